@@ -1,0 +1,19 @@
+"""Minimum action paths, critical nuclei and nonequilibrium phase diagrams."""
+
+from torchmam import models
+from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
+from torchmam._solvers.result import Result, Results
+from torchmam.models._diffusion import Diffusion
+from torchmam.models._hamiltonian import Hamiltonian
+
+__all__ = [
+    "ConvergenceError",
+    "Diffusion",
+    "Hamiltonian",
+    "InputError",
+    "Result",
+    "Results",
+    "StatesError",
+    "TorchmamError",
+    "models",
+]

@@ -1,0 +1,25 @@
+"""The errors that torchmam raises on purpose. The command line prints each as one line."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class TorchmamError(Exception):
+    """Base of every error that torchmam raises on purpose."""
+
+
+class InputError(TorchmamError, ValueError):
+    """A model, file or argument cannot be used. The message names the cause."""
+
+
+class StatesError(InputError):
+    """The model does not have the stable states that the question needs."""
+
+
+class ConvergenceError(TorchmamError, RuntimeError):
+    """A solve did not converge. The message names a remedy and `result` holds what was reached."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result

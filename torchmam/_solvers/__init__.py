@@ -1,0 +1,1 @@
+"""Paths from a model. Pure tensors: progress leaves through a callback."""

@@ -1,0 +1,88 @@
+"""A batch of models as the solvers see it: one function of plain canonical variables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmam.models._base import Model
+
+
+class System:
+    """`H(phi, p)` for a batch whose members are one model at possibly different parameter values.
+
+    Tensors are `(B, ..., n)`, with member `b` on row `b`. The momentum is `p = weight * theta`, so the
+    inner product is a plain sum and autograd's gradients are the right-hand sides of Hamilton's
+    equations, for fields too.
+    """
+
+    def __init__(self, models: Sequence[Model], like: Tensor) -> None:
+        self.models = tuple(models)
+        self.model = first = self.models[0]
+        self.grid = first._grid
+        self.weight = first._weight
+        self.positive = first._positive
+        self._like = like
+        self._shared = {
+            name: value.detach().to(like) if isinstance(value, Tensor) else value
+            for name, value in first.parameters.items()
+        }
+        others = {id(model): model for model in self.models if model is not first}.values()
+        self._varying = {
+            name: torch.stack([_detached(model.parameters[name], like) for model in self.models])
+            for name, value in first.parameters.items()
+            if any(_differs(model.parameters[name], value) for model in others)
+        }
+        self._mappable = True
+
+    def select(self, members: Sequence[int]) -> System:
+        """The system whose rows are these members, which may repeat."""
+        chosen = System([self.models[member] for member in members], self._like)
+        chosen._mappable = self._mappable
+        return chosen
+
+    def energy(self, phi: Tensor, p: Tensor) -> Tensor:
+        """`(B, ..., n), (B, ..., n) -> (B, ...)`."""
+        theta = p if self.weight == 1.0 else p / self.weight
+        if not self._varying:
+            return self.model._h(phi, theta, self._shared)
+        if self._mappable:
+            try:
+                return torch.vmap(self._member)(phi, theta, self._varying)
+            except RuntimeError:  # a user's function may use operations that vmap has no rule for
+                self._mappable = False
+        rows = [{name: values[row] for name, values in self._varying.items()} for row in range(len(phi))]
+        return torch.stack([self._member(*member) for member in zip(phi, theta, rows, strict=True)])
+
+    def gradients(self, phi: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`H`, `dH/dphi` and `dH/dp`."""
+        with torch.enable_grad():
+            phi, p = phi.detach().requires_grad_(), p.detach().requires_grad_()
+            energy = self.energy(phi, p)
+            by_phi, by_p = torch.autograd.grad(energy.sum(), (phi, p), materialize_grads=True)
+        return energy.detach(), by_phi, by_p
+
+    def velocity(self, phi: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """`H` and `dH/dp`."""
+        with torch.enable_grad():
+            p = p.detach().requires_grad_()
+            energy = self.energy(phi.detach(), p)
+            (by_p,) = torch.autograd.grad(energy.sum(), p)
+        return energy.detach(), by_p
+
+    def drift(self, phi: Tensor) -> Tensor:
+        """The noiseless velocity."""
+        return self.velocity(phi, torch.zeros_like(phi))[1]
+
+    def _member(self, phi: Tensor, theta: Tensor, own: dict[str, Tensor]) -> Tensor:
+        return self.model._h(phi, theta, self._shared | own)
+
+
+def _detached(value: float | Tensor, like: Tensor) -> Tensor:
+    return torch.as_tensor(value, dtype=like.dtype, device=like.device).detach()
+
+
+def _differs(a: float | Tensor, b: float | Tensor) -> bool:
+    return a is not b and (isinstance(a, Tensor) or isinstance(b, Tensor) or a != b)

@@ -1,0 +1,113 @@
+"""What every model is: a Hamiltonian, its parameters, and the facts that a solver may use."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchmam._checks import as_number, as_tensor
+from torchmam._errors import InputError
+from torchmam.models._grid import Grid
+
+Value = Any  # a parameter: a float, or a tensor that may carry a gradient
+Parameters = Mapping[str, Value]
+
+
+class Model(ABC):
+    """A noisy system, given by `H(phi, theta)`.
+
+    A subclass writes `_h` and overrides the facts below that differ. Anything that depends on a
+    parameter is computed inside `_h` from `p`, with no branch on its value: scans map `_h` over
+    parameter values with `torch.vmap`, and sensitivities differentiate it.
+    """
+
+    _size: int | None = None  # the number of variables, if the model fixes it
+    _names: tuple[str, ...] | None = None  # one per variable, or one per component on a grid
+    _grid: Grid | None = None
+    _positive: bool = False  # the variables are concentrations, and H has no meaning below zero
+
+    def __init__(self, parameters: Parameters | None = None) -> None:
+        self._parameters = {name: _as_parameter(value, name) for name, value in (parameters or {}).items()}
+        self._check_parameters(self._parameters)
+
+    @property
+    def parameters(self) -> Parameters:
+        """The named parameters, read-only."""
+        return MappingProxyType(self._parameters)
+
+    def with_parameters(self, /, **values: Value) -> Self:
+        """A copy of the model with some parameters changed."""
+        for name in values:
+            if name not in self._parameters:
+                known = ", ".join(self._parameters) or "none"
+                raise InputError(f"unknown parameter {name!r}; this model's parameters are: {known}")
+        twin = copy.copy(self)
+        twin._parameters = self._parameters | {name: _as_parameter(v, name) for name, v in values.items()}
+        twin._check_parameters(twin._parameters)
+        return twin
+
+    def hamiltonian(self, phi: Tensor, theta: Tensor) -> Tensor:
+        """`H(phi, theta)`: `(..., n), (..., n) -> (...)`."""
+        return self._h(phi, theta, self._parameters)
+
+    def drift(self, phi: Tensor) -> Tensor:
+        """The noiseless velocity, `dH/dtheta` at `theta = 0`: `(..., n) -> (..., n)`."""
+        differentiable = torch.is_grad_enabled() and phi.requires_grad
+        with torch.enable_grad():
+            theta = torch.zeros_like(phi, requires_grad=True)
+            energy = self.hamiltonian(phi, theta).sum()
+            (slope,) = torch.autograd.grad(energy, theta, create_graph=differentiable)
+        return slope / self._weight
+
+    @abstractmethod
+    def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
+        """`H` at the parameters `p`. `phi` and `theta` have the same shape."""
+
+    @property
+    def _weight(self) -> float:
+        """The inner product is `_weight * sum(a * b)`: the cell volume for a field, otherwise 1."""
+        return self._grid.cell_volume if self._grid else 1.0
+
+    def _check_parameters(self, p: Parameters) -> None:  # noqa: B027
+        """Raise `InputError` for values that make no sense, such as a negative rate."""
+
+    def _known_states(self) -> dict[str, Tensor] | None:
+        """The named stable states, low to high, if the model knows them without a search."""
+        return None
+
+    def _conserved(self) -> Tensor | None:
+        """Independent rows `c`, shape `(k, n)`, such that no path can change `c . phi`."""
+        return None
+
+    def _obstacle(self, start: Tensor, end: Tensor) -> str | None:
+        """Why no path leads from `start` to `end`, if the model can tell."""
+        return None
+
+
+class Constant:
+    """A fixed tensor of a model, copied once to each device and dtype that asks for it."""
+
+    def __init__(self, value: Tensor) -> None:
+        self.value = value
+        self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def like(self, other: Tensor) -> Tensor:
+        if self.value.requires_grad:  # an optimiser changes it in place, so a kept copy would go stale
+            return self.value.to(other)
+        key = (other.device, other.dtype)
+        if key not in self._copies:
+            self._copies[key] = self.value.to(other)
+        return self._copies[key]
+
+
+def _as_parameter(value: Any, name: str) -> Value:
+    if not isinstance(value, Tensor):
+        return as_number(value, name)
+    as_tensor(value, name)
+    return value  # the user's own tensor, so that an optimiser's updates reach the model

@@ -1,0 +1,74 @@
+"""The regular grid under a field or a lattice."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells in one or two dimensions. A state is `(components, *shape)`, flattened row by row.
+
+    Periodic points sit at `i dx`. Neumann points sit at cell centres, `(i + 1/2) dx`, so that the
+    Laplacian is symmetric and a cosine transform makes it diagonal. A lattice has `lengths == shape`.
+    """
+
+    shape: tuple[int, ...]
+    lengths: tuple[float, ...]
+    boundary: Literal["periodic", "neumann"] = "periodic"
+    components: int = 1
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def size(self) -> int:
+        return self.components * self.cells
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(length / count for length, count in zip(self.lengths, self.shape, strict=True))
+
+    @property
+    def cell_volume(self) -> float:
+        return math.prod(self.spacing)
+
+    def coordinates(self, like: Tensor) -> tuple[Tensor, ...]:
+        """The positions along each axis, with the dtype and device of `like`."""
+        offset = 0.0 if self.boundary == "periodic" else 0.5
+        return tuple(
+            (torch.arange(count, dtype=like.dtype, device=like.device) + offset) * step
+            for count, step in zip(self.shape, self.spacing, strict=True)
+        )
+
+    def unflatten(self, state: Tensor) -> Tensor:
+        """`(..., size)` to `(..., components, *shape)`."""
+        return state.unflatten(-1, (self.components, *self.shape))
+
+    def flatten(self, field: Tensor) -> Tensor:
+        """`(..., components, *shape)` to `(..., size)`."""
+        return field.flatten(-1 - len(self.shape))
+
+    def shift(self, field: Tensor, axis: int, step: int) -> Tensor:
+        """Each cell's neighbour at `step` = ±1 along `axis`. A Neumann wall mirrors the last cell."""
+        dim = axis - len(self.shape)
+        if self.boundary == "periodic":
+            return field.roll(-step, dim)
+        count = self.shape[axis]
+        if step > 0:
+            return torch.cat([field.narrow(dim, 1, count - 1), field.narrow(dim, count - 1, 1)], dim)
+        return torch.cat([field.narrow(dim, 0, 1), field.narrow(dim, 0, count - 1)], dim)
+
+    def laplacian(self, field: Tensor) -> Tensor:
+        """The three-point Laplacian over the trailing spatial axes."""
+        terms = [
+            (self.shift(field, axis, 1) + self.shift(field, axis, -1) - 2 * field) / step**2
+            for axis, step in enumerate(self.spacing)
+        ]
+        return sum(terms[1:], terms[0])
