@@ -15,7 +15,7 @@ class System:
 
     Tensors are `(B, ..., n)`, with member `b` on row `b`. The momentum is `p = weight * theta`, so the
     inner product is a plain sum and autograd's gradients are the right-hand sides of Hamilton's
-    equations, for fields too.
+    equations, for fields too. `like` is any state, and gives the size, dtype and device.
     """
 
     def __init__(self, models: Sequence[Model], like: Tensor) -> None:
@@ -24,6 +24,7 @@ class System:
         self.grid = first._grid
         self.weight = first._weight
         self.positive = first._positive
+        self.width = like.shape[-1]  # the model's number of variables
         self._like = like
         self._shared = {
             name: value.detach().to(like) if isinstance(value, Tensor) else value

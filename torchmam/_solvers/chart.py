@@ -1,0 +1,113 @@
+"""Changes of coordinates that leave the action as it is."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.system import System
+
+_WIDE_RANGE = 30.0  # a positive field that varies by less than this needs no logarithms
+
+
+class Chart(System):
+    """A system in coordinates `z`, where `phi = origin + g(z) @ basis` and `g` is `exp` or the identity.
+
+    The momentum changes so that `p . dphi` is kept. A basis with fewer rows than columns removes
+    conservation laws, or restricts a field to a few modes; logarithms keep concentrations positive.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        origin: Tensor | None = None,  # (B, n), with origin @ dual.T = 0
+        basis: Tensor | None = None,  # (m, n)
+        dual: Tensor | None = None,  # (m, n), with basis @ dual.T = 1
+        logs: Tensor | None = None,  # (m,), 1 where z is a logarithm and 0 elsewhere
+    ) -> None:
+        vars(self).update(vars(system))
+        self.system, self.origin, self.basis, self.dual, self.logs = system, origin, basis, dual, logs
+
+    def select(self, members: Sequence[int]) -> Chart:
+        chosen = copy.copy(self)
+        chosen.system = self.system.select(members)
+        chosen.models = chosen.system.models
+        chosen.origin = None if self.origin is None else self.origin[list(members)]
+        return chosen
+
+    def energy(self, phi: Tensor, p: Tensor) -> Tensor:
+        return self.system.energy(*self.lift(phi, p))
+
+    def state(self, z: Tensor) -> Tensor:
+        """The model's variables at `z (B, ..., m)`."""
+        return self._embed(self._stretch(z)[0])
+
+    def lift(self, z: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """The model's variables and their momentum."""
+        value, slope = self._stretch(z)
+        p = p if slope is None else p / slope
+        return self._embed(value), p if self.dual is None else p @ self.dual
+
+    def coordinates(self, phi: Tensor) -> Tensor:
+        """The inverse of `state`."""
+        value = phi if self.dual is None else phi @ self.dual.mT
+        if self.logs is None:
+            return value
+        return torch.where(self.logs > 0, value.clamp_min(torch.finfo(phi.dtype).tiny).log(), value)
+
+    def lower(self, phi: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `lift`."""
+        z = self.coordinates(phi)
+        p = p if self.basis is None else p @ self.basis.mT
+        slope = self._stretch(z)[1]
+        return z, p if slope is None else p * slope
+
+    def _stretch(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
+        if self.logs is None:
+            return z, None
+        slope = torch.exp(z * self.logs)
+        return torch.where(self.logs > 0, slope, z), slope
+
+    def _embed(self, value: Tensor) -> Tensor:
+        if self.basis is None or self.origin is None:
+            return value
+        return value @ self.basis + self.origin.reshape(len(value), *[1] * (value.ndim - 2), -1)
+
+
+def chart_for(system: System, states: Tensor, conserved: Tensor | None, *, logs: bool = True) -> Chart:
+    """Coordinates for paths among `states (B, K, n)`; the first state of a member fixes its totals."""
+    least = states.amin((0, 1))
+    logarithmic = (least > 0).to(states.dtype) if logs and _wants_logs(system, states) else None
+    if conserved is None or len(conserved) == 0:
+        return Chart(system, logs=logarithmic)
+    # The most abundant species take up the totals, since only the others are kept positive for certain.
+    preference = least + 1e-6 * states.amax() if system.positive else torch.ones_like(least)
+    rows = conserved.to(states)
+    dependent = _pivots(rows, preference.clamp_min(torch.finfo(states.dtype).tiny))
+    kept = [index for index in range(system.width) if index not in dependent]
+    dual = torch.eye(system.width, dtype=states.dtype, device=states.device)[kept]
+    basis = dual.clone()
+    basis[:, dependent] = -torch.linalg.solve(rows[:, dependent], rows[:, kept]).mT
+    origin = states[:, 0] - states[:, 0, kept] @ basis
+    return Chart(system, origin, basis, dual, None if logarithmic is None else logarithmic[kept])
+
+
+def _wants_logs(system: System, states: Tensor) -> bool:
+    if not system.positive or system.grid is None:
+        return system.positive
+    by_component = states.reshape(-1, system.grid.components, system.grid.cells)
+    return bool((by_component.amax((0, 2)) > _WIDE_RANGE * by_component.amin((0, 2))).any())
+
+
+def _pivots(rows: Tensor, preference: Tensor) -> list[int]:
+    """One column for each row, by Gaussian elimination that favours preferred columns."""
+    rows, chosen = rows.clone(), []
+    for index in range(len(rows)):
+        size = rows[index].abs()
+        column = int((size * (size > 1e-9 * size.max()) * preference).argmax())
+        rows[index + 1 :] -= rows[index + 1 :, column, None] * rows[index] / rows[index, column]
+        chosen.append(column)
+    return chosen
