@@ -1,0 +1,98 @@
+"""Fixed points of the noiseless flow: polishing them, and the fluctuations around them."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.system import System
+
+
+def newton_step(jacobian: Tensor, drift: Tensor, rate: Tensor) -> Tensor:
+    """`-J^-1 b`, leaving alone any mode far slower than `rate (...)`, such as a translation.
+
+    The real part of `(J + i e)^-1` is `J / (J^2 + e^2)`. Unlike a pseudo-inverse it does not depend on
+    the units of the variables, and it does not square the condition number.
+    """
+    eye = torch.eye(drift.shape[-1], dtype=drift.dtype, device=drift.device)
+    shifted = torch.complex(jacobian, (1e-7 * rate)[..., None, None] * eye.expand_as(jacobian))
+    return -torch.linalg.solve_ex(shifted, drift.unsqueeze(-1).to(shifted.dtype))[0].real.squeeze(-1)
+
+
+def polish(
+    system: System, phi: Tensor, scale: Tensor, *, rate: Tensor | None = None, iterations: int = 30
+) -> tuple[Tensor, Tensor]:
+    """Newton's method on the drift from `phi (B, ..., n)`. Returns the points, and which converged.
+
+    `scale` broadcasts to `phi` and is the distance over which the drift changes: no step exceeds a
+    quarter of it. `rate` broadcasts to `(B, ...)` and is a slow rate of the system. Conservation laws
+    should be removed first, with a `Chart`.
+    """
+    for _ in range(iterations):
+        jacobian, drift = linearise(system, phi)[1], system.drift(phi)
+        if rate is None:
+            rate = _typical_rate(jacobian)
+        step = newton_step(jacobian, drift, rate.expand(phi.shape[:-1]))
+        size = (step / scale).abs().amax(-1)
+        phi = phi + torch.nan_to_num(step * (0.25 / size).clamp_max(1).unsqueeze(-1), 0.0, 0.0, 0.0)
+        if not (size > 1e-7).any():  # convergence is quadratic, so that last step reached rounding error
+            break
+    assert rate is not None
+    # A drift along a neutral mode gives no step, so the drift itself must vanish too.
+    floor = 1e-6 * rate.unsqueeze(-1) * scale + 1e-6 * (jacobian.abs() * scale.unsqueeze(-2)).sum(-1)
+    return phi, (size < 1e-4) & (drift.abs() <= floor).all(-1)
+
+
+def spectrum(jacobian: Tensor) -> Tensor:
+    """Eigenvalues. LAPACK aborts the process on NaN, so such a matrix counts as zero."""
+    return torch.linalg.eigvals(torch.nan_to_num(jacobian, 0.0, 0.0, 0.0))
+
+
+def unstable_count(eigenvalues: Tensor) -> Tensor:
+    """The number of growing modes. A translation, which the grid makes only nearly neutral, is not one."""
+    growth = eigenvalues.real
+    floor = torch.maximum(1e-4 * growth.amax(-1), 1e-11 * eigenvalues.abs().amax(-1))
+    return (growth > floor.unsqueeze(-1)).sum(-1)
+
+
+def is_stable(eigenvalues: Tensor) -> Tensor:
+    """Whether every mode decays."""
+    return eigenvalues.real.amax(-1) < -1e-11 * eigenvalues.abs().amax(-1)
+
+
+def slow_rate(eigenvalues: Tensor) -> Tensor:
+    """The modulus of the slowest mode that is not neutral, or 1 if there is none."""
+    size = eigenvalues.abs()
+    slowest = torch.where(size > 1e-9 * size.amax(-1, keepdim=True), size, math.inf).amin(-1)
+    return torch.where(slowest.isfinite(), slowest, 1.0)
+
+
+def covariance(jacobian: Tensor, noise: Tensor, eigenvalues: Tensor) -> Tensor:
+    """`C` with `A C + C A^T + a = 0`: the stationary covariance around a stable state.
+
+    Elsewhere `A` is first shifted to be stable, which still gives a scale for each direction that
+    transforms with the coordinates. Smith's doubling needs only products, and tolerates a defective `A`.
+    """
+    slow = slow_rate(eigenvalues)
+    shift = torch.where(is_stable(eigenvalues), 0.0, eigenvalues.real.amax(-1).clamp_min(0) + slow)
+    shifted = eigenvalues - shift.unsqueeze(-1)
+    pole = (shifted.abs().amax(-1) * shifted.abs().amin(-1)).sqrt()
+    decay = ((shifted + pole.unsqueeze(-1)) / (shifted - pole.unsqueeze(-1))).abs().amax()
+    eye = torch.eye(noise.shape[-1], dtype=noise.dtype, device=noise.device)
+    inverse = torch.linalg.inv_ex(jacobian - (shift + pole)[..., None, None] * eye)[0]
+    cayley = eye + 2 * pole[..., None, None] * inverse
+    total = 2 * pole[..., None, None] * inverse @ noise @ inverse.mT
+    decay = decay.nan_to_num(0.5).clamp(0.5, 1 - 1e-13)
+    for _ in range(math.ceil(math.log2(-20 / math.log(decay.item())))):
+        total = total + cayley @ total @ cayley.mT
+        cayley = cayley @ cayley
+    return 0.5 * (total + total.mT)
+
+
+def _typical_rate(jacobian: Tensor) -> Tensor:
+    """A rate that does not depend on the units of the variables, and needs no eigenvalues."""
+    rate = (jacobian * jacobian.mT).abs().sum(-1).mean(-1).sqrt()
+    return 1e-3 * rate.nan_to_num(1.0).clamp_min(1e-30)

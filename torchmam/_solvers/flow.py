@@ -1,0 +1,74 @@
+"""The noiseless flow, for a batch of stiff systems."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.system import System
+
+_GAMMA = 1 / (2 + math.sqrt(2))
+_LONGEST_MOVE = 0.1  # of `scale`, so that the steps also draw the curve
+
+
+def follow_flow(
+    system: System,
+    phi: Tensor,
+    scale: Tensor,
+    step: Tensor,
+    *,
+    arrived: Callable[[Tensor], Tensor] | None = None,
+    tolerance: float = 1e-3,
+    max_steps: int = 1000,
+) -> tuple[Tensor, Tensor]:
+    """Follow the drift from `phi (B, ..., n)` until each point settles, or `arrived(phi)` holds for it.
+
+    `scale` broadcasts to `phi` and measures distances; `step (B, ...)` is the first time step. Returns
+    the points `(B, ..., K, n)` and their times `(B, ..., K)`; a point that waits for others repeats.
+    The method is the L-stable Rosenbrock pair of Shampine and Reichelt, SIAM J. Sci. Comput. 18, 1 (1997).
+    """
+    drift, time = system.drift(phi), torch.zeros_like(step)
+    done = torch.zeros_like(step, dtype=torch.bool)
+    points, times = [phi], [time]
+    for _ in range(max_steps):
+        moved, new_drift, error = _rosenbrock(system, phi, drift, step)
+        move = ((moved - phi) / scale).abs().amax(-1)
+        # Near a fixed point the error is held below the move itself, or a large step would damp a growing mode.
+        allowed = (0.05 * move).clamp(1e-7 * tolerance, tolerance)
+        excess = torch.maximum((error / scale).abs().amax(-1) / allowed, (move / _LONGEST_MOVE) ** 3)
+        excess = excess.nan_to_num(1e3, 1e3)
+        accept = (excess <= 1) & ~done
+        phi = torch.where(accept.unsqueeze(-1), moved, phi)
+        drift = torch.where(accept.unsqueeze(-1), new_drift, drift)
+        time = time + step * accept
+        points.append(phi)
+        times.append(time)
+        done = done | (accept & (move < 1e-4 * tolerance) & (step > 0.02 * time) & (len(points) > 12))
+        if arrived is not None:
+            done = done | arrived(phi)
+        if done.all():
+            break
+        step = torch.where(done, step, step * (0.85 * excess ** (-1 / 3)).clamp(0.1, 5))
+    return torch.stack(points, -2), torch.stack(times, -1)
+
+
+def _rosenbrock(system: System, phi: Tensor, drift: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """One step: the new point, its drift and the error."""
+    h = step.unsqueeze(-1)
+    eye = torch.eye(phi.shape[-1], dtype=phi.dtype, device=phi.device)
+    inverse = torch.linalg.inv_ex(eye - (_GAMMA * h).unsqueeze(-1) * linearise(system, phi)[1])[0]
+
+    def solve(vector: Tensor) -> Tensor:
+        return (inverse @ vector.unsqueeze(-1)).squeeze(-1)
+
+    first = solve(drift)
+    middle = system.drift(phi + 0.5 * h * first)
+    second = solve(middle - first) + first
+    moved = phi + h * second
+    last = system.drift(moved)
+    third = solve(last - (6 + math.sqrt(2)) * (second - middle) - 2 * (first - drift))
+    return moved, last, h / 6 * (first - 2 * second + third)

@@ -1,0 +1,103 @@
+"""First paths. A symmetric start stays symmetric, so a straight one comes with bent ones."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.curves import fractions
+from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.fixed_points import covariance, spectrum
+from torchmam._solvers.system import System
+from torchmam.models._grid import Grid
+
+_DENSE = 256  # the most variables for which bends are sized by the covariance
+
+
+def cold_starts(system: System, start: Tensor, end: Tensor, points: int) -> Tensor:
+    """`(B, K, points, n)` paths from `start (B, n)` to `end`; the first of each member is straight."""
+    s = fractions(points, start).unsqueeze(-1)
+    straight = torch.lerp(start.unsqueeze(1), end.unsqueeze(1), s).unsqueeze(1)
+    conserved = system.model._conserved()
+    if start.shape[-1] - (0 if conserved is None else len(conserved)) <= 1:
+        return straight
+    if system.grid is not None and system.grid.cells > 1:
+        bends = _nuclei(system.grid, s, end - start)
+    elif system.positive and conserved is None:
+        bends = _staggered(s, end - start)
+    else:
+        across = _across(system, start, end)[:, None, None] * torch.sin(math.pi * s)
+        bends = torch.cat([across, -across], 1)
+    if conserved is not None and len(conserved):
+        bends = _keep_totals(bends, conserved.to(start), straight if system.positive else None)
+    if system.positive:
+        room = torch.where(bends < 0, 0.98 * straight / -bends, 1.0)[..., 1:-1, :]
+        bends = bends * room.amin((-1, -2), keepdim=True).clamp(0, 1)
+    bends[..., 0, :] = 0
+    bends[..., -1, :] = 0
+    return torch.cat([straight, straight + bends], 1)
+
+
+def seeded_normal(*shape: int, like: Tensor) -> Tensor:
+    """The same random numbers on every call and device, leaving torch's own generator alone."""
+    generator = torch.Generator(device="cpu").manual_seed(2023)
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
+
+
+def _lead(s: Tensor, head_start: Tensor) -> Tensor:
+    """How far ahead of `s` a variable is when its log-odds are raised. It never leaves `[0, 1]`."""
+    return s / (s + (1 - s) * torch.exp(-head_start)) - s
+
+
+def _nuclei(grid: Grid, s: Tensor, chord: Tensor) -> Tensor:
+    """The middle of the box, or a wall, switches first."""
+    waves = []
+    for axis, x in enumerate(grid.coordinates(chord)):
+        period = grid.lengths[axis] * (1 if grid.boundary == "periodic" else 2)
+        wave = -torch.cos(2 * math.pi * x / period)
+        waves.append(wave.reshape([-1 if other == axis else 1 for other in range(len(grid.shape))]))
+    profiles = [sum(waves[1:], waves[0])]
+    if len(waves) > 1:  # a stripe, across the longer side, competes with the droplet
+        profiles.append(waves[grid.lengths.index(max(grid.lengths))])
+    if grid.boundary == "neumann" or grid.cells == 2:  # no translation turns one side into the other
+        profiles.append(-profiles[0])
+    flat = torch.stack([grid.flatten(p.expand(grid.components, *grid.shape)) for p in profiles])
+    return chord[:, None, None] * _lead(s, 1.5 * flat.unsqueeze(1))
+
+
+def _staggered(s: Tensor, chord: Tensor) -> Tensor:
+    """The falling species move first, or the rising ones do."""
+    order = chord.sign()
+    alike = (order.amax(-1, keepdim=True) - order.amin(-1, keepdim=True)) < 2
+    order = torch.where(alike, 1.0 - 2 * (torch.arange(chord.shape[-1], device=chord.device) % 2), order)
+    return chord[:, None, None] * _lead(s, 1.5 * torch.stack([order, -order], 1).unsqueeze(2))
+
+
+def _across(system: System, start: Tensor, end: Tensor) -> Tensor:
+    """A direction across the chord and 0.3 times as long, both measured in standard deviations."""
+    n, chord = start.shape[-1], end - start
+    if n > _DENSE:
+        root, along = None, chord
+    else:
+        noise, jacobian = linearise(system, start)
+        spread = covariance(jacobian, noise, spectrum(jacobian)).nan_to_num(0.0, 0.0, 0.0)
+        deviation = spread.diagonal(dim1=-2, dim2=-1).sqrt().nan_to_num(0.0).clamp_min(1e-150)
+        variance, axes = torch.linalg.eigh(spread / (deviation.unsqueeze(-1) * deviation.unsqueeze(-2)))
+        reached = variance > 1e-13
+        root = deviation.unsqueeze(-1) * axes * (variance.clamp_min(0).sqrt() * reached).unsqueeze(-2)
+        along = ((chord / deviation).unsqueeze(-2) @ axes).squeeze(-2)
+        along = torch.where(reached, along / variance.clamp_min(1e-13).sqrt(), 0.0)
+    length = torch.linalg.vector_norm(along, dim=-1, keepdim=True)
+    unit, random = along / length, seeded_normal(n, like=start)
+    across = random - unit * (unit * random).sum(-1, keepdim=True)
+    across = 0.3 * length * across / torch.linalg.vector_norm(across, dim=-1, keepdim=True)
+    return (across if root is None else (root @ across.unsqueeze(-1)).squeeze(-1)).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _keep_totals(bends: Tensor, conserved: Tensor, amounts: Tensor | None) -> Tensor:
+    """Remove what would change a total, from each species in proportion to its amount."""
+    shares = conserved * (torch.ones_like(bends) if amounts is None else amounts + 1e-300).unsqueeze(-2)
+    excess = torch.linalg.solve_ex(shares @ conserved.mT, conserved @ bends.unsqueeze(-1))[0]
+    return bends - (shares.mT @ excess).squeeze(-1).nan_to_num(0.0, 0.0, 0.0)
