@@ -3,6 +3,8 @@
 from torchmam import models
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
 from torchmam._solvers.result import Result, Results
+from torchmam._storage.runs import Run
+from torchmam._storage.store import load, save
 from torchmam.models._diffusion import Diffusion
 from torchmam.models._hamiltonian import Hamiltonian
 
@@ -13,7 +15,10 @@ __all__ = [
     "InputError",
     "Result",
     "Results",
+    "Run",
     "StatesError",
     "TorchmamError",
+    "load",
     "models",
+    "save",
 ]

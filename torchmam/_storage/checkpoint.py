@@ -1,0 +1,92 @@
+"""Checkpoints: the live paths of a solve, stored so that it can resume after Ctrl-C or a kill."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmam._errors import InputError
+from torchmam._solvers.problem import Guess, Problem, Progress
+from torchmam._storage.archive import read_archive, write_archive
+from torchmam._storage.files import PathLike, as_path, damaged
+from torchmam._storage.identity import model_identity, same
+
+_INTERVAL = 3.0  # seconds between writes
+_LARGEST_SHARE = 0.05  # of the run time that may go to writing, which matters for large fields
+
+
+class Checkpoint:
+    """A solver callback that keeps the live paths of `problems` in the file `path`."""
+
+    def __init__(self, path: PathLike, problems: Sequence[Problem]) -> None:
+        self.path = as_path(path)
+        self._problems = list(problems)
+        self._identity = [_identity(problem) for problem in problems]
+        self._unsaved: Progress | None = None
+        self._due = 0.0  # the first write is at once, so that a path that cannot be written fails early
+
+    def resume(self) -> list[Problem]:
+        """The problems, started from the stored paths if the file exists."""
+        if not self.path.exists():
+            return self._problems
+        stored = read_checkpoint(self.path, self._identity)
+        try:
+            return [_resumed(*pair) for pair in zip(self._problems, stored["guesses"], strict=True)]
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise damaged(self.path, repr(error)) from error
+
+    def __call__(self, progress: Progress) -> None:
+        self._unsaved = progress
+        if time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the latest progress now."""
+        if self._unsaved is None:
+            return
+        began = time.monotonic()
+        guesses = [
+            [{"path": g.path, "momentum": g.momentum, "time": g.time} for g in live if _finite(g)]
+            for live in self._unsaved._snapshot()
+        ]
+        write_archive(self.path, {"identity": self._identity, "guesses": guesses})
+        self._unsaved = None
+        now = time.monotonic()
+        self._due = now + max(_INTERVAL, (now - began) / _LARGEST_SHARE)
+
+
+def read_checkpoint(path: PathLike, identity: Any) -> dict[str, Any]:
+    """The content of a checkpoint file, which must have been written for `identity`."""
+    stored = read_archive(as_path(path))
+    if not isinstance(stored, dict) or "identity" not in stored:
+        raise InputError(f"{path} is a result, not a checkpoint; give the checkpoint another name")
+    if not same(stored["identity"], identity):
+        raise InputError(
+            f"the checkpoint {path} belongs to another problem (its model, parameters, ends or duration "
+            "differ); delete it or choose another place"
+        )
+    return stored
+
+
+def _identity(problem: Problem) -> dict[str, Any]:
+    ends = {"start": problem.start, "end": problem.end, "duration": problem.duration}
+    return ends | model_identity(problem.model, problem.start, problem.end)
+
+
+def _finite(guess: Guess) -> bool:
+    parts = [guess.path] if guess.momentum is None else [guess.path, guess.momentum]
+    return all(torch.isfinite(part).all() for part in parts)
+
+
+def _resumed(problem: Problem, stored: Sequence[dict[str, Tensor | None]]) -> Problem:
+    if not stored:
+        return problem
+    moved: list[dict[str, Any]] = [
+        {name: part.to(problem.start) for name, part in guess.items() if part is not None} for guess in stored
+    ]
+    return dataclasses.replace(problem, guesses=tuple(Guess(**guess) for guess in moved), explore=False)
