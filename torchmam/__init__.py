@@ -6,11 +6,13 @@ from torchmam._solvers.result import Result, Results
 from torchmam._storage.runs import Run
 from torchmam._storage.store import load, save
 from torchmam.models._diffusion import Diffusion
+from torchmam.models._field import Field
 from torchmam.models._hamiltonian import Hamiltonian
 
 __all__ = [
     "ConvergenceError",
     "Diffusion",
+    "Field",
     "Hamiltonian",
     "InputError",
     "Result",

@@ -6,10 +6,12 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmam._errors import InputError
 from torchmam.models._base import Parameters
+from torchmam.models._widening import Widening
 
 
 class UserFunction:
@@ -18,11 +20,31 @@ class UserFunction:
     def __init__(self, function: Callable[..., Any], role: str, parameters: Iterable[str]) -> None:
         if not callable(function):
             raise InputError(f"{role} must be a function, not {type(function).__name__}")
-        self.function = function
+        _check_deterministic(function, role)
+        self.function, self.role = function, role
+        self._native: set[tuple[torch.dtype, torch.device]] = set()  # where it runs with no widening
         self.takes = _accepted(function, tuple(parameters))
 
     def __call__(self, p: Parameters, *arguments: Any) -> Tensor:
-        return self.function(*arguments, **{name: p[name] for name in self.takes})
+        """The first argument is a tensor, or a tuple of them, and sets the precision and the device."""
+        keywords = {name: p[name] for name in self.takes}
+        like = arguments[0][0] if isinstance(arguments[0], tuple) else arguments[0]
+        if (like.dtype, like.device) in self._native:
+            return self.function(*arguments, **keywords)
+        widening = Widening(like)
+        try:
+            with widening:
+                value = self.function(*arguments, **keywords)
+        except RuntimeError as error:
+            if "same dtype" not in str(error):
+                raise
+            raise InputError(
+                f"{self.role} holds float32 weights in compiled code; call .double() on it"
+            ) from error
+        value = widening.widen(value)
+        if not widening.needed:
+            self._native.add((like.dtype, like.device))
+        return value
 
 
 def check_all_used(parameters: Iterable[str], *functions: UserFunction) -> None:
@@ -30,6 +52,13 @@ def check_all_used(parameters: Iterable[str], *functions: UserFunction) -> None:
     for name in parameters:
         if not any(name in function.takes for function in functions):
             raise InputError(f"parameter {name!r} is not an argument of any of the model's functions")
+
+
+def _check_deterministic(function: Callable[..., Any], role: str) -> None:
+    for layer in function.modules() if isinstance(function, torch.nn.Module) else ():
+        kind = type(layer).__name__
+        if layer.training and ("Dropout" in kind or "BatchNorm" in kind):
+            raise InputError(f"{role} has a {kind} layer in training mode; call .eval() on the module first")
 
 
 def _accepted(function: Callable[..., Any], names: tuple[str, ...]) -> tuple[str, ...]:

@@ -55,15 +55,36 @@ class Grid:
         """`(..., components, *shape)` to `(..., size)`."""
         return field.flatten(-1 - len(self.shape))
 
+    def dim(self, axis: int) -> int:
+        """The tensor dimension, counted from the end, that runs along `axis`."""
+        return axis - len(self.shape)
+
     def shift(self, field: Tensor, axis: int, step: int) -> Tensor:
         """Each cell's neighbour at `step` = ±1 along `axis`. A Neumann wall mirrors the last cell."""
-        dim = axis - len(self.shape)
+        dim = self.dim(axis)
         if self.boundary == "periodic":
             return field.roll(-step, dim)
         count = self.shape[axis]
         if step > 0:
             return torch.cat([field.narrow(dim, 1, count - 1), field.narrow(dim, count - 1, 1)], dim)
         return torch.cat([field.narrow(dim, 0, 1), field.narrow(dim, 0, count - 1)], dim)
+
+    def slope(self, field: Tensor, axis: int) -> Tensor:
+        """The derivative on the face after each cell. On a wall it is zero."""
+        return (self.shift(field, axis, 1) - field) / self.spacing[axis]
+
+    def on_faces(self, field: Tensor, axis: int) -> Tensor:
+        """The mean of the two cells around the face after each cell."""
+        field = field.expand(torch.broadcast_shapes(field.shape, self.shape))
+        return 0.5 * (self.shift(field, axis, 1) + field)
+
+    def net(self, flux: Tensor, axis: int) -> Tensor:
+        """What leaves each cell per unit volume, for a flux on the faces: minus the adjoint of `slope`."""
+        dim = self.dim(axis)
+        if self.boundary == "neumann":
+            inner = flux.narrow(dim, 0, self.shape[axis] - 1)
+            flux = torch.cat([inner, torch.zeros_like(flux.narrow(dim, 0, 1))], dim)
+        return (flux - flux.roll(1, dim)) / self.spacing[axis]
 
     def laplacian(self, field: Tensor) -> Tensor:
         """The three-point Laplacian over the trailing spatial axes."""
