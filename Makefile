@@ -1,0 +1,36 @@
+# `make run` and `make test` each do all the set-up, in .venv, with the versions in constraints.txt.
+
+VENV ?= .venv
+ARGS ?= +model=schlogl
+PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
+	$$python -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null \
+	&& echo $$python && break; done)
+
+INSTALL = $(VENV)/bin/python -m pip install --constraint constraints.txt --editable
+
+.PHONY: run test lint
+
+run: $(VENV)/.run
+	$(VENV)/bin/python -m torchmam $(ARGS)
+
+# The tests are small, so two processes of one thread beat one process of many.
+test: $(VENV)/.dev
+	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+	$(VENV)/bin/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(VENV)/bin/python -m ruff check .
+	$(VENV)/bin/python -m ruff format --check .
+	$(VENV)/bin/python -m mypy
+
+$(VENV)/bin/pip:
+	@test -n "$(PYTHON)" || { echo "torchmam needs Python 3.11 to 3.13: make PYTHON=/path/to/python"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.run: constraints.txt | $(VENV)/bin/pip
+	$(INSTALL) ".[sbml,simulation,launchers]"
+	touch $@
+
+$(VENV)/.dev: constraints.txt | $(VENV)/bin/pip
+	$(INSTALL) ".[sbml,simulation,launchers,benchmarks,dev]"
+	touch $@ $(VENV)/.run
