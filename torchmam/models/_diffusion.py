@@ -5,24 +5,132 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmam._checks import as_tensor
-from torchmam.models._base import Constant, Model, Parameters
-from torchmam.models._callables import UserFunction
+from torchmam._errors import InputError
+from torchmam.models._base import Constant, Parameters
+from torchmam.models._callables import UserFunction, check_all_used
+from torchmam.models._langevin import Langevin, Normal
 
 
-class Diffusion(Model):
-    """`dX = drift(X) dt + sqrt(eps) sigma dW`, so that `H = drift . theta + |sigma^T theta|^2 / 2`."""
+class Diffusion(Langevin):
+    """`dX = drift(X) dt + sqrt(eps) sigma dW`, so that `H = drift . theta + |sigma^T theta|^2 / 2`.
+
+    Args:
+        drift: `(N, n) -> (N, n)`, or to a tuple of the `n` columns. A `torch.nn.Module` will do; float32
+            weights are evaluated in float64, and the module is left as it is.
+        sigma: a number, a diagonal `(n,)`, a matrix `(n, m)`, or a function of `x (N, n)` that returns
+            one of these, either for each point or for all. The noise may be degenerate.
+        parameters: named values, passed as keywords to the functions that take them.
+    """
 
     def __init__(
-        self, drift: Callable[..., Tensor], sigma: Any = 1.0, *, parameters: Parameters | None = None
+        self, drift: Callable[..., Any], sigma: Any = 1.0, *, parameters: Parameters | None = None
     ) -> None:
         super().__init__(parameters)
         self._drift = UserFunction(drift, "drift", self._parameters)
-        self._sigma = Constant(as_tensor(sigma, "sigma"))
+        self._sigma: _FixedSigma | _SigmaFunction
+        if callable(sigma):
+            function = UserFunction(sigma, "sigma", self._parameters)
+            check_all_used(self._parameters, self._drift, function)
+            self._sigma = _SigmaFunction(function)
+        else:
+            check_all_used(self._parameters, self._drift)
+            self._sigma = _FixedSigma(sigma)
+            self._size = self._sigma.size
 
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
-        sigma = self._sigma.like(phi)
-        push = theta @ sigma if sigma.ndim == 2 else theta * sigma
-        return (self._drift(p, phi) * theta).sum(-1) + 0.5 * (push * push).sum(-1)
+        sigma, is_matrix = self._sigma(phi, p)
+        if not is_matrix:
+            push = sigma * theta
+            return (theta * self._velocity(phi, p)).addcmul(push, push, value=0.5).sum(-1)
+        push = theta @ sigma if sigma.ndim == 2 else (theta.unsqueeze(-1) * sigma).sum(-2)
+        return (theta * self._velocity(phi, p)).sum(-1).add((push * push).sum(-1), alpha=0.5)
+
+    def _velocity(self, phi: Tensor, p: Parameters) -> Tensor:
+        # One batch axis suits every network, and both `x[:, 0]` and `x[..., 0]`.
+        x = phi.reshape(-1, phi.shape[-1])
+        value = _gathered(self._drift(p, x), x, "drift")
+        if value.shape != x.shape and (*value.shape, 1) != x.shape:
+            raise InputError(
+                f"drift returned shape {tuple(value.shape)} for x of shape {tuple(x.shape)}; "
+                "it gets a batch of points, so write x[..., 0] for the first variable"
+            )
+        return value.reshape(phi.shape)
+
+    def _kick(self, phi: Tensor, normal: Normal, p: Parameters) -> Tensor:
+        sigma, is_matrix = self._sigma(phi, p)
+        if not is_matrix:
+            return sigma * normal(phi.shape)
+        return (sigma * normal((len(phi), 1, sigma.shape[-1]))).sum(-1)
+
+
+class _FixedSigma:
+    """A constant. Like `_SigmaFunction`, a call gives sigma and whether it is a matrix or a diagonal."""
+
+    def __init__(self, sigma: Any) -> None:
+        value = as_tensor(sigma, "sigma")
+        if value.ndim > 2:
+            raise InputError(
+                f"sigma must be a number, a diagonal or a matrix, not shape {tuple(value.shape)}"
+            )
+        if not value.any():
+            raise InputError("sigma is zero, so there is no noise to drive a transition")
+        self.size = None if value.shape in ((), (1,)) else len(value)
+        self._value = Constant(sigma if isinstance(sigma, Tensor) and sigma.requires_grad else value)
+
+    def __call__(self, phi: Tensor, p: Parameters) -> tuple[Tensor, bool]:
+        if self.size not in (None, phi.shape[-1]):
+            raise InputError(f"sigma is for {self.size} variables, but the state has {phi.shape[-1]}")
+        return self._value.like(phi), self._value.value.ndim == 2
+
+
+class _SigmaFunction:
+    def __init__(self, function: UserFunction) -> None:
+        self._function = function
+        self._per_point: dict[int, bool] = {}
+
+    def __call__(self, phi: Tensor, p: Parameters) -> tuple[Tensor, bool]:
+        n = phi.shape[-1]
+        x = phi.reshape(-1, n)
+        if n not in self._per_point:
+            self._per_point[n] = self._has_batch_axis(x, p)
+        value = self._evaluate(x, p)
+        if not self._per_point[n]:
+            return value, value.ndim == 2
+        if value.ndim < 3:
+            return value.reshape(*phi.shape[:-1], -1), False
+        return value.reshape(*phi.shape, -1), True
+
+    def _evaluate(self, x: Tensor, p: Parameters) -> Tensor:
+        return _gathered(self._function(p, x), x, "sigma")
+
+    def _has_batch_axis(self, x: Tensor, p: Parameters) -> bool:
+        """One call cannot tell `n` diagonals from one matrix, so try two batch sizes that are not `n`."""
+        n = x.shape[-1]
+        shape, other = (self._evaluate(x[:1].repeat(count, 1), p).shape for count in (n + 1, n + 2))
+        per_point = shape[:1] == (n + 1,) and other == (n + 2, *shape[1:])
+        own = shape[1:] if per_point else shape
+        if (per_point or shape == other) and (own in ((), (1,)) or (own[0] == n and len(own) <= 2)):
+            return per_point
+        raise InputError(
+            f"sigma returned shape {tuple(shape)} for x of shape {(n + 1, n)}; "
+            f"for each point it must give a number, a diagonal ({n},) or a matrix ({n}, m)"
+        )
+
+
+def _gathered(value: Any, x: Tensor, role: str) -> Tensor:
+    """A function's value as one tensor. A tuple lists columns, and a tuple of tuples a matrix's rows."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, float | int):
+        return x.new_full((), value)
+    if not isinstance(value, tuple | list) or not value:
+        raise InputError(f"{role} must return a tensor, made by torch operations, not {type(value).__name__}")
+    parts = [_gathered(part, x, role) for part in value]
+    parts = [part.expand(len(x)) if part.ndim == 0 else part for part in parts]
+    if len({part.shape for part in parts}) > 1 or len(parts[0]) != len(x):
+        raise InputError(f"{role} must give one value per point in each entry; write x[..., 0], not x[0]")
+    return torch.stack(parts, 1)

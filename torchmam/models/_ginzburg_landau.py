@@ -5,15 +5,17 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchmam._checks import as_count, as_number
-from torchmam.models._base import Model, Parameters, Value
+from torchmam.models._base import Parameters, Value
 from torchmam.models._grid import Grid
+from torchmam.models._langevin import Langevin
 from torchmam.models._uniform import uniform_states
 
 
-class GinzburgLandau(Model):
+class GinzburgLandau(Langevin):
     """`rho_t = D rho_xx + rho - rho^3 + h + kappa ∫rho^2 dx + sqrt(2 eps) noise` on the unit ring."""
 
     _names = ("rho",)
+    _variance = 2.0
     _size: int
 
     def __init__(
@@ -23,12 +25,11 @@ class GinzburgLandau(Model):
         self._grid = Grid((self._size,), (1.0,))
         super().__init__({"diffusivity": diffusivity, "kappa": kappa, "h": h})
 
-    def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
+    def _velocity(self, phi: Tensor, p: Parameters) -> Tensor:
         coupling = p["diffusivity"] * self._size**2
         square = phi * phi
         field = p["h"] + p["kappa"] * square.mean(-1, keepdim=True)
-        drift = coupling * (phi.roll(1, -1) + phi.roll(-1, -1)) + phi * (1 - 2 * coupling - square) + field
-        return (theta * (drift + theta)).sum(-1) * self._weight
+        return coupling * (phi.roll(1, -1) + phi.roll(-1, -1)) + phi * (1 - 2 * coupling - square) + field
 
     def _check_parameters(self, p: Parameters) -> None:
         as_number(p["diffusivity"], "diffusivity", at_least=0)

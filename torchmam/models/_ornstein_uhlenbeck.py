@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchmam._checks import as_number
-from torchmam.models._base import Model, Parameters, Value
+from torchmam.models._base import Parameters, Value
+from torchmam.models._langevin import Langevin
 
 
-class OrnsteinUhlenbeck(Model):
+class OrnsteinUhlenbeck(Langevin):
     """`dX = -zeta X dt + sqrt(eps) dW`, whose action has a closed form for any ends and duration."""
 
     _size = 1
@@ -18,8 +19,8 @@ class OrnsteinUhlenbeck(Model):
     def __init__(self, *, zeta: Value = 1.0) -> None:
         super().__init__({"zeta": zeta})
 
-    def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
-        return (theta * (0.5 * theta - p["zeta"] * phi)).sum(-1)
+    def _velocity(self, phi: Tensor, p: Parameters) -> Tensor:
+        return -p["zeta"] * phi
 
     def _check_parameters(self, p: Parameters) -> None:
         as_number(p["zeta"], "the rate zeta", above=0)
