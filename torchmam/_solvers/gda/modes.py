@@ -1,0 +1,96 @@
+"""Bases in which the stiff part of a model is nearly diagonal."""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchmam.models._grid import Grid
+
+
+class Basis(Protocol):
+    """A canonical change of variables. `kind` is 0 for what transforms like phi, and 1 for p."""
+
+    def analyse(self, values: Tensor, kind: int) -> Tensor:
+        """`(B, ..., n)` to amplitudes `(B, ..., m)`."""
+
+    def synthesise(self, amplitudes: Tensor, kind: int) -> Tensor:
+        """`(B, ..., m)` back to `(B, ..., n)`."""
+
+
+class Coordinates:
+    """The model's own variables."""
+
+    def analyse(self, values: Tensor, kind: int) -> Tensor:
+        return values
+
+    def synthesise(self, amplitudes: Tensor, kind: int) -> Tensor:
+        return amplitudes
+
+
+class Axes:
+    """One dense basis for each member: `phi = amplitudes @ axes`, with `axes @ dual.T = 1`."""
+
+    def __init__(self, axes: Tensor, dual: Tensor) -> None:
+        self._matrices = (axes, dual)
+        self._transposes = (dual.mT, axes.mT)
+
+    def analyse(self, values: Tensor, kind: int) -> Tensor:
+        return torch.bmm(values, self._transposes[kind])
+
+    def synthesise(self, amplitudes: Tensor, kind: int) -> Tensor:
+        return torch.bmm(amplitudes, self._matrices[kind])
+
+
+class Fourier:
+    """The real and imaginary parts of each Fourier mode of a periodic field, scaled to keep lengths."""
+
+    def __init__(self, grid: Grid, like: Tensor) -> None:
+        self._grid, self._dims = grid, tuple(range(-len(grid.shape), 0))
+        last = grid.shape[-1]
+        self._shape = (grid.components, *grid.shape[:-1], last // 2 + 1, 2)
+        index = torch.arange(last // 2 + 1, dtype=like.dtype, device=like.device).unsqueeze(-1)
+        self._weight = (1 + (2 * index % last).sign()).sqrt()  # the other half of the spectrum is implied
+
+    def analyse(self, values: Tensor, kind: int) -> Tensor:
+        spectrum = torch.fft.rfftn(self._grid.unflatten(values), dim=self._dims, norm="ortho")
+        return (torch.view_as_real(spectrum) * self._weight).flatten(-len(self._shape))
+
+    def synthesise(self, amplitudes: Tensor, kind: int) -> Tensor:
+        spectrum = torch.view_as_complex((amplitudes.unflatten(-1, self._shape) / self._weight).contiguous())
+        return self._grid.flatten(torch.fft.irfftn(spectrum, self._grid.shape, self._dims, norm="ortho"))
+
+    def moduli(self, values: Tensor) -> Tensor:
+        """The modulus of the mode that each amplitude belongs to."""
+        pairs = self.analyse(values, 0).unflatten(-1, (-1, 2))
+        return torch.linalg.vector_norm(pairs, dim=-1, keepdim=True).expand_as(pairs).flatten(-2)
+
+
+class Cosine:
+    """The orthonormal cosine modes of a field between walls, through an FFT of twice the length."""
+
+    def __init__(self, grid: Grid, like: Tensor) -> None:
+        self._grid = grid
+        self._axes = []
+        for dim, count in enumerate(grid.shape, -len(grid.shape)):
+            k = torch.arange(count, dtype=like.dtype, device=like.device).reshape(-1, *[1] * (-1 - dim))
+            phase = torch.polar(((1 + k.sign()) / count).sqrt(), -0.5 * math.pi * k / count)
+            self._axes.append((dim, count, phase, (2 - k.sign()) * count * phase.conj()))
+
+    def analyse(self, values: Tensor, kind: int) -> Tensor:
+        field = self._grid.unflatten(values)
+        for dim, count, phase, _ in self._axes:
+            field = (torch.fft.rfft(field, 2 * count, dim).narrow(dim, 0, count) * phase).real
+        return self._grid.flatten(field)
+
+    def synthesise(self, amplitudes: Tensor, kind: int) -> Tensor:
+        field = self._grid.unflatten(amplitudes)
+        for dim, count, _, phase in self._axes:
+            field = torch.fft.irfft(field * phase, 2 * count, dim).narrow(dim, 0, count)
+        return self._grid.flatten(field)
+
+    def moduli(self, values: Tensor) -> Tensor:
+        return self.analyse(values, 0).abs()
