@@ -6,15 +6,19 @@ from torchmam._solvers.result import Result, Results
 from torchmam._storage.runs import Run
 from torchmam._storage.store import load, save
 from torchmam.models._diffusion import Diffusion
+from torchmam.models._fast_slow import FastSlow
 from torchmam.models._field import Field
 from torchmam.models._hamiltonian import Hamiltonian
+from torchmam.models._particles import McKeanVlasov
 
 __all__ = [
     "ConvergenceError",
     "Diffusion",
+    "FastSlow",
     "Field",
     "Hamiltonian",
     "InputError",
+    "McKeanVlasov",
     "Result",
     "Results",
     "Run",

@@ -54,6 +54,22 @@ def check_all_used(parameters: Iterable[str], *functions: UserFunction) -> None:
             raise InputError(f"parameter {name!r} is not an argument of any of the model's functions")
 
 
+def gathered(value: Any, x: Tensor, role: str) -> Tensor:
+    """A function's value at `x (..., n)` as one tensor. A tuple lists columns, a nested one matrix rows."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, float | int):
+        return x.new_full((), value)
+    if not isinstance(value, tuple | list) or not value:
+        raise InputError(f"{role} must return a tensor, made by torch operations, not {type(value).__name__}")
+    batch = x.shape[:-1]
+    parts = [gathered(part, x, role) for part in value]
+    parts = [part.expand(batch) if part.ndim == 0 else part for part in parts]
+    if len({part.shape for part in parts}) > 1 or parts[0].shape[: len(batch)] != batch:
+        raise InputError(f"{role} must give one value per point in each entry; write x[..., 0], not x[0]")
+    return torch.stack(parts, len(batch))
+
+
 def _check_deterministic(function: Callable[..., Any], role: str) -> None:
     for layer in function.modules() if isinstance(function, torch.nn.Module) else ():
         kind = type(layer).__name__

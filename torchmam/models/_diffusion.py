@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchmam._checks import as_tensor
 from torchmam._errors import InputError
 from torchmam.models._base import Constant, Parameters
-from torchmam.models._callables import UserFunction, check_all_used
+from torchmam.models._callables import UserFunction, check_all_used, gathered
 from torchmam.models._langevin import Langevin, Normal
 
 
@@ -52,7 +51,7 @@ class Diffusion(Langevin):
     def _velocity(self, phi: Tensor, p: Parameters) -> Tensor:
         # One batch axis suits every network, and both `x[:, 0]` and `x[..., 0]`.
         x = phi.reshape(-1, phi.shape[-1])
-        value = _gathered(self._drift(p, x), x, "drift")
+        value = gathered(self._drift(p, x), x, "drift")
         if value.shape != x.shape and (*value.shape, 1) != x.shape:
             raise InputError(
                 f"drift returned shape {tuple(value.shape)} for x of shape {tuple(x.shape)}; "
@@ -105,7 +104,7 @@ class _SigmaFunction:
         return value.reshape(*phi.shape, -1), True
 
     def _evaluate(self, x: Tensor, p: Parameters) -> Tensor:
-        return _gathered(self._function(p, x), x, "sigma")
+        return gathered(self._function(p, x), x, "sigma")
 
     def _has_batch_axis(self, x: Tensor, p: Parameters) -> bool:
         """One call cannot tell `n` diagonals from one matrix, so try two batch sizes that are not `n`."""
@@ -119,18 +118,3 @@ class _SigmaFunction:
             f"sigma returned shape {tuple(shape)} for x of shape {(n + 1, n)}; "
             f"for each point it must give a number, a diagonal ({n},) or a matrix ({n}, m)"
         )
-
-
-def _gathered(value: Any, x: Tensor, role: str) -> Tensor:
-    """A function's value as one tensor. A tuple lists columns, and a tuple of tuples a matrix's rows."""
-    if isinstance(value, Tensor):
-        return value
-    if isinstance(value, float | int):
-        return x.new_full((), value)
-    if not isinstance(value, tuple | list) or not value:
-        raise InputError(f"{role} must return a tensor, made by torch operations, not {type(value).__name__}")
-    parts = [_gathered(part, x, role) for part in value]
-    parts = [part.expand(len(x)) if part.ndim == 0 else part for part in parts]
-    if len({part.shape for part in parts}) > 1 or len(parts[0]) != len(x):
-        raise InputError(f"{role} must give one value per point in each entry; write x[..., 0], not x[0]")
-    return torch.stack(parts, 1)

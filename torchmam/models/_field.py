@@ -182,8 +182,6 @@ def _component_names(components: int | Sequence[str]) -> tuple[str, ...]:
 
 
 def _make_grid(points: Any, length: Any, boundary: Any, components: int) -> Grid:
-    if boundary not in ("periodic", "neumann"):
-        raise InputError(f"boundary must be 'periodic' or 'neumann', not {boundary!r}")
     dimensions = next((len(value) for value in (points, length) if isinstance(value, list | tuple)), 1)
     if dimensions not in (1, 2):
         raise InputError(f"a field has one or two dimensions, not {dimensions}")

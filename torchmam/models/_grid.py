@@ -9,6 +9,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchmam._errors import InputError
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -22,6 +24,10 @@ class Grid:
     lengths: tuple[float, ...]
     boundary: Literal["periodic", "neumann"] = "periodic"
     components: int = 1
+
+    def __post_init__(self) -> None:
+        if self.boundary not in ("periodic", "neumann"):
+            raise InputError(f"boundary must be 'periodic' or 'neumann', not {self.boundary!r}")
 
     @property
     def cells(self) -> int:
