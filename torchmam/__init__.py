@@ -1,7 +1,11 @@
 """Minimum action paths, critical nuclei and nonequilibrium phase diagrams."""
 
 from torchmam import models
+from torchmam._api.minimize import minimize_action
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
+from torchmam._solvers.gda import GDA
+from torchmam._solvers.newton import Newton
+from torchmam._solvers.problem import Progress
 from torchmam._solvers.result import Result, Results
 from torchmam._storage.runs import Run
 from torchmam._storage.store import load, save
@@ -12,6 +16,7 @@ from torchmam.models._hamiltonian import Hamiltonian
 from torchmam.models._particles import McKeanVlasov
 
 __all__ = [
+    "GDA",
     "ConvergenceError",
     "Diffusion",
     "FastSlow",
@@ -19,12 +24,15 @@ __all__ = [
     "Hamiltonian",
     "InputError",
     "McKeanVlasov",
+    "Newton",
+    "Progress",
     "Result",
     "Results",
     "Run",
     "StatesError",
     "TorchmamError",
     "load",
+    "minimize_action",
     "models",
     "save",
 ]

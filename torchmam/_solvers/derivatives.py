@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchmam._solvers.system import System
 
-# Each row of a Hessian costs one copy of the inputs. Passes of this many numbers stay in a CPU's cache.
-_CPU_PASS = 2**16
-_GPU_PASS = 2**24
+# Each row of a Hessian costs one copy of the inputs; these bound the numbers in one backward pass.
+_CPU_PASS = 2**18
+_GPU_PASS = 2**25
+_COPYING = 2**13  # below this, overhead is the whole cost, and copying has the least
 
 
 class Curvature(NamedTuple):
@@ -24,45 +25,68 @@ class Curvature(NamedTuple):
 
 def curvature(system: System, phi: Tensor, p: Tensor) -> Curvature:
     """All three blocks at `(B, ..., n)` points."""
-    n = phi.shape[-1]
-    by_phi, by_p = _rows(system, phi, p, 2 * n)
-    return Curvature(by_p[..., :n, :], by_phi[..., :n, :], by_phi[..., n:, :])
+    return Curvature(*_blocks(system, phi, p, 3))
 
 
-def momentum_rows(system: System, phi: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-    """The blocks `pp` and `px`, at half the cost of all three."""
-    by_phi, by_p = _rows(system, phi, p, phi.shape[-1])
-    return by_p, by_phi
+def momentum_curvature(system: System, phi: Tensor, p: Tensor) -> Tensor:
+    """The block `pp` alone."""
+    return _blocks(system, phi, p, 1)[0]
 
 
 def linearise(system: System, phi: Tensor) -> tuple[Tensor, Tensor]:
     """The noise covariance and the Jacobian of the drift at `(B, ..., n)` points."""
-    return momentum_rows(system, phi, torch.zeros_like(phi))
+    noise, jacobian = _blocks(system, phi, torch.zeros_like(phi), 2)
+    return noise, jacobian
 
 
-def _rows(system: System, phi: Tensor, p: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The gradients in phi and p of the first `count` entries of `(dH/dp, dH/dphi)`.
+def _blocks(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
+    """The first `count` of `pp`, `px` and `xx`, in passes of bounded size."""
+    shape, n = phi.shape, phi.shape[-1]
+    phi, p = phi.detach().reshape(len(phi), -1, n), p.detach().reshape(len(p), -1, n)
+    per_point = len(phi) * n * system.width
+    points = max(1, (_GPU_PASS if phi.is_cuda else _CPU_PASS) // per_point)
+    method = _by_copying if per_point * phi.shape[1] < _COPYING else _by_mapping
+    with torch.enable_grad():
+        parts = [
+            method(system, *some, count)
+            for some in zip(phi.split(points, 1), p.split(points, 1), strict=True)
+        ]
+    blocks = parts[0] if len(parts) == 1 else [torch.cat(part, 1) for part in zip(*parts, strict=True)]
+    return [block.reshape(*shape, n) for block in blocks]
 
-    Copying each point once per row needs nothing of the user's function but two backward passes, and
-    unlike `torch.func` it has no start-up cost.
-    """
-    n, batch = phi.shape[-1], phi.shape[:-1]
-    phi, p = phi.detach().reshape(len(phi), -1, 1, n), p.detach().reshape(len(p), -1, 1, n)
-    pick_p, pick_phi = torch.eye(count, 2 * n, dtype=phi.dtype, device=phi.device).split(n, -1)
-    points = max(1, (_GPU_PASS if phi.is_cuda else _CPU_PASS) // (len(phi) * count * system.width))
-    parts = []
-    for some_phi, some_p in zip(phi.split(points, 1), p.split(points, 1), strict=True):
-        with torch.enable_grad():
-            x = some_phi.expand(-1, -1, count, -1).contiguous().requires_grad_()
-            y = some_p.expand(-1, -1, count, -1).contiguous().requires_grad_()
-            wanted = (y, x) if count > n else (y,)
-            slopes = torch.autograd.grad(
-                system.energy(x, y).sum(), wanted, create_graph=True, materialize_grads=True
-            )
-            picked = slopes[0] * pick_p if count == n else slopes[0] * pick_p + slopes[1] * pick_phi
-            if picked.requires_grad:
-                parts.append(torch.autograd.grad(picked.sum(), (x, y), materialize_grads=True))
-            else:
-                parts.append((torch.zeros_like(x), torch.zeros_like(y)))
-    by_phi, by_p = parts[0] if len(parts) == 1 else (torch.cat(part, 1) for part in zip(*parts, strict=True))
-    return by_phi.reshape(*batch, count, n), by_p.reshape(*batch, count, n)
+
+def _by_copying(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
+    """One copy of each point per row. This asks nothing of the user's function but two backward passes."""
+    n = phi.shape[-1]
+    rows = 2 * n if count == 3 else n
+    x, y = (z.unsqueeze(2).repeat(1, 1, rows, 1).requires_grad_() for z in (phi, p))
+    slopes = _gradient(system.energy(x, y).sum(), (y, x)[: rows // n], create_graph=True)
+    picked = (torch.cat(slopes, -1) if count == 3 else slopes[0]).diagonal(dim1=-2, dim2=-1).sum()
+    second = _gradient(picked, (y, x)[:count])
+    return second if count < 3 else [second[0][:, :, :n], *second[1].split(n, 2)]
+
+
+def _by_mapping(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
+    """Only the last backward pass is repeated per row, which is about four times less work."""
+    n = phi.shape[-1]
+    x, y = phi.clone().requires_grad_(), p.clone().requires_grad_()
+    slopes = _gradient(system.energy(x, y).sum(), (y, x) if count == 3 else (y,), create_graph=True)
+    rows = torch.eye(n, dtype=phi.dtype, device=phi.device)[:, None, None].expand(n, *phi.shape)
+    blocks = []
+    for slope, inputs in zip(slopes, ((y, x)[:count], (x,)), strict=False):
+        found: tuple[Tensor | None, ...] = (None,) * len(inputs)
+        if slope.requires_grad:
+            try:
+                found = torch.autograd.grad(
+                    slope, inputs, rows, retain_graph=True, allow_unused=True, is_grads_batched=True
+                )
+            except RuntimeError:  # the user's function has an operation that cannot be mapped
+                return _by_copying(system, phi, p, count)
+        blocks += [(torch.zeros_like(rows) if block is None else block).movedim(0, 2) for block in found]
+    return blocks
+
+
+def _gradient(output: Tensor, inputs: tuple[Tensor, ...], *, create_graph: bool = False) -> list[Tensor]:
+    if not output.requires_grad:
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    return list(torch.autograd.grad(output, inputs, create_graph=create_graph, materialize_grads=True))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchmam._solvers.problem import Guess
 
 
 class Quadrature(NamedTuple):
@@ -59,7 +61,10 @@ class Result:
     seconds: float = 0.0
     message: str = ""
     _quadrature: Quadrature | None = None  # for derivatives of the action
-    _memory: object = field(default=None)  # for warm starts within this process; never stored
+    _memory: object = None  # for warm starts within this process; never stored
+
+    def _as_guess(self) -> Guess:
+        return Guess(self.path, self.momentum, self.time, self._memory)
 
     def __repr__(self) -> str:
         return (

@@ -1,0 +1,1 @@
+"""Public functions that join the solvers and the analysis to storage."""

@@ -1,0 +1,128 @@
+"""The one check, at entry, that a model and its ends are what the solvers assume."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmam._checks import as_number, as_tensor
+from torchmam._errors import InputError, TorchmamError
+from torchmam._solvers.problem import Guess, Problem
+from torchmam._solvers.regrid import regrid
+from torchmam._solvers.starts import seeded_normal
+from torchmam._solvers.system import System
+from torchmam.models._base import Model
+
+
+def as_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be a torchmam model, not {type(model).__name__}; "
+            "wrap a function in torchmam.Hamiltonian or torchmam.Diffusion"
+        )
+    return model
+
+
+def as_states(model: Model, value: Any, name: str) -> Tensor:
+    """`(..., n)`. On a grid, a state may have the grid's shape, or be one value for each component."""
+    state, grid, size = as_tensor(value, name), model._grid, model._size
+    if grid is not None and state.shape[-1:] != (grid.size,):
+        for shape in ((grid.components, *grid.shape), grid.shape if grid.components == 1 else None):
+            if shape is not None and state.shape[-len(shape) :] == shape:
+                return state.flatten(-len(shape))
+        if state.shape == (grid.components,) or (state.ndim == 0 and grid.components == 1):
+            return state.reshape(-1).repeat_interleave(grid.cells)
+    state = state.reshape(1) if state.ndim == 0 else state
+    if state.numel() == 0:
+        raise InputError(f"{name} is empty")
+    if size is not None and state.shape[-1] != size:
+        raise InputError(f"{name} has shape {tuple(state.shape)}, but the model has {size} variables")
+    return state
+
+
+def checked(problem: Problem) -> Problem:
+    """The problem with float64 ends and guesses of the right shape, on the device of its start."""
+    model = as_model(problem.model)
+    start = as_states(model, problem.start, "start")
+    end = as_states(model, problem.end, "end").to(start.device)
+    if start.ndim != 1 or start.shape != end.shape:
+        raise InputError(f"start has shape {tuple(start.shape)}, but end has shape {tuple(end.shape)}")
+    for name, state in (("start", start), ("end", end)):
+        if model._positive and state.min() < 0:
+            raise InputError(f"{name} has a negative concentration, {state.min().item():g}")
+    duration = None if problem.duration is None else as_number(problem.duration, "duration", above=0)
+    guesses = tuple(_fitted_guess(model, guess, start) for guess in problem.guesses)
+    return dataclasses.replace(problem, start=start, end=end, duration=duration, guesses=guesses)
+
+
+def check_hamiltonian(system: System, start: Tensor, end: Tensor) -> None:
+    """Try H at and between the ends `(B, n)`: its shape, `H(phi, 0) = 0`, and convexity."""
+    phi = torch.stack(
+        [start, end, *(torch.lerp(start, end, share) for share in (0.27, 0.5, 0.81))], 1
+    ).detach()
+    zero = torch.zeros_like(phi)
+    energy = _first_call(system, phi, zero.requires_grad_())
+    if not isinstance(energy, Tensor) or energy.shape != phi.shape[:-1]:
+        found = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else type(energy).__name__
+        raise InputError(
+            f"H must map (..., n) and (..., n) to a tensor (...), but for {tuple(phi.shape)} it gave {found}; "
+            "index with [..., i] and sum over the last axis only"
+        )
+    if not energy.requires_grad:
+        raise InputError(
+            "H does not depend on theta through torch operations, so autograd cannot differentiate it"
+        )
+    energy, drift = system.velocity(phi, zero)
+    for column, place in enumerate(("the start", "the end")):
+        if not (energy[:, column].isfinite().all() and drift[:, column].isfinite().all()):
+            raise InputError(f"H or its gradient is NaN or infinite at {place}")
+    # Rounding may leave a trace in H(phi, 0), so it is compared with H at a small momentum.
+    p = 1e-4 * system.weight * seeded_normal(*phi.shape[1:], like=phi).expand_as(phi)
+    with torch.no_grad():
+        ahead, behind = system.energy(phi, p), system.energy(phi, -p)
+    size = torch.stack([ahead - energy, behind - energy]).abs().nan_to_num(0.0, 0.0, 0.0).amax((0, 2))
+    offset = energy.nan_to_num(0.0, 0.0, 0.0)
+    if (offset.abs() > 1e-5 * size.unsqueeze(-1)).any():
+        worst = offset.flatten()[offset.abs().argmax()].item()
+        raise InputError(
+            f"H(phi, 0) must be 0 for every phi, but it is {worst:.3g} on the way from start to end"
+        )
+    if (ahead + behind - 2 * energy < -1e-9 * size.unsqueeze(-1)).any():
+        raise InputError(
+            "H must be convex in theta, but it curves down; check the sign of the noise term and of each rate"
+        )
+
+
+def _first_call(system: System, phi: Tensor, p: Tensor) -> Any:
+    try:
+        with torch.enable_grad():
+            return system.energy(phi, p)
+    except TorchmamError:
+        raise
+    except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"the model failed on states of shape {tuple(phi.shape)} ({type(error).__name__}: {reason}); check "
+            "that the ends have one entry per variable, and that its functions use torch and index with [..., i]"
+        ) from error
+
+
+def _fitted_guess(model: Model, guess: Guess, start: Tensor) -> Guess:
+    path = as_tensor(guess.path, "initial").detach().to(start.device)
+    path = path.unsqueeze(-1) if path.ndim == 1 and len(start) == 1 else path
+    path = path.flatten(1) if path.ndim > 2 and model._grid is not None else path
+    if path.ndim != 2 or len(path) < 2:
+        raise InputError(
+            f"initial must be a result or a path of shape (M + 1, {len(start)}), not {tuple(path.shape)}"
+        )
+    momentum, time = (
+        None if part is None else part.detach().to(start) for part in (guess.momentum, guess.time)
+    )
+    if path.shape[1] == len(start):
+        return Guess(path, momentum, time, guess.memory)
+    if model._grid is None:
+        raise InputError(f"initial has {path.shape[1]} variables, but the ends have {len(start)}")
+    return Guess(regrid(path, model._grid), None if momentum is None else regrid(momentum, model._grid), time)

@@ -1,0 +1,95 @@
+"""Where the error of a mesh sits, and where to cut it.
+
+An element's error is taken to be what its highest degree gained. That is the error of the degree below,
+so it errs on the safe side wherever the path is smooth. Next to a fixed point a polynomial stands in
+for an endless exponential and higher degrees gain slowly; there the estimate is raised.
+"""
+
+from __future__ import annotations
+
+import heapq
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.newton.mesh import Mesh, norms
+
+_SHRINK = 4.0  # each new element at a slow end is this many times nearer to it
+_PROBES = 2.0 ** -(torch.arange(1, 49, device="cpu", dtype=torch.float64) / 3)
+
+
+def element_errors(top: Tensor, top_two: Tensor, pieces: Tensor, slow_ends: tuple[bool, bool]) -> list[float]:
+    """From the gains of `Factor.degree_gains` and the action of each element, all `(E,)`."""
+    slowness = (10 * top / top_two.clamp_min(1e-300)).clamp_max(1)
+    errors = (top * (1 + 4 * slowness)).tolist()
+    for slow, index in zip(slow_ends, (0, -1), strict=True):
+        if slow:
+            errors[index] += 0.2 * abs(pieces[index].item())
+    return errors
+
+
+@dataclass
+class Plan:
+    """How many parts each element of one mesh is to be cut into."""
+
+    errors: list[float]
+    slow_ends: tuple[bool, bool]
+    order: int  # an element cut into m parts keeps m^-order of its error
+
+    def __post_init__(self) -> None:
+        self.parts = [1] * len(self.errors)
+        self.expected = sum(self.errors)
+        self._worst = [(-error, index) for index, error in enumerate(self.errors)]
+        heapq.heapify(self._worst)
+
+    @property
+    def elements(self) -> int:
+        return sum(self.parts)
+
+    def reach(self, target: float, most: int) -> None:
+        """Cut until the error should be below `target`, or there are `most` elements."""
+        # Far from convergence the estimates are rough, so one round aims only so far.
+        target = max(target, 1e-5 * self.expected)
+        while self.expected > target and self.elements < most:
+            self.cut()
+
+    def cut(self) -> None:
+        """Add one part where it gains most."""
+        error, index = heapq.heappop(self._worst)
+        self.parts[index] += 1
+        graded = self._graded(index)
+        left = self.errors[index] * (
+            _SHRINK ** (2 - 2 * self.parts[index]) if graded else self.parts[index] ** -self.order
+        )
+        self.expected += left + error
+        heapq.heappush(self._worst, (-left, index))
+
+    def times(self, mesh: Mesh, metric: Tensor) -> list[float]:
+        """The new nodes."""
+        old, new = mesh.times[0].tolist(), [0.0]
+        for index, parts in enumerate(self.parts):
+            if parts > 1 and self._graded(index):
+                new += _toward_end(mesh, metric, index == 0, parts)
+            else:
+                new += [old[index] + (old[index + 1] - old[index]) * part / parts for part in range(1, parts)]
+            new.append(old[index + 1])
+        return new
+
+    def _graded(self, index: int) -> bool:
+        return (index == 0 and self.slow_ends[0]) or (index == len(self.parts) - 1 and self.slow_ends[1])
+
+
+def _toward_end(mesh: Mesh, metric: Tensor, first: bool, parts: int) -> list[float]:
+    """Times inside the first or last element at which the distance to the end shrinks geometrically."""
+    inward = torch.cat([mesh.durations.new_ones(1), _PROBES.to(mesh.durations), mesh.durations.new_zeros(1)])
+    times = mesh.durations[:, :1] * inward if first else mesh.times[:, -1:] - mesh.durations[:, -1:] * inward
+    path = mesh.path_at(times)
+    distances = norms(path - path[:, -1:], metric)[0].tolist()
+    chosen, probe = [], 0
+    for part in range(1, parts):
+        probe += 1
+        while probe < len(distances) - 1 - parts + part and distances[probe] > distances[0] * _SHRINK**-part:
+            probe += 1
+        chosen.append(probe)
+    return sorted(times[0, chosen].tolist())

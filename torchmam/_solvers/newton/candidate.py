@@ -1,0 +1,52 @@
+"""One path on its way to a minimum, and the bookkeeping shared by every stage."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchmam._solvers.newton.mesh import Mesh
+
+
+class Crossing(NamedTuple):
+    """A saddle, with the free descent from it to the end."""
+
+    saddle: Tensor  # (n,)
+    unstable: int
+    descent: Tensor  # (K, n), after the saddle
+    times: Tensor  # (K,), since the saddle
+
+
+@dataclass(eq=False)
+class Candidate:
+    """A path for problem number `owner`. With a `crossing`, the mesh stops at the saddle."""
+
+    owner: int
+    mesh: Mesh  # a batch of one
+    crossing: Crossing | None = None
+    softening: float = 0.0
+    damping: float = 1.0
+    action: float = math.inf
+    error: float = math.inf
+    residual: float = math.inf
+    max_hamiltonian: float = math.inf
+    element_errors: list[float] = field(default_factory=list)
+    softening_error: float = 0.0
+    softening_slope: tuple[float, float] | None = None  # the last softening, and dS/dsoftening there
+    relaxed: bool = False  # a minimum on its present mesh
+    done: bool = False
+    converged: bool = False
+    failure: str = ""
+    attempts: int = 0  # at finding its saddle
+
+
+def best_actions(candidates: Sequence[Candidate]) -> dict[int, float]:
+    """The lowest action so far of each problem."""
+    best: dict[int, float] = {}
+    for candidate in candidates:
+        best[candidate.owner] = min(best.get(candidate.owner, math.inf), candidate.action)
+    return best

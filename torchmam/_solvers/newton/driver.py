@@ -1,0 +1,133 @@
+"""The stages of the default solver, in order."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.chart import chart_for
+from torchmam._solvers.newton.candidate import Candidate
+from torchmam._solvers.newton.first import cold_candidates, guessed_candidates, remembered_candidates
+from torchmam._solvers.newton.landscape import Landscape
+from torchmam._solvers.newton.mesh import concatenate
+from torchmam._solvers.newton.refine import degree_for, refine
+from torchmam._solvers.newton.report import as_result
+from torchmam._solvers.newton.run import Run, element_bytes
+from torchmam._solvers.newton.saddles import saddles_near
+from torchmam._solvers.newton.search import explore, prune, ridge_rivals, spiral_rivals, stop_at_saddles
+from torchmam._solvers.newton.settings import Newton
+from torchmam._solvers.problem import Callback, Problem
+from torchmam._solvers.result import Result
+from torchmam._solvers.system import System
+
+
+def fits(variables: int, settings: Newton) -> bool:
+    """Whether the dense blocks of a typical path fit in the memory allowed."""
+    return 24 * element_bytes(variables, degree_for(variables)) <= settings.memory * 1e9
+
+
+def solve(
+    problems: Sequence[Problem], settings: Newton, tolerance: float, callback: Callback | None
+) -> list[Result]:
+    """Solve a batch of problems of one size, all geometric or all of fixed duration."""
+    run = Run(_landscape(problems), settings, tolerance, callback)
+    warm = remembered_candidates(run, problems)
+    exploring = [index for index, problem in enumerate(problems) if problem.explore or not problem.guesses]
+    rough = guessed_candidates(run, problems, warm) + cold_candidates(run, exploring)
+    run.candidates = warm + rough
+    explore(run, rough)
+    prune(run, 1e-2)
+    stop_at_saddles(run, [c for c in run.candidates if c not in warm])
+    _add(run, [c for c in spiral_rivals(run) if c.owner in exploring])
+    refine(run)
+    searched = {c.owner for c in rough}
+    _add(run, ridge_rivals(run, searched))
+    refine(run)
+    return _results(run, problems)
+
+
+def _landscape(problems: Sequence[Problem]) -> Landscape:
+    ends = torch.stack([torch.stack([problem.start, problem.end]) for problem in problems]).detach()
+    system = System([problem.model for problem in problems], ends)
+    chart = chart_for(system, ends, system.model._conserved())
+    start, end = chart.coordinates(ends).unbind(1)
+    durations = (
+        None if problems[0].duration is None else ends.new_tensor([problem.duration for problem in problems])
+    )
+    return Landscape(chart, start, end, durations)
+
+
+def _add(run: Run, rivals: list[Candidate]) -> None:
+    run.candidates += rivals
+    explore(run, rivals)
+    if rivals:
+        prune(run, 1e-2)
+
+
+def _results(run: Run, problems: Sequence[Problem]) -> list[Result]:
+    saddles = _saddles(run)
+    results = []
+    for problem, rivals in zip(problems, run.ranked(), strict=True):
+        best, *others = _in_order(run, rivals)
+        land = run.land.select([best.owner])
+        result, *minima = (_with_ends(as_result(land, c, saddles.get(c)), problem) for c in (best, *others))
+        message = (
+            "converged"
+            if best.converged
+            else f"did not converge: {best.failure or 'the solve stopped early'}"
+        )
+        results.append(
+            dataclasses.replace(
+                result, local_minima=tuple(minima), steps=run.steps[best.owner], message=message
+            )
+        )
+    return results
+
+
+def _in_order(run: Run, rivals: list[Candidate]) -> list[Candidate]:
+    """The winner, then the other minima. A failed path wins only if it is lower than every converged one."""
+    lowest = rivals[0]
+    tied = [c for c in rivals if c.converged and c.action <= lowest.action + 0.5 * run.target(lowest)]
+    # Of equals, one through a saddle with more unstable directions is the simpler: the others pass it too.
+    best = max(tied, key=lambda c: c.crossing.unstable if c.crossing else 0, default=lowest)
+    if best is not lowest:
+        best.error = max(best.error, best.action - lowest.action)
+    index = best.crossing.unstable if best.crossing else 0
+    detours = [
+        c
+        for c in rivals
+        if c.crossing and c.crossing.unstable < index and c.action < best.action + c.error + best.error
+    ]
+    return [
+        best,
+        *(
+            c
+            for c in rivals
+            if c is not best and c not in detours and not c.failure and math.isfinite(c.action)
+        ),
+    ]
+
+
+def _saddles(run: Run) -> dict[Candidate, tuple[Tensor, int]]:
+    """The nucleus of each candidate: where it was stopped, its end, or the last saddle that it runs through."""
+    land = run.land
+    found = {c: (c.crossing.saddle, c.crossing.unstable) for c in run.candidates if c.crossing is not None}
+    unstable = (land.end_instability * land.slow_ends[:, 1]).tolist()
+    rest = [c for c in run.candidates if c not in found and math.isfinite(c.action)]
+    found |= {c: (land.fixed_end[c.owner], unstable[c.owner]) for c in rest if unstable[c.owner]}
+    for degree in {c.mesh.degree for c in rest}:
+        group = [c for c in rest if c not in found and c.mesh.degree == degree]
+        if group:
+            options = saddles_near(run.landscape(group), concatenate([c.mesh for c in group]), 0.03)
+            found |= {c: near[0][:2] for c, near in zip(group, options, strict=True) if near}
+    return found
+
+
+def _with_ends(result: Result, problem: Problem) -> Result:
+    """A change of coordinates and back must not round the user's ends."""
+    result.path[0], result.path[-1] = problem.start.detach(), problem.end.detach()
+    return result

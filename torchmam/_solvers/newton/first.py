@@ -1,0 +1,112 @@
+"""The candidates that a solve begins with."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.curves import move_ends
+from torchmam._solvers.fixed_points import polish
+from torchmam._solvers.newton import fitting
+from torchmam._solvers.newton.candidate import Candidate
+from torchmam._solvers.newton.report import Memory
+from torchmam._solvers.newton.run import Run
+from torchmam._solvers.newton.saddles import crossings
+from torchmam._solvers.problem import Guess, Problem
+from torchmam._solvers.starts import cold_starts
+
+_POINTS = 25
+_SOFTENING = 0.1
+
+
+def cold_candidates(run: Run, owners: list[int]) -> list[Candidate]:
+    """Straight and bent paths, moved into their channels by gradient descent-ascent."""
+    if not owners:
+        return []
+    land = run.land.select(owners)
+    start, end = land.chart.state(torch.stack([land.start, land.end], 1)).unbind(1)
+    paths = cold_starts(land.chart.system, start, end, _POINTS)
+    owners = [owner for owner in owners for _ in range(paths.shape[1])]
+    return _fitted(run, owners, paths.flatten(0, 1), None, None)
+
+
+def guessed_candidates(run: Run, problems: Sequence[Problem], warm: list[Candidate]) -> list[Candidate]:
+    """From the guesses of each problem that has no remembered mesh."""
+    served, candidates = {c.owner for c in warm}, []
+    for owner, problem in enumerate(problems):
+        for guess in problem.guesses:
+            if owner in served and _memory(run, guess) is not None:
+                continue
+            path = move_ends(guess.path.detach(), problem.start.detach(), problem.end.detach())
+            p = None if guess.momentum is None else guess.momentum[None] * run.land.chart.weight
+            candidates += _fitted(
+                run, [owner], path[None], p, None if guess.time is None else guess.time[None]
+            )
+    return candidates
+
+
+def remembered_candidates(run: Run, problems: Sequence[Problem]) -> list[Candidate]:
+    """From the meshes of neighbouring results, moved to this problem's ends and saddle."""
+    found = [
+        (owner, _memory(run, guess)) for owner, problem in enumerate(problems) for guess in problem.guesses
+    ]
+    memories = {
+        Candidate(owner, m.mesh, None, m.softening, damping=1e-3): m for owner, m in found if m is not None
+    }
+    stopped = [candidate for candidate, memory in memories.items() if memory.at_saddle]
+    if stopped:
+        land = run.landscape(stopped)
+        old = torch.cat([c.mesh.coefficients[:, -1, -1] for c in stopped])
+        saddles, good = polish(land.chart, old, land.scale, rate=land.rate, iterations=12)
+        good = (
+            good
+            & land.slow_ends[:, 1]
+            & (land.end_instability == 0)
+            & (land.end_offset < 1e-3 * run.tolerance * land.reach)
+        )
+        for candidate, crossing, fine in zip(stopped, crossings(land, saddles), good.tolist(), strict=True):
+            candidate.crossing = crossing if fine else None
+    candidates = [c for c, memory in memories.items() if memory.at_saddle == (c.crossing is not None)]
+    for c in candidates:
+        rows, land = slice(c.owner, c.owner + 1), run.land
+        end = land.end[rows] if c.crossing is None else c.crossing.saddle.unsqueeze(0)
+        c.mesh, c.action = (
+            c.mesh.with_ends(land.start[rows], end, land.metric[rows]),
+            0.5 * run.reach[c.owner],
+        )
+        if land.durations is not None:
+            c.mesh = c.mesh._replace(
+                durations=c.mesh.durations * (land.durations[rows] / c.mesh.durations.sum())
+            )
+    return candidates
+
+
+def _memory(run: Run, guess: Guess) -> Memory | None:
+    """The guess's mesh, if it is in the coordinates of this solve."""
+    memory, chart = guess.memory, run.land.chart
+    if not isinstance(memory, Memory):
+        return None
+    coefficients = memory.mesh.coefficients
+    if coefficients.shape[-1] != run.variables or coefficients.device != run.land.start.device:
+        return None
+    pairs = ((memory.basis, chart.basis), (memory.logs, chart.logs))
+    return (
+        memory
+        if all(a is b or (a is not None and b is not None and torch.equal(a, b)) for a, b in pairs)
+        else None
+    )
+
+
+def _fitted(
+    run: Run, owners: list[int], paths: Tensor, momenta: Tensor | None, times: Tensor | None
+) -> list[Candidate]:
+    land = run.land.select(owners)
+    z, p = land.chart.lower(paths, torch.zeros_like(paths) if momenta is None else momenta)
+    z = torch.cat([land.start.unsqueeze(1), z[:, 1:-1], land.end.unsqueeze(1)], 1)
+    mesh = fitting.fit(land, z, p, times)
+    return [
+        Candidate(owner, mesh.select(slice(row, row + 1)), softening=_SOFTENING * degenerate)
+        for row, (owner, degenerate) in enumerate(zip(owners, land.degenerate.tolist(), strict=True))
+    ]

@@ -1,0 +1,81 @@
+"""Coarse meshes for paths given as polygons."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.curves import fractions, interpolate, running_sum
+from torchmam._solvers.newton.landscape import Landscape
+from torchmam._solvers.newton.mesh import Mesh, norms, polygon
+
+DEGREE = 2
+_ELEMENTS = 12
+_MOST_ELEMENTS = 96
+_TURN = 1.1  # radians that one element may turn through
+
+
+def fit(land: Landscape, path: Tensor, momenta: Tensor | None = None, times: Tensor | None = None) -> Mesh:
+    """A coarse mesh along `path (B, M + 1, n)`, with more elements where it winds."""
+    sides = path.diff(dim=1)
+    lengths = norms(sides, land.metric)
+    total = lengths.sum(1, keepdim=True).clamp_min(1e-150)
+    share = lengths / total + 1e-9
+    if land.durations is None:
+        # Arclength stands in for time. Each element's duration is then found anew.
+        times = running_sum(share) * _ELEMENTS / land.rate.unsqueeze(-1)
+        turns = _turns(path, sides / lengths.clamp_min(1e-150).unsqueeze(-1), land.metric) / _TURN
+        winding = (turns.sum(1, keepdim=True) - 3).clamp_min(0) / turns.sum(1, keepdim=True).clamp_min(1e-9)
+        need = _ELEMENTS * share + winding * turns
+    else:
+        times = (
+            fractions(path.shape[1], path).expand(len(path), -1) if times is None else times - times[:, :1]
+        )
+        times = times / times[:, -1:]
+        need = 0.5 * _ELEMENTS * (share + times.diff())
+        times = times * land.durations.unsqueeze(-1)
+    monitor = running_sum(need.nan_to_num(1.0))
+    elements = min(math.floor(monitor[:, -1].max().item() + 0.5), _MOST_ELEMENTS)
+    nodes = interpolate(times.unsqueeze(-1), monitor / monitor[:, -1:], fractions(elements + 1, path))
+    fine = polygon(path, times, torch.zeros_like(path) if momenta is None else momenta)
+    return fine.resample(nodes.squeeze(-1), DEGREE)
+
+
+def refit(land: Landscape, mesh: Mesh) -> Mesh:
+    """The same paths with their nodes spread out again."""
+    times = mesh.even_times(6)
+    return fit(land, mesh.path_at(times), mesh.interpolate(mesh.momenta, times), times)
+
+
+def spiral(land: Landscape, target: Tensor) -> Tensor | None:
+    """For one member, the optimal path `(1, M + 1, n)` to `target (1, n)` under the linearised drift.
+
+    Out of a weakly damped focus it makes many turns, which a straight start takes long to learn.
+    Elsewhere it adds nothing, and there is none.
+    """
+    eigenvalues = land.start_spectrum[0]
+    weak = (eigenvalues.imag.abs() > -1.5 * eigenvalues.real) & (eigenvalues.real < 0)
+    if not (land.geometric and weak.any() and land.slow_ends[0, 0] and eigenvalues.real.max() < 0):
+        return None
+    frequency, decay = eigenvalues.imag[weak].abs().max().item(), -eigenvalues.real[weak].max().item()
+    step = 0.25 / frequency
+    # Backwards in time, the optimal path follows C A^T C^-1.
+    power = torch.linalg.matrix_exp(
+        step * land.spread @ land.start_jacobian.mT @ torch.linalg.inv(land.spread)
+    )
+    points = (target - land.start).unsqueeze(1)
+    count = min(math.ceil(3 / (decay * step)), 400)
+    while points.shape[1] < count:
+        points, power = torch.cat([points, points @ power.mT], 1), power @ power
+    return land.start.unsqueeze(1) + torch.cat([0 * points[:, :1], points[:, :count].flip(1)], 1)
+
+
+def _turns(path: Tensor, directions: Tensor, metric: Tensor) -> Tensor:
+    """The angle turned along each side `(B, M)`. Loops too small to matter do not count."""
+    cosines = ((directions[:, :-1] @ metric) * directions[:, 1:]).sum(-1)
+    from_start, from_end = norms(path - path[:, :1], metric), norms(path - path[:, -1:], metric)
+    visible = torch.minimum(from_start, from_end) > 0.03 * from_start.amax(1, keepdim=True)
+    angles = torch.nn.functional.pad(cosines.clamp(0.5, 1).acos(), (1, 1)) * visible
+    return 0.5 * (angles[:, :-1] + angles[:, 1:])

@@ -1,0 +1,133 @@
+"""The problem as Newton's method sees it: a system, and scales for it that do not depend on units."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.chart import Chart
+from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.fixed_points import covariance, newton_step, slow_rate, spectrum, unstable_count
+from torchmam._solvers.newton.mesh import norms
+from torchmam._solvers.system import System
+
+_NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly
+_DEGENERATE = 1e-3  # noise this much weaker than the fluctuations that it sustains is softened
+
+
+class Landscape(System):
+    """A charted system with its ends. Every tensor attribute has one row for each member.
+
+    Attributes:
+        start, end: `(B, n)`, in the chart's coordinates.
+        metric: `(B, n, n)`, the inverse of the covariance at the start.
+        scale: `(B, n)`, how far each variable may be expected to move.
+        rate: `(B,)`, the slowest rate at the start.
+        reach: `(B,)`, the squared length of a path in `metric`; also a first guess at twice the action.
+        slow_ends: `(B, 2)`, whether each end is at or near a fixed point.
+        fixed_end, end_instability: that fixed point for the end, and its number of unstable directions.
+        end_offset: `(B,)`, the action that separates the end from that fixed point.
+        degenerate: `(B,)`, whether the noise leaves some direction alone.
+        softening: `(B,)`, how much noise is added in every direction, so that a Lagrangian exists.
+    """
+
+    def __init__(self, chart: Chart, start: Tensor, end: Tensor, durations: Tensor | None) -> None:
+        self.chart, self.width = chart, chart.width
+        self.start, self.end, self.durations = start, end, durations
+        self.geometric = durations is None
+        probes = torch.stack(
+            [start, end, chart.coordinates(chart.state(torch.stack([start, end], 1)).mean(1))], 1
+        )
+        noise, jacobian = (block.nan_to_num(0.0, 0.0, 0.0) for block in linearise(chart, probes))
+        drift, eigenvalues = chart.drift(probes[:, :2]), spectrum(jacobian[:, :2])
+        self.rate = slow_rate(eigenvalues[:, 0])
+        if durations is not None:
+            self.rate = torch.where(eigenvalues[:, 0].abs().amax(-1) > 0, self.rate, 1 / durations)
+        self.start_noise, self.start_jacobian, self.start_spectrum = (
+            noise[:, 0],
+            jacobian[:, 0],
+            eigenvalues[:, 0],
+        )
+        # A trace of the noise from mid-way gives a scale to directions that have none at an end.
+        spread = covariance(jacobian[:, :2], noise[:, :2] + 1e-6 * noise[:, 2:], eigenvalues)
+        horizon = 1 / self.rate if durations is None else torch.minimum(1 / self.rate, durations)
+        moves = torch.stack([end - start, drift[:, 0] * horizon.unsqueeze(-1)], 1)
+        self._set_scales(spread[:, 0], moves[:, :1] if self.geometric else moves)
+
+        offset = newton_step(jacobian[:, :2], drift, self.rate.unsqueeze(-1).expand(-1, 2))
+        residue = (jacobian[:, :2] @ offset.unsqueeze(-1)).squeeze(-1) + drift
+        distance = (offset.abs() + residue.abs() / self.rate[:, None, None]) / self.scale.unsqueeze(1)
+        self.slow_ends = distance.amax(-1) < _NEAR
+        self.fixed_end, self.end_instability = end + offset[:, 1], unstable_count(eigenvalues[:, 1])
+        self.end_offset = (
+            0.5 * norms(offset[:, 1:], _inverse(_filled(spread[:, 1], self.spread))).squeeze(1) ** 2
+        )
+
+        decay = eigenvalues[:, 0].real.abs().amin(-1)
+        self.added_noise = self.spread * torch.maximum(decay, 1e-2 * self.rate)[:, None, None]
+        floor = _DEGENERATE * self.added_noise.unsqueeze(1)
+        self.degenerate = (torch.linalg.cholesky_ex(noise - floor)[1] > 0).all(1)
+        self.softening: Tensor | None = None
+
+    def _set_scales(self, spread: Tensor, moves: Tensor) -> None:
+        variance, move = spread.diagonal(dim1=-2, dim2=-1), moves.abs().amax(1)
+        deviations = torch.where(variance > 0, move / variance.sqrt(), 0).amax(-1, keepdim=True)
+        deviations = torch.where(deviations > 0, deviations, 1)
+        fallback = torch.where(move > 0, move, move.amax(-1, keepdim=True).clamp_min(1e-100)) / deviations
+        self.spread = _filled(spread, torch.diag_embed(fallback**2))
+        self.metric = _inverse(self.spread)
+        self.scale = self.spread.diagonal(dim1=-2, dim2=-1).sqrt() * deviations
+        self.reach = norms(moves, self.metric).amax(1).clamp_min(1e-100) ** 2
+        if self.chart.logs is not None:
+            # A rare species costs next to nothing to move, yet its logarithm must not run away.
+            self.scale = torch.where(self.chart.logs > 0, 2.0, self.scale)
+            self.metric = self.metric + torch.diag_embed(1e-3 * self.reach.unsqueeze(-1) * self.chart.logs)
+
+    def select(self, members: Sequence[int]) -> Landscape:
+        if list(members) == list(range(len(self.start))):
+            return self
+        chosen = copy.copy(self)
+        rows = torch.tensor(members, device=self.start.device)
+        vars(chosen).update({name: v[rows] for name, v in vars(self).items() if isinstance(v, Tensor)})
+        chosen.chart = self.chart.select(members)
+        return chosen
+
+    def softened(self, amounts: Sequence[float]) -> Landscape:
+        """The same, with `amounts` of noise added."""
+        twin = copy.copy(self)
+        twin.softening = self.start.new_tensor(amounts) if any(amounts) else None
+        return twin
+
+    def energy(self, phi: Tensor, p: Tensor) -> Tensor:
+        energy = self.chart.energy(phi, p)
+        return energy if self.softening is None else energy + self.added_energy(p)
+
+    def added_energy(self, p: Tensor) -> Tensor:
+        """What the softening adds to H."""
+        if self.softening is None:
+            return p.new_zeros(p.shape[:-1])
+        flat = p.flatten(1, -2) if p.ndim > 2 else p.unsqueeze(1)
+        added = (flat @ (0.5 * self.softening[:, None, None] * self.added_noise) * flat).sum(-1)
+        return added.reshape(p.shape[:-1])
+
+    def feasible(self, z: Tensor) -> Tensor:
+        """Whether all of a member's points `(B, ..., n)` lie where H has a meaning."""
+        if not self.chart.positive:
+            return torch.ones(len(z), dtype=torch.bool, device=z.device)
+        return (self.chart.state(z) >= 0).flatten(1).all(1)
+
+
+def _filled(spread: Tensor, fallback: Tensor) -> Tensor:
+    """A covariance made invertible, with the variance of `fallback` where it has none."""
+    variance = spread.diagonal(dim1=-2, dim2=-1)
+    extra = torch.where(variance > 0, 1e-10 * variance, fallback.diagonal(dim1=-2, dim2=-1))
+    return spread + torch.diag_embed(extra)
+
+
+def _inverse(spread: Tensor) -> Tensor:
+    factor, failures = torch.linalg.cholesky_ex(spread)
+    diagonal = torch.diag_embed(spread.diagonal(dim1=-2, dim2=-1).abs().sqrt())
+    return torch.cholesky_inverse(torch.where((failures > 0)[:, None, None], diagonal, factor))

@@ -1,0 +1,121 @@
+"""The action of a mesh: the Legendre transform at each Gauss point, and each element's best duration."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.derivatives import momentum_curvature
+from torchmam._solvers.newton.chain import forward
+from torchmam._solvers.newton.landscape import Landscape
+from torchmam._solvers.newton.mesh import Mesh
+
+_ITERATIONS = 40
+
+
+class Point(NamedTuple):
+    """A mesh with its action, and H and its gradient at the Gauss points."""
+
+    coefficients: Tensor
+    durations: Tensor
+    momenta: Tensor
+    energy: Tensor  # (B, E, Q)
+    by_phi: Tensor  # (B, E, Q, n)
+    by_p: Tensor  # (B, E, Q, n)
+    pieces: Tensor  # (B, E): the action of each element
+    action: Tensor  # (B,); infinite for a path that the noise cannot drive
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(self.coefficients, self.durations, self.momenta)
+
+    def select(self, members: Tensor | slice) -> Point:
+        return Point(*(part[members] for part in self))
+
+    def put(self, members: Tensor, other: Point) -> Point:
+        return Point(*(mine.index_copy(0, members, theirs) for mine, theirs in zip(self, other, strict=True)))
+
+
+def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """`(..., n, n), (..., n) -> (..., n)`."""
+    return (matrices @ vectors.unsqueeze(-1)).squeeze(-1)
+
+
+def inverse_root(noise: Tensor) -> Tensor:
+    """`G` with `G^T G = noise^-1`; NaN where `noise (..., n, n)` is not positive definite."""
+    first = noise.flatten(0, -3)[0]
+    uniform = bool((noise == first).all())  # additive noise needs one factor, not one for each point
+    factor, failures = torch.linalg.cholesky_ex(first if uniform else noise)
+    root = forward(factor, torch.eye(noise.shape[-1], dtype=noise.dtype, device=noise.device))
+    return root.masked_fill_((failures > 0)[..., None, None], math.nan)
+
+
+def push(root: Tensor, vectors: Tensor) -> Tensor:
+    """`G @ vectors`, for one `G` or one for each point."""
+    return vectors @ root.mT if root.ndim == 2 else apply(root, vectors)
+
+
+def settle(land: Landscape, mesh: Mesh, accuracy: Tensor, root: Tensor | None = None) -> Point:
+    """Maximise over the momenta, and minimise over free durations, to within `accuracy (B,)` of the action.
+
+    `root` is an `inverse_root` of `H_pp` from a nearby path, used for as long as it serves.
+    """
+    basis = mesh.basis
+    phi, tangent = basis.values @ mesh.coefficients, basis.slopes @ mesh.coefficients
+    h, p = mesh.durations, mesh.momenta
+    energy, by_phi, by_p = land.gradients(phi, p)
+    # Zero momentum scores zero, so one that scores far below it, or overflows, is a worse start.
+    work = (p * tangent).sum(-1) - h.unsqueeze(-1) * energy
+    wild = ~(work > -1e3 * accuracy[:, None, None] - 10 * work.nanmedian().abs()) | ~by_p.sum(-1).isfinite()
+    if wild.any():
+        p, root = p.masked_fill(wild.unsqueeze(-1), 0), None
+        energy, by_phi, by_p = land.gradients(phi, p)
+    feasible = land.feasible(phi)
+    share, last = torch.ones_like(energy), torch.full_like(accuracy, math.inf)
+    for iteration in range(_ITERATIONS + 1):
+        if root is None:
+            root = inverse_root(momentum_curvature(land, phi, p))
+        along, flow = push(root, tangent), push(root, by_p)
+        miss = along / h[..., None, None] - flow
+        gains = 0.5 * h * (miss.square().sum(-1) @ basis.weights)
+        best, saving = (
+            _best_durations(h, along, flow, energy, basis.weights) if land.geometric else (h, 0 * h)
+        )
+        gain = (gains + 0.05 * saving).sum(-1)
+        pending = (gain > accuracy) & feasible
+        if iteration == _ITERATIONS or not pending.any():
+            break
+        # The model behind `best` holds only where Newton's full step is trusted.
+        best = torch.where((share == 1).all(-1), best.clamp(h / 4, h * 4), h)
+        best = best.clamp_max(1e4 / land.rate.unsqueeze(-1)) if land.geometric else h
+        velocity = tangent / best[..., None, None]
+        change = share.unsqueeze(-1) * push(root.mT, along / best[..., None, None] - flow)
+        new_energy, new_by_phi, new_by_p = land.gradients(phi, p + change)
+        rise = (change * velocity).sum(-1) - (new_energy - energy)
+        better = rise >= -1e-13 * (energy.abs() + (p * velocity).sum(-1).abs()) - 1e-4 * accuracy[
+            :, None, None
+        ] / best.unsqueeze(-1)
+        if ((gain > 0.05 * last) & pending).any() or not better[pending].all():
+            root = None
+        h, last, keep = best, gain, better.unsqueeze(-1)
+        p, energy = torch.where(keep, p + change, p), torch.where(better, new_energy, energy)
+        by_phi, by_p = torch.where(keep, new_by_phi, by_phi), torch.where(keep, new_by_p, by_p)
+        share = torch.where(better, (4 * share).clamp_max(1), share / 8)
+    pieces = ((p * tangent).sum(-1) - h.unsqueeze(-1) * energy) @ basis.weights + gains
+    action = pieces.sum(-1)
+    settled = gains.sum(-1) <= torch.maximum(accuracy, 1e-9 * action)
+    action = torch.where(feasible & settled & action.isfinite(), action, math.inf)
+    return Point(mesh.coefficients, h, p, energy, by_phi, by_p, pieces, action)
+
+
+def _best_durations(
+    h: Tensor, along: Tensor, flow: Tensor, energy: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The durations that are best if H is quadratic in the momentum, and the action that they save."""
+    moving = along.square().sum(-1) @ weights
+    waiting = (flow.square().sum(-1) - 2 * energy) @ weights
+    best = (moving / waiting.clamp_min(1e-300)).sqrt().clamp(h / 1e3, h * 1e3)
+    return best, 0.5 * (moving * (1 / h - 1 / best) + waiting * (h - best))

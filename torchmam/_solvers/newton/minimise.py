@@ -1,0 +1,218 @@
+"""Damped Newton iteration on a batch of meshes. Each member has its own damping, and leaves when done."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.newton.hessian import Factor, Quadratic, Step
+from torchmam._solvers.newton.landscape import Landscape
+from torchmam._solvers.newton.legendre import Point, settle
+from torchmam._solvers.newton.mesh import Mesh, norms
+from torchmam._solvers.starts import seeded_normal
+
+_GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
+_MOST_DAMPING = 1e9
+DEBUG = False
+
+
+class Status(Enum):
+    MOVING = auto()  # out of steps
+    MINIMUM = auto()
+    STUCK = auto()  # no step lowers the action, although the model says that one should
+    BEATEN = auto()  # far above a rival, and no minimum
+    INFEASIBLE = auto()  # the action is not finite
+
+
+@dataclass
+class Outcome:
+    """Where one member stopped."""
+
+    point: Point  # a batch of one
+    status: Status
+    damping: float
+    gain: float = math.inf  # what one more step would gain
+    top: Tensor | None = None  # (E,): see `Factor.degree_gains`
+    top_two: Tensor | None = None
+
+
+def minimise(
+    land: Landscape,
+    mesh: Mesh,
+    tolerance: Tensor,
+    damping: Tensor,
+    steps: int,
+    *,
+    ceiling: Callable[[list[int], list[float]], list[float]],
+) -> list[Outcome]:
+    """Lower each action until it is within a small part of `tolerance (B,)` of a minimum on this mesh.
+
+    After each step `ceiling(members, actions)` hears of the progress, and returns for each member the
+    action above which it need not be followed off a ridge.
+    """
+    extent = norms(mesh.nodes - mesh.nodes[:, :1], land.metric).amax(1) ** 2
+    metric = land.metric / torch.maximum(extent, land.reach * (1e-6 if land.geometric else 1))[:, None, None]
+    point = _first_point(land, mesh, tolerance)
+    outcomes = [
+        Outcome(point.select(slice(row, row + 1)), Status.INFEASIBLE, 1.0) for row in range(len(metric))
+    ]
+    members = list(range(len(metric)))
+    staying = [row for row, finite in enumerate(point.action.isfinite().tolist()) if finite]
+    for count in range(steps):
+        if len(staying) < len(members):
+            if not staying:
+                break
+            rows = torch.tensor(staying, device=metric.device)
+            members, land, point = [members[row] for row in staying], land.select(staying), point.select(rows)
+            metric, tolerance, damping = metric[rows], tolerance[rows], damping[rows]
+        iteration = _Iteration(land, point, metric, tolerance, damping)
+        point, damping = iteration.run()
+        actions = point.action.tolist()
+        statuses = iteration.statuses(point.action.new_tensor(ceiling(members, actions)))
+        if DEBUG:
+            print(
+                "   ",
+                count,
+                [
+                    f"{a:.9g} g{g:.1e} mu{d:.0e} t{t:.2f} {s.name[:3]}"
+                    for a, g, d, t, s in zip(
+                        actions,
+                        iteration.step.gain.tolist(),
+                        iteration.damping.tolist(),
+                        iteration.length.tolist(),
+                        statuses,
+                    )
+                ],
+            )
+        leaving = [
+            row for row, status in enumerate(statuses) if status != Status.MOVING or count == steps - 1
+        ]
+        if leaving:
+            top, top_two = iteration.factor.degree_gains()
+            dampings, gains = damping.tolist(), iteration.step.gain.tolist()
+            for row in leaving:
+                one = point.select(slice(row, row + 1))
+                outcomes[members[row]] = Outcome(
+                    one, statuses[row], dampings[row], gains[row], top[row], top_two[row]
+                )
+        staying = [row for row, status in enumerate(statuses) if status == Status.MOVING]
+    return outcomes
+
+
+def _first_point(land: Landscape, mesh: Mesh, tolerance: Tensor) -> Point:
+    """The size of the action is not known yet, so settle roughly and then as well as it needs."""
+    accuracy = 1e-3 * tolerance * land.reach
+    point = settle(land, mesh, accuracy)
+    needed = 1e-2 * tolerance * torch.maximum(point.action, 1e-6 * land.reach)
+    return settle(land, point.mesh, needed) if (needed < 0.1 * accuracy).any() else point
+
+
+class _Iteration:
+    """One Newton step for every member."""
+
+    def __init__(
+        self, land: Landscape, point: Point, metric: Tensor, tolerance: Tensor, damping: Tensor
+    ) -> None:
+        self.land, self.model = land, Quadratic(land, point, metric)
+        self.point = point._replace(
+            action=torch.where(self.model.action.isfinite(), self.model.action, point.action)
+        )
+        self.target = _GAIN * tolerance * torch.maximum(point.action, 1e-6 * land.reach)
+        # Curvature below this cannot move the action by more than the tolerance over the size of the path.
+        self.least = (2 * tolerance).clamp_max(1e-3)
+        self._factorise(torch.maximum(damping, self.least))
+        # Damping also shrinks the predicted gain, so a small one is believed only without it.
+        doubtful = (self.step.gain < self.target) & (self.damping > self.least) & ~self.raised
+        if doubtful.any():
+            raised = self.raised
+            self._factorise(torch.where(doubtful, self.least, self.damping))
+            self.raised = self.raised | raised
+        self.stationary = (self.step.gain < self.target) & self.factor.definite
+
+    def _factorise(self, damping: Tensor) -> None:
+        self.raised = torch.zeros_like(damping, dtype=torch.bool)
+        broken = ~self.model.action.isfinite()
+        while True:
+            self.factor = Factor(self.model, damping)
+            failed = ~self.factor.definite & (damping < _MOST_DAMPING) & ~broken
+            if not failed.any():
+                break
+            damping = torch.where(failed, damping * torch.where(self.raised, 10, 5), damping)
+            self.raised = self.raised | failed
+        self.damping, self.step = damping, self.factor.step()
+
+    def run(self) -> tuple[Point, Tensor]:
+        """The next point, and the damping to try from there."""
+        step, before = self.step, self.point.action
+        size = (self.model.mesh.basis.values @ step.coefficients / self.land.scale[:, None, None]).abs()
+        length = (0.6 / size.amax((1, 2, 3))).clamp_max(1)
+        needed = 1e-4 * length * step.gain - self.stationary * self.target
+        self.point, self.length = self._search(
+            step, length, needed, self.factor.definite, 1 if self.stationary.all() else 3
+        )
+        quality = (before - self.point.action) / step.gain
+        change = torch.where(quality > 0.7, 0.1, torch.where(quality > 0.3, 0.5, 2.0))
+        change = torch.where(self.raised, change.clamp_min(0.4), change)
+        change = torch.where(self.length < 1, 2 / self.length.clamp_min(0.05), change)
+        damping = self.damping * change
+        self.ridge = self.stationary & self.raised
+        self.escaped = torch.zeros_like(self.ridge)
+        if self.ridge.any():
+            self._leave_ridge()
+        return self.point, torch.where(self.stationary, self.damping, damping)
+
+    def _leave_ridge(self) -> None:
+        """A stationary path whose Hessian is not positive: go along the direction of least curvature."""
+        seed = seeded_normal(*self.model.gradient.shape[1:], like=self.target)
+        seed = seed.reshape(self.model.mesh.coefficients.shape[1:]) * self.land.scale[:, None, None]
+        mode = self.factor.softest_mode(seed.flatten(2).unsqueeze(-1))
+        self.point, length = self._search(
+            mode, torch.full_like(self.target, 0.2), 0.5 * self.target, self.ridge, 4
+        )
+        self.escaped = length > 0
+
+    def _search(
+        self, step: Step, length: Tensor, needed: Tensor, wanted: Tensor, tries: int
+    ) -> tuple[Point, Tensor]:
+        """Shorten `step` until the action falls by `needed`. The length is zero where it never did."""
+        point, taken = self.point, torch.zeros_like(length)
+        accuracy = torch.maximum(1e-3 * step.gain.minimum(point.action), 0.05 * self.target)
+        root = self.model.root
+        for _ in range(tries):
+            rows = wanted.nonzero().squeeze(1)
+            if not len(rows):
+                break
+            trial = self.model.advance(step, length)
+            if len(rows) < len(length):
+                some_root = root if root.ndim == 2 else root[rows]
+                reached = point.put(
+                    rows,
+                    settle(self.land.select(rows.tolist()), trial.select(rows), accuracy[rows], some_root),
+                )
+            else:
+                reached = settle(self.land, trial, accuracy, root)
+            fell = wanted & (reached.action < point.action - needed)
+            rows = fell.nonzero().squeeze(1)
+            point = reached if len(rows) == len(length) else point.put(rows, reached.select(rows))
+            taken, wanted = torch.where(fell, length, taken), wanted & ~fell & (self.ridge_or_moving(step))
+            length, needed = 0.3 * length, torch.where(step.gain > 0, 0.3 * needed, needed)
+        return point, taken
+
+    def ridge_or_moving(self, step: Step) -> Tensor:
+        return ~self.stationary | (step.gain == 0)
+
+    def statuses(self, ceiling: Tensor) -> list[Status]:
+        minimum = self.stationary & ~self.escaped
+        beaten = (self.raised | self.ridge) & (self.point.action - 20 * self.step.gain > ceiling)
+        stuck = ~self.factor.definite | (self.damping >= _MOST_DAMPING)
+        flags = torch.stack([beaten, minimum, stuck], 1).tolist()
+        order = (Status.BEATEN, Status.MINIMUM, Status.STUCK)
+        return [
+            next((status for status, flag in zip(order, row, strict=True) if flag), Status.MOVING)
+            for row in flags
+        ]

@@ -1,0 +1,195 @@
+"""The fine stage: cut elements and minimise again until the estimated error meets the tolerance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from torchmam._solvers.newton.adapt import Plan, element_errors
+from torchmam._solvers.newton.basis import basis_for
+from torchmam._solvers.newton.candidate import Candidate, best_actions
+from torchmam._solvers.newton.legendre import settle
+from torchmam._solvers.newton.mesh import Mesh, concatenate
+from torchmam._solvers.newton.minimise import Outcome, Status
+from torchmam._solvers.newton.run import Run, element_bytes
+from torchmam._solvers.newton.search import prune, stop_at_saddles
+
+_STEPS = 10
+_SMALL = 12  # up to this many variables, overhead outweighs arithmetic and a high degree is nearly free
+_LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
+DEBUG = False
+
+
+def degree_for(variables: int) -> int:
+    return 6 if variables <= _SMALL else 4
+
+
+def refine(run: Run) -> None:
+    """Work on every candidate until it has converged, lost, or failed."""
+    while group := [c for c in run.candidates if not c.done]:
+        tolerances = [_round_tolerance(run, c) for c in group]
+        before = [(c.mesh, c.action) for c in group]
+        outcomes = run.relax("refine", group, _next_mesh(run, group), tolerances, _STEPS)
+        for candidate, outcome, tolerance, old in zip(group, outcomes, tolerances, before, strict=True):
+            if outcome.status == Status.BEATEN:
+                run.drop([candidate])
+            elif outcome.status == Status.INFEASIBLE:
+                candidate.mesh, candidate.action = old
+                _fail(candidate, "the action is not finite near this path")
+            else:
+                _estimate(run, candidate, outcome, tolerance)
+        group = [c for c in group if c in run.candidates and not c.done]
+        _check_quadrature(run, [c for c in group if c.relaxed and c.error <= run.target(c)])
+        if DEBUG:
+            print(
+                "round",
+                run.steps,
+                [
+                    f"[{c.owner}] {c.action:.10g}±{c.error:.1e} E{c.mesh.elements} {o.status.name} s{c.crossing and c.crossing.unstable} d{c.softening:.0e}"
+                    for c, o in zip(group, outcomes)
+                ],
+            )
+        best = best_actions(run.candidates)
+        for candidate in group:
+            _judge(run, candidate, best[candidate.owner])
+        whole = [c for c in group if not c.done and c.attempts < 4]
+        for candidate in whole:
+            candidate.attempts += 1
+        stop_at_saddles(run, whole)
+        prune(run, 1e-3)
+
+
+def _round_tolerance(run: Run, candidate: Candidate) -> float:
+    """There is no use in minimising far below the error of the mesh."""
+    if not candidate.element_errors:
+        return run.tolerance if run.variables <= _SMALL else max(run.tolerance, 1e-4)
+    relative = candidate.error / run.target(candidate, 1.0)
+    return max(run.tolerance, min(1e-3, 1e-3 * relative))
+
+
+def _slow_ends(run: Run, candidate: Candidate) -> tuple[bool, bool]:
+    start, end = run.slow_ends[candidate.owner]
+    return start, end or candidate.crossing is not None
+
+
+def _most_elements(run: Run) -> int:
+    affordable = run.settings.memory * 1e9 // element_bytes(run.variables, degree_for(run.variables))
+    return int(min(run.settings.max_elements, 2 * affordable))
+
+
+def _next_mesh(run: Run, group: Sequence[Candidate]) -> Mesh:
+    """Cut each mesh as its errors ask, and further until all have the same number of elements."""
+    degree, plans = degree_for(run.variables), []
+    for candidate in group:
+        count, slow = candidate.mesh.elements, _slow_ends(run, candidate)
+        plan = Plan(candidate.element_errors or _first_errors(run, candidate, degree), slow, degree + 1)
+        # While the path still moves, its errors say little about where it will need elements.
+        if (
+            candidate.relaxed
+            or not candidate.element_errors
+            or plan.expected > 10 * candidate.residual**2 * candidate.action
+        ):
+            plan.reach(0.4 * run.target(candidate), min(2 * count + 4, _most_elements(run)))
+        if candidate.softening_error > 0.2 * run.target(candidate):
+            candidate.softening *= max(
+                0.1, math.sqrt(0.1 * run.target(candidate) / candidate.softening_error)
+            )
+        plans.append(plan)
+    elements = max(plan.elements for plan in plans)
+    times = []
+    for candidate, plan in zip(group, plans, strict=True):
+        while plan.elements < elements:
+            plan.cut()
+        times.append(plan.times(candidate.mesh, run.land.metric[candidate.owner : candidate.owner + 1]))
+    like = run.land.start
+    if len({c.mesh.degree for c in group}) == 1:
+        return concatenate([c.mesh for c in group]).resample(like.new_tensor(times), degree)
+    return concatenate(
+        [c.mesh.resample(like.new_tensor([t]), degree) for c, t in zip(group, times, strict=True)]
+    )
+
+
+def _first_errors(run: Run, candidate: Candidate, degree: int) -> list[float]:
+    """Before any estimate, only the slow ends of a coarse mesh are known to need work."""
+    errors = [1e-3 * run.target(candidate)] * candidate.mesh.elements
+    for slow, index in zip(_slow_ends(run, candidate), (0, -1), strict=True):
+        if slow and candidate.mesh.degree < degree:
+            errors[index] = 1e-2 * candidate.action
+    return errors
+
+
+def _estimate(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float) -> None:
+    assert outcome.top is not None
+    assert outcome.top_two is not None
+    errors = element_errors(outcome.top, outcome.top_two, outcome.point.pieces[0], _slow_ends(run, candidate))
+    if candidate.softening:
+        _remove_softening(run, candidate)
+        errors = [2 * error for error in errors]
+    candidate.element_errors = errors
+    candidate.error = sum(errors) + candidate.softening_error + abs(outcome.gain)
+    if candidate.crossing is not None:
+        candidate.error += run.land.end_offset[candidate.owner].item()
+    candidate.relaxed = candidate.relaxed and tolerance <= run.tolerance
+    if outcome.status == Status.STUCK or not math.isfinite(candidate.error):
+        _fail(candidate, "no step lowers the action, although the path is not stationary")
+
+
+def _remove_softening(run: Run, candidate: Candidate) -> None:
+    """Added noise lowers the action by a known first-order amount; the second order is the error."""
+    mesh, softening = candidate.mesh, candidate.softening
+    first_order = (run.landscape([candidate]).added_energy(mesh.momenta) * mesh.weights).sum().item()
+    candidate.action += first_order
+    error = 4 * first_order**2 / max(candidate.action, 1e-300)
+    if candidate.softening_slope is None or candidate.softening_slope[0] > softening:
+        if candidate.softening_slope is not None:
+            before, slope = candidate.softening_slope
+            error = max(error, abs(first_order / softening - slope) / (before - softening) * softening**2)
+        candidate.softening_error = error
+    candidate.softening_slope = (softening, first_order / softening)
+
+
+def _check_quadrature(run: Run, group: Sequence[Candidate]) -> None:
+    """A minimiser can hide a narrow barrier between Gauss points, so measure the action on other points."""
+    for elements in {c.mesh.elements for c in group}:
+        alike = [c for c in group if c.mesh.elements == elements]
+        land, mesh = run.landscape(alike), concatenate([c.mesh for c in alike])
+        points = basis_for(mesh.degree, mesh.degree + 4, mesh.durations).points
+        other = mesh._replace(momenta=mesh.interpolate(mesh.momenta, mesh.times_at(points)))
+        accuracy = mesh.durations.new_tensor([0.01 * run.target(c) for c in alike])
+        first, second = settle(land, mesh, accuracy), settle(land, other, accuracy)
+        changes = torch.where(
+            second.action.isfinite().unsqueeze(-1) | second.pieces.isfinite(),
+            (second.pieces - first.pieces).abs(),
+            first.pieces.abs(),
+        )
+        for candidate, change in zip(alike, changes.tolist(), strict=True):
+            candidate.element_errors = [a + b for a, b in zip(candidate.element_errors, change, strict=True)]
+            candidate.error += sum(change)
+
+
+def _judge(run: Run, candidate: Candidate, best: float) -> None:
+    if candidate.relaxed and candidate.error <= run.target(candidate):
+        candidate.done = candidate.converged = True
+    elif candidate.action - candidate.error > best and candidate.residual**2 < 0.02 * _LOSER:
+        # It cannot win. A small problem's other minima are cheap to finish, within reason.
+        cheap = run.variables <= _SMALL and run.steps[candidate.owner] < 60
+        candidate.done = not cheap and candidate.error < run.target(
+            candidate, max(_LOSER, 0.1 * (1 - best / candidate.action))
+        )
+    if candidate.done:
+        return
+    if run.exhausted(candidate):
+        _fail(candidate, f"it used all {run.settings.max_steps} steps; raise the solver's max_steps")
+    elif candidate.relaxed and candidate.mesh.elements >= _most_elements(run):
+        limit = "max_elements" if _most_elements(run) == run.settings.max_elements else "memory"
+        _fail(
+            candidate, f"the path needs more than {_most_elements(run)} elements; raise the solver's {limit}"
+        )
+    elif 0 < candidate.softening < 1e-9:
+        _fail(candidate, "the noise does not seem able to drive the system to the end point")
+
+
+def _fail(candidate: Candidate, reason: str) -> None:
+    candidate.done, candidate.failure = True, reason

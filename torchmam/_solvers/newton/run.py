@@ -1,0 +1,122 @@
+"""What the stages of one solve share: the problems, the budget, and the channel for progress."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from torchmam._solvers.newton.candidate import Candidate, best_actions
+from torchmam._solvers.newton.landscape import Landscape
+from torchmam._solvers.newton.mesh import Mesh
+from torchmam._solvers.newton.minimise import Outcome, Status, minimise
+from torchmam._solvers.newton.report import as_guess
+from torchmam._solvers.newton.settings import Newton
+from torchmam._solvers.problem import Callback, Guess, Progress
+
+
+def element_bytes(variables: int, degree: int) -> float:
+    """The dense blocks of one element at the peak of a Newton step."""
+    return 8.0 * variables**2 * (degree + 1) * (4 * (degree + 1) + 8)
+
+
+class Run:
+    """One solve of a batch of problems."""
+
+    def __init__(
+        self, land: Landscape, settings: Newton, tolerance: float, callback: Callback | None
+    ) -> None:
+        self.land, self.settings, self.tolerance, self.callback = land, settings, tolerance, callback
+        self.candidates: list[Candidate] = []
+        self.steps = [0] * len(land.start)
+        self.reach: list[float] = land.reach.tolist()
+        self.slow_ends: list[list[bool]] = (land.slow_ends & land.geometric).tolist()
+        self.variables = land.start.shape[-1]
+
+    def landscape(self, group: Sequence[Candidate]) -> Landscape:
+        """With one row for each candidate."""
+        return self.land.select([c.owner for c in group]).softened([c.softening for c in group])
+
+    def target(self, candidate: Candidate, tolerance: float | None = None) -> float:
+        """The absolute error allowed. An action that vanishes has no relative error, hence the floor."""
+        return (tolerance or self.tolerance) * max(candidate.action, 1e-6 * self.reach[candidate.owner])
+
+    def exhausted(self, candidate: Candidate) -> bool:
+        return self.steps[candidate.owner] >= self.settings.max_steps
+
+    def drop(self, group: Sequence[Candidate]) -> None:
+        self.candidates = [c for c in self.candidates if c not in group]
+
+    def relax(
+        self, stage: str, group: Sequence[Candidate], mesh: Mesh, tolerances: Sequence[float], steps: int
+    ) -> list[Outcome]:
+        """Minimise the candidates on `mesh`, as many at once as the memory allows."""
+        each = element_bytes(self.variables, mesh.degree) * mesh.elements
+        # Large blocks gain nothing from sharing a batch on a CPU, and would only raise the peak.
+        budget = (
+            self.settings.memory * 1e9 if mesh.durations.is_cuda else min(self.settings.memory * 1e9, 1e8)
+        )
+        size = max(1, int(budget // each))
+        outcomes = []
+        for first in range(0, len(group), size):
+            rows = slice(first, first + size)
+            outcomes += self._relax(stage, group[rows], mesh.select(rows), tolerances[rows], steps)
+        return outcomes
+
+    def _relax(
+        self, stage: str, group: Sequence[Candidate], mesh: Mesh, tolerances: Sequence[float], steps: int
+    ) -> list[Outcome]:
+        def ceiling(members: list[int], actions: list[float]) -> list[float]:
+            for member, action in zip(members, actions, strict=True):
+                group[member].action = action
+            for owner in {group[member].owner for member in members}:
+                self.steps[owner] += 1
+            self.announce(stage)
+            best = best_actions(self.candidates)
+            return [1.1 * best[group[member].owner] for member in members]
+
+        like = mesh.durations
+        steps = max(1, min(steps, self.settings.max_steps - min(self.steps[c.owner] for c in group)))
+        damping = like.new_tensor([c.damping for c in group])
+        outcomes = minimise(
+            self.landscape(group), mesh, like.new_tensor(tolerances), damping, steps, ceiling=ceiling
+        )
+        for candidate, outcome in zip(group, outcomes, strict=True):
+            point = outcome.point
+            energy = point.energy if self.land.geometric else point.energy - point.energy.mean()
+            candidate.action, candidate.max_hamiltonian = torch.stack(
+                [point.action[0], energy.abs().max()]
+            ).tolist()
+            candidate.mesh, candidate.damping = point.mesh, min(outcome.damping, 1e3)
+            candidate.relaxed = outcome.status == Status.MINIMUM
+            candidate.residual = math.sqrt(abs(outcome.gain) * self.tolerance / self.target(candidate))
+        return outcomes
+
+    def ranked(self) -> list[list[Candidate]]:
+        """The candidates of each problem, lowest action first."""
+        table: list[list[Candidate]] = [[] for _ in self.steps]
+        for candidate in sorted(self.candidates, key=lambda c: c.action):
+            table[candidate.owner].append(candidate)
+        return table
+
+    def announce(self, stage: str) -> None:
+        if self.callback is None:
+            return
+        table = self.ranked()
+
+        def snapshot() -> list[list[Guess]]:
+            return [[as_guess(self.land.select([c.owner]), c) for c in rivals] for rivals in table]
+
+        best = [rivals[0] for rivals in table]
+        self.callback(
+            Progress(
+                stage,
+                max(self.steps),
+                tuple(c.action for c in best),
+                tuple(c.residual for c in best),
+                tuple(c.max_hamiltonian for c in best),
+                tuple(1 / (1 + c.damping) for c in best),
+                snapshot,
+            )
+        )

@@ -1,0 +1,135 @@
+"""Finding the saddle on a path, and checking that the flow leads from it to the end."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.curves import interpolate, running_sum
+from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.fixed_points import polish, spectrum, unstable_count
+from torchmam._solvers.flow import follow_flow
+from torchmam._solvers.newton.candidate import Crossing
+from torchmam._solvers.newton.landscape import Landscape
+from torchmam._solvers.newton.legendre import apply
+from torchmam._solvers.newton.mesh import Mesh
+
+_SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look, as parts of the action
+_OFFSET = 0.03  # how far from the saddle the descent begins, as a part of the way to the nearer end
+
+
+def saddles_near(land: Landscape, mesh: Mesh, within: float) -> list[list[tuple[Tensor, int, float]]]:
+    """For each path, the saddles `within` this many scales of it, the likeliest nucleus first.
+
+    Each comes with its number of unstable directions and the time at which the path is nearest.
+    """
+    times = mesh.even_times(8)
+    path = mesh.path_at(times)
+    work = (mesh.interpolate(mesh.momenta, times)[:, 1:] * path.diff(dim=1)).sum(-1).abs()
+    spent = running_sum(work + 1e-300)
+    seeds = interpolate(path, spent / spent[:, -1:], path.new_tensor(_SPENT))
+    scale = land.scale.unsqueeze(1)
+    points, found = polish(land.chart, seeds, scale, rate=land.rate.unsqueeze(-1), iterations=12)
+    unstable = unstable_count(spectrum(linearise(land.chart, points)[1]))
+    distance, nearest = (
+        ((points.unsqueeze(2) - path.unsqueeze(1)) / scale.unsqueeze(1)).abs().amax(-1).min(-1)
+    )
+    found = found & (unstable > 0) & (distance < within) & land.feasible(points).unsqueeze(-1)
+    found = found & (_gap(points, land.start.unsqueeze(1), scale) > 1e-6)
+    same = _gap(points.unsqueeze(1), points.unsqueeze(2), scale.unsqueeze(1)) < 1e-3
+    found = found & ~(same & found.unsqueeze(1)).tril(-1).any(-1)
+    # Past the nucleus the path costs nothing.
+    rank = distance + 0.1 * (unstable > 1) + 1 - (spent / spent[:, -1:]).gather(1, nearest)
+    table = torch.stack([rank.masked_fill(~found, math.inf), unstable, times.gather(1, nearest)], -1).tolist()
+    return [
+        [
+            (points[row, seed], int(count), time)
+            for seed, (rank, count, time) in sorted(enumerate(seeds), key=lambda item: item[1][0])
+            if rank < math.inf
+        ]
+        for row, seeds in enumerate(table)
+    ]
+
+
+def crossings(land: Landscape, saddles: Tensor) -> list[Crossing | None]:
+    """The descent from each of `saddles (B, n)`, or `None` if it does not lead to the end."""
+    values, vectors = torch.linalg.eig(linearise(land.chart, saddles)[1].nan_to_num(0.0, 0.0, 0.0))
+    growth = values.real.amax(-1).clamp_min(1e-6 * land.rate)
+    # The part of the way to the end that grows. It keeps a symmetry that the saddle and the end share.
+    parts = torch.linalg.solve_ex(vectors, (land.fixed_end - saddles).to(vectors.dtype))[0]
+    growing = values.real > 1e-4 * growth.unsqueeze(-1)
+    fastest = values.real >= values.real.amax(-1, keepdim=True)
+    direction = apply(
+        vectors, parts.nan_to_num() * growing + 1e-9 * fastest * parts.abs().amax(-1, keepdim=True)
+    ).real
+    room = torch.minimum(_gap(saddles, land.start, land.scale), _gap(saddles, land.fixed_end, land.scale))
+    room = room.clamp_max(1)
+    direction = direction * (_OFFSET * room / _gap(direction, 0, land.scale)).unsqueeze(-1)
+    scale, near = (
+        land.scale.unsqueeze(1),
+        0.03 * _gap(saddles, land.fixed_end, land.scale).clamp_max(1).unsqueeze(-1),
+    )
+
+    def at_end(points: Tensor) -> Tensor:
+        return _gap(points, land.fixed_end.unsqueeze(1), scale) < near
+
+    def finished(points: Tensor) -> Tensor:
+        at_start = (
+            _gap(points, land.start.unsqueeze(1), scale) < 0.1 * _OFFSET * room.unsqueeze(-1)
+        ) & land.slow_ends[:, :1]
+        return at_end(points).any(1, keepdim=True) | at_start | ~(_gap(points, 0, scale) < 1e12)
+
+    sides = saddles.unsqueeze(1) + torch.stack([direction, -direction], 1)
+    step = (0.5 / growth).unsqueeze(-1).expand(-1, 2)
+    points, times = follow_flow(land.chart, sides, scale, step, arrived=finished, tolerance=2e-3)
+    times = times + (3 / growth)[:, None, None]
+    found: list[Crossing | None] = []
+    for row, (arrived, count) in enumerate(
+        zip(at_end(points[:, :, -1]).tolist(), unstable_count(values).tolist(), strict=True)
+    ):
+        if not (any(arrived) and count):
+            found.append(None)
+            continue
+        trail, clock = points[row, arrived.index(True)], times[row, arrived.index(True)]
+        moved = torch.diff(clock, prepend=clock[:1] * 0) > 0
+        clock = torch.cat([clock[moved], clock[-1:] + 3 / land.rate[row]])
+        found.append(Crossing(saddles[row], count, torch.cat([trail[moved], land.end[row : row + 1]]), clock))
+    return found
+
+
+def along_ridge(land: Landscape, saddle: Tensor, sign: float) -> Tensor | None:
+    """For one member, a trail `(K, n)` from a saddle with several unstable directions to one with fewer.
+
+    It is Newton's method on the drift, except that all growing modes but the fastest follow the flow.
+    """
+    trail, point = [saddle], saddle.unsqueeze(0)
+    for count in range(60):
+        jacobian = linearise(land.chart, point)[1]
+        if not jacobian.isfinite().all():
+            return None
+        values, vectors = torch.linalg.eig(jacobian)
+        order = values.real.argsort(-1, descending=True)
+        if count == 0:
+            step = sign * (vectors[..., order[0, 1]].real + vectors[..., order[0, 1]].imag)
+            step = step * 0.03 / _gap(step, 0, land.scale)
+        else:
+            follows = (values.real > 0).scatter(1, order[:, :1], False)
+            values = torch.where(follows, -values.conj(), values)
+            inverse = values.conj() / (values.abs() ** 2 + (1e-4 * land.rate.unsqueeze(-1)) ** 2)
+            parts = torch.linalg.solve_ex(vectors, land.chart.drift(point).to(vectors.dtype))[0]
+            step = -apply(vectors, inverse * parts).real
+        size = _gap(step, 0, land.scale).item()
+        if not size > 1e-4:
+            break
+        point = point + step * min(1.0, 0.06 / size)
+        trail.append(point[0])
+    point, found = polish(land.chart, point, land.scale, rate=land.rate)
+    if not found.item() or _gap(point, saddle, land.scale) < 1e-4:
+        return None
+    return torch.stack([*trail[:-1], point[0]])
+
+
+def _gap(a: Tensor, b: Tensor | float, scale: Tensor) -> Tensor:
+    return ((a - b) / scale).abs().amax(-1)

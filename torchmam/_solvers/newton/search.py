@@ -1,0 +1,156 @@
+"""The coarse stage: from first paths to a few distinct channels, each stopped at its saddle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from torchmam._solvers.newton import fitting
+from torchmam._solvers.newton.candidate import Candidate, Crossing, best_actions
+from torchmam._solvers.newton.mesh import concatenate, norms
+from torchmam._solvers.newton.minimise import Status
+from torchmam._solvers.newton.run import Run
+from torchmam._solvers.newton.saddles import along_ridge, crossings, saddles_near
+
+_TOLERANCE = 1e-2
+_ROUNDS = 5
+_STEPS = 8
+
+
+def explore(run: Run, group: Sequence[Candidate], rounds: int = _ROUNDS) -> None:
+    """Minimise roughly, spreading the nodes out again whenever the path has moved far."""
+    for count in range(rounds):
+        if not group:
+            return
+        mesh = concatenate([c.mesh for c in group])
+        if count or any(c.mesh.elements < mesh.elements for c in group):
+            mesh = fitting.refit(run.landscape(group), mesh)
+        before = [(c.mesh, c.action) for c in group]
+        outcomes = run.relax("search", group, mesh, [_TOLERANCE] * len(group), _STEPS)
+        moving = []
+        for candidate, outcome, (old_mesh, old_action) in zip(group, outcomes, before, strict=True):
+            if outcome.status == Status.BEATEN:
+                run.drop([candidate])
+            elif outcome.status == Status.INFEASIBLE and count:
+                candidate.mesh, candidate.action = old_mesh, old_action
+            elif outcome.status == Status.MOVING and not run.exhausted(candidate):
+                moving += (
+                    [candidate] if not 0 <= old_action - candidate.action < 0.01 * candidate.action else []
+                )
+        group = moving
+
+
+def stop_at_saddles(run: Run, group: Sequence[Candidate]) -> list[Candidate]:
+    """End each path at its last saddle, if the flow takes it from there to the end. Returns those so ended.
+
+    The descent is then free, and the corner at the saddle is a node.
+    """
+    land = run.land
+    attracting = (land.slow_ends[:, 1] & (land.end_instability == 0) & land.geometric).tolist()
+    offsets = land.end_offset.tolist()
+    group = [c for c in group if attracting[c.owner] and c.crossing is None and math.isfinite(c.action)]
+    group = [c for c in group if offsets[c.owner] < 0.2 * run.target(c)]
+    if not group:
+        return []
+    options = saddles_near(run.landscape(group), concatenate([c.mesh for c in group]), 0.35)
+    for rank in range(max(map(len, options))):
+        tried = [
+            (c, near[rank])
+            for c, near in zip(group, options, strict=True)
+            if c.crossing is None and rank < len(near)
+        ]
+        if not tried:
+            break
+        found = crossings(
+            run.landscape([c for c, _ in tried]), torch.stack([saddle for _, (saddle, _, _) in tried])
+        )
+        for (candidate, (_, _, time)), crossing in zip(tried, found, strict=True):
+            if crossing is not None:
+                _cut(run, candidate, crossing, time)
+    return [c for c in group if c.crossing is not None]
+
+
+def _cut(run: Run, candidate: Candidate, crossing: Crossing, time: float) -> None:
+    mesh, metric = candidate.mesh, run.land.metric[candidate.owner : candidate.owner + 1]
+    nodes = mesh.times[0].tolist()
+    time = min(max(time, 0.5 * nodes[1]), nodes[-1])
+    kept = [node for node, after in zip(nodes, nodes[1:], strict=False) if node + 0.3 * (after - node) < time]
+    while len(kept) < 5:
+        kept = sorted(kept + [0.5 * (a + b) for a, b in zip(kept, [*kept[1:], time], strict=True)])
+    mesh = mesh.resample(mesh.durations.new_tensor([[*kept, time]]), mesh.degree)
+    candidate.mesh = mesh.with_ends(mesh.nodes[:, 0], crossing.saddle.unsqueeze(0), metric)
+    candidate.crossing, candidate.relaxed, candidate.element_errors = crossing, False, []
+
+
+def spiral_rivals(run: Run) -> list[Candidate]:
+    """For a start that is a weakly damped focus, a spiral to each place where its candidates end."""
+    eigenvalues = run.land.start_spectrum
+    winding = (eigenvalues.imag.abs() > -1.5 * eigenvalues.real).any(-1).tolist()
+    rivals: list[Candidate] = []
+    for candidate in run.candidates:
+        target = candidate.mesh.nodes[:, -1]
+        if not winding[candidate.owner] or any(
+            r.owner == candidate.owner and torch.allclose(r.mesh.nodes[:, -1], target) for r in rivals
+        ):
+            continue
+        land = run.land.select([candidate.owner])
+        path = fitting.spiral(land, target)
+        if path is not None:
+            rivals.append(
+                Candidate(candidate.owner, fitting.fit(land, path), candidate.crossing, candidate.softening)
+            )
+    return rivals
+
+
+def ridge_rivals(run: Run, owners: set[int]) -> list[Candidate]:
+    """For a best path whose saddle has several unstable directions, paths on to saddles with fewer.
+
+    The flow leads to those for free, so they cost no more, and cutting the corner may cost less.
+    Holding the path at the first saddle hides that from its Hessian.
+    """
+    rivals, grid = [], run.land.chart.grid
+    signs = (1.0,) if grid is not None and grid.boundary == "periodic" and grid.cells > 2 else (1.0, -1.0)
+    for best, *others in run.ranked():
+        if best.owner not in owners or best.crossing is None or best.crossing.unstable == 1:
+            continue
+        if any(c.crossing and c.crossing.unstable == 1 and c.action < 1.01 * best.action for c in others):
+            continue
+        land = run.land.select([best.owner])
+        for sign in signs:
+            trail = along_ridge(land, best.crossing.saddle, sign)
+            (crossing,) = (None,) if trail is None else crossings(land, trail[-1:])
+            if trail is not None and crossing is not None:
+                path = torch.cat([best.mesh.path_at(best.mesh.even_times(3)), trail[None, 1:]], 1)
+                rivals.append(
+                    Candidate(best.owner, fitting.fit(land, path), crossing, best.softening, damping=1e-2)
+                )
+    return rivals
+
+
+def prune(run: Run, closeness: float) -> None:
+    """Drop paths that failed where another did not, and all but one of those in the same channel."""
+    best = best_actions(run.candidates)
+    kept: list[list[Candidate]] = [[] for _ in run.steps]
+    for rivals in run.ranked():
+        for candidate in rivals:
+            others = kept[candidate.owner]
+            hopeless = others and not candidate.action < 1e3 * best[candidate.owner] + run.target(others[0])
+            if not hopeless and not any(_same(run, candidate, other, closeness) for other in others):
+                others.append(candidate)
+    run.candidates = [candidate for rivals in kept for candidate in rivals]
+
+
+def _same(run: Run, a: Candidate, b: Candidate, closeness: float) -> bool:
+    if abs(a.action - b.action) > closeness * b.action or (a.crossing is None) != (b.crossing is None):
+        return False
+    if a.crossing and b.crossing and a.crossing.unstable != b.crossing.unstable:
+        return False
+    grid = run.land.chart.grid
+    if grid is not None and grid.cells > 2 and abs(a.action - b.action) < 0.05 * closeness * b.action:
+        return True  # one is a translation or a reflection of the other
+    metric = run.land.metric[a.owner : a.owner + 1]
+    mine, theirs = a.mesh.nodes, b.mesh.path_at(b.mesh.even_times(12))
+    gaps = norms((mine.unsqueeze(2) - theirs.unsqueeze(1)).flatten(1, 2), metric).reshape(mine.shape[1], -1)
+    return bool(gaps.amin(1).max() < 0.04 * norms(theirs - theirs[:, :1], metric).max())

@@ -1,0 +1,167 @@
+"""The one door to the solvers."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmam._checks import as_number
+from torchmam._errors import InputError
+from torchmam._solvers import gda, newton
+from torchmam._solvers.contract import check_hamiltonian, checked
+from torchmam._solvers.problem import Callback, Guess, Problem, Progress
+from torchmam._solvers.result import Result
+from torchmam._solvers.system import System
+
+Solver = gda.GDA | newton.Newton
+
+_NEWTON_TOLERANCE = 1e-5
+_GDA_TOLERANCE = 1e-3
+_FINEST = 1e-12
+
+
+def solve(
+    problems: Sequence[Problem],
+    solver: Solver | str | None = None,
+    tolerance: float | None = None,
+    callback: Callback | None = None,
+) -> list[Result]:
+    """Solve a batch of problems of one size, all geometric or all of fixed duration.
+
+    Bad input raises `InputError`. A member that fails does not raise: its result is not `converged`.
+    """
+    if not problems:
+        return []
+    began = time.perf_counter()
+    problems = [checked(problem) for problem in problems]
+    start, end = (
+        torch.stack(ends).detach() for ends in zip(*((p.start, p.end) for p in problems), strict=True)
+    )
+    check_hamiltonian(System([problem.model for problem in problems], start), start, end)
+    solver, tolerance = settle_on(solver, tolerance, start.shape[-1])
+    results = [_without_solving(problem) for problem in problems]
+    rows = [row for row, result in enumerate(results) if result is None]
+    if rows:
+        pending = [dataclasses.replace(problems[row], start=start[row], end=end[row]) for row in rows]
+        if callback is not None and len(rows) < len(problems):
+            callback = _widened(callback, list(results))
+        with torch.no_grad():
+            if isinstance(solver, gda.GDA):
+                found = gda.solve(pending, solver, tolerance, callback)
+            else:
+                found = newton.solve(pending, solver, tolerance, callback)
+        for row, result in zip(rows, found, strict=True):
+            results[row] = result
+    seconds = (time.perf_counter() - began) / len(problems)
+    return [
+        dataclasses.replace(result, action=_differentiable(result, problem), seconds=seconds)
+        for result, problem in zip(results, problems, strict=True)
+        if result is not None
+    ]
+
+
+def settle_on(solver: Any, tolerance: Any, variables: int) -> tuple[Solver, float]:
+    """The solver that will run on a problem of this size, and its relative tolerance."""
+    if solver is None or isinstance(solver, str):
+        if solver not in (None, "newton", "gda"):
+            raise InputError(f"unknown solver {solver!r}; the solvers are newton and gda")
+        solver = gda.GDA() if solver == "gda" else newton.Newton()
+    if not isinstance(solver, Solver):
+        raise InputError(
+            f'solver must be "newton", "gda", torchmam.Newton(...) or torchmam.GDA(...), not {solver!r}'
+        )
+    if isinstance(solver, newton.Newton) and not newton.fits(variables, solver):
+        solver = gda.GDA()
+    if tolerance is None:
+        return solver, _GDA_TOLERANCE if isinstance(solver, gda.GDA) else _NEWTON_TOLERANCE
+    if not _FINEST <= as_number(tolerance, "tolerance") < 1:
+        raise InputError(
+            f"tolerance is relative, and must be at least {_FINEST:g} and below 1, not {tolerance:g}"
+        )
+    return solver, float(tolerance)
+
+
+def _without_solving(problem: Problem) -> Result | None:
+    """The result when the ends coincide, or when no path joins them."""
+    start, end, model = problem.start.detach(), problem.end.detach(), problem.model
+    if torch.equal(start, end) and (problem.duration is None or not model.drift(start).any()):
+        action, message = 0.0, "the start is the end"
+    elif reason := model._obstacle(start, end) or _broken_law(model._conserved(), start, end):
+        action, message = math.inf, f"impossible: {reason}"
+    else:
+        return None
+    path = torch.stack([start, end])
+    return Result(
+        action=path.new_tensor(action),
+        error_estimate=0.0,
+        converged=True,
+        path=path,
+        momentum=torch.zeros_like(path),
+        time=path.new_tensor([0.0, problem.duration or 0.0]),
+        cumulative_action=path.new_tensor([0.0, action]),
+        duration=problem.duration,
+        message=message,
+    )
+
+
+def _broken_law(conserved: Tensor | None, start: Tensor, end: Tensor) -> str | None:
+    if conserved is None:
+        return None
+    rows = conserved.to(start)
+    for before, after, size in torch.stack(
+        [rows @ start, rows @ end, rows.abs() @ (start.abs() + end.abs())], 1
+    ).tolist():
+        if abs(after - before) > 1e-6 * size:
+            return f"a conserved total is {before:.7g} at the start and {after:.7g} at the end"
+    return None
+
+
+def _widened(callback: Callback, known: list[Result | None]) -> Callback:
+    """The solver sees only the open problems, but the caller expects progress on all of them."""
+
+    def spread(values: Sequence[Any], fill: list[Any]) -> tuple[Any, ...]:
+        rest = iter(values)
+        return tuple(
+            next(rest) if result is None else other for result, other in zip(known, fill, strict=True)
+        )
+
+    zeros = [0.0] * len(known)
+    actions = [result and result.action.item() for result in known]
+    paths = [result and [Guess(result.path)] for result in known]
+
+    def forward(progress: Progress) -> None:
+        rest = (progress.residual, progress.max_hamiltonian, progress.step_size)
+        residual, energy, step = (spread(values, zeros) for values in rest)
+        action = spread(progress.action, actions)
+        callback(
+            Progress(
+                progress.stage,
+                progress.step,
+                action,
+                residual,
+                energy,
+                step,
+                lambda: spread(progress._snapshot(), paths),
+            )
+        )
+
+    return forward
+
+
+def _differentiable(result: Result, problem: Problem) -> Tensor:
+    """The action, joined to the autograd graph of any tensor that H or the ends depend on.
+
+    The path is stationary, so only the explicit dependence counts: `dS = -∫dH dt + [theta . dphi]`.
+    """
+    if not torch.is_grad_enabled() or result._quadrature is None:
+        return result.action
+    phi, theta, dt = result._quadrature
+    ends = result.momentum[-1] @ problem.end - result.momentum[0] @ problem.start
+    change = problem.model._weight * ends - problem.model.hamiltonian(phi, theta) @ dt
+    return result.action + (change - change.detach()) if change.requires_grad else result.action
