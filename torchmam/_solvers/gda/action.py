@@ -19,6 +19,7 @@ class Integral(NamedTuple):
 
     phi: Tensor  # (B, 2 M, n)
     p: Tensor  # (B, 2 M, n)
+    energy: Tensor  # (B, 2 M)
     dt: Tensor  # (B, 2 M)
     action: Tensor  # (B, 2 M)
 
@@ -41,7 +42,7 @@ def integrate(scheme: Scheme, state: Tensor) -> Integral:
         dt = 0.5 / torch.maximum(pace, floor).clamp_min(1e-9 * pace.amax(1, keepdim=True) + 1e-200)
     else:
         dt = (scheme.durations / energy.shape[1]).unsqueeze(-1).expand_as(energy)
-    return Integral(phi, p, dt, 0.5 * work - energy * dt)
+    return Integral(phi, p, energy, dt, 0.5 * work - energy * dt)
 
 
 def _at_gauss_points(values: Tensor) -> Tensor:

@@ -50,6 +50,26 @@ class Frame:
         if phi.shape[-1] <= _TABULATED:
             eye = torch.eye(slots.numel(), dtype=phi.dtype, device=phi.device).expand(len(phi), -1, -1)
             self.basis = Axes(self.basis.synthesise(eye, 0), self.basis.synthesise(eye, 1))
+        self.conserves, self._totals = self._find_totals(system.model._conserved(), phi)
+
+    def keep_totals(self, change: Tensor) -> Tensor:
+        """`change (..., B, K, G * w)` without the part that would alter a conserved total."""
+        if self._totals is None:
+            return change
+        rows, inverse = self._totals
+        return change - change @ inverse @ rows
+
+    def _find_totals(self, totals: Tensor | None, phi: Tensor) -> tuple[bool, tuple[Tensor, Tensor] | None]:
+        """Most totals are modes that the frame has dropped. Those shared between components are not."""
+        if totals is None or not len(totals) or totals.shape[-1] != phi.shape[-1]:
+            return False, None
+        totals = totals.to(phi).expand(len(phi), -1, -1)
+        rows = self.basis.analyse(totals, 1)
+        left = self.basis.synthesise(rows, 1).abs().amax(-1) > 1e-6 * totals.abs().amax(-1)
+        if not left.any():
+            return True, None
+        rows = torch.nn.functional.normalize(rows, dim=-1, eps=1e-300) * left.unsqueeze(-1)
+        return True, (rows, torch.linalg.pinv(rows, rtol=1e-8))
 
     def lower(self, phi: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
         """`x` and `y`."""

@@ -77,7 +77,7 @@ class Relaxation:
         if self._windows % _PATIENCE:
             return torch.zeros_like(self.residual, dtype=torch.bool)
         circling = _norm(self.state - self._mark) < 0.3 * self._travelled
-        stuck = (self.residual > 0.5 * self._marked_residual) & (self.residual > 1e-9)
+        stuck = (self.residual > 0.5 * self._marked_residual) & (self.residual > 1e-7)
         self._mark, self._marked_residual = self.state, self.residual
         self._travelled = torch.zeros_like(self._travelled)
         return circling & stuck & (self.caution < _MOST_FOR_OSCILLATION)

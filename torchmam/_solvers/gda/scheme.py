@@ -44,7 +44,6 @@ class Scheme:
         # Algorithm 1 takes its source one point upwind. That costs an order, and fails for stiff modes.
         upwind = settings.order == 1 and durations is not None and not settings.precondition
         self._sources = slice(None, -1) if upwind else slice(1, None)
-        self._conserved = system.model._conserved() is not None
         self.set_caution(torch.zeros_like(phi[:, 0, 0]))
 
     def set_caution(self, caution: Tensor) -> None:
@@ -125,8 +124,9 @@ class Scheme:
             share = vecdot(descent, tangent) / vecdot(slide, tangent).clamp_min(1e-300)
             descent = torch.addcmul(descent, slide, share.unsqueeze(-1), value=-1)
         source = torch.addcmul(by_y[..., self._sources, :] - dx, self._alpha, descent)
-        bundles = source.unflatten(-1, (self._damping.shape[1], -1))
-        return pad(solve_upwind(self._damping, pace.squeeze(-1), bundles, order).flatten(-2), (0, 0, 1, 0))
+        bundles = self.frame.keep_totals(source).unflatten(-1, (self._damping.shape[1], -1))
+        change = solve_upwind(self._damping, pace.squeeze(-1), bundles, order).flatten(-2)
+        return pad(self.frame.keep_totals(change), (0, 0, 1, 0))
 
     def _apply(self, state: Tensor, phi: Tensor, du: Tensor, dv: Tensor) -> Tensor:
         """Add the changes of the waves. At each end the arriving wave is reflected into the other."""
@@ -141,7 +141,7 @@ class Scheme:
 
     def _keep_positive(self, phi: Tensor, dx: Tensor) -> Tensor:
         move = self.frame.basis.synthesise(dx, 0)
-        if self._conserved:  # only a shorter move in the same direction keeps the totals
+        if self.frame.conserves:  # only a shorter move in the same direction keeps the totals
             room = torch.where(move < -1e-14 * phi.amax(-1, keepdim=True), (_KEPT - 1) * phi / move, 1.0)
             return dx * room.amin(-1, keepdim=True).clamp(0, 1)
         return self.frame.basis.analyse(torch.maximum(move, (_KEPT - 1) * phi), 0)

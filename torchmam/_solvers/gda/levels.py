@@ -1,0 +1,144 @@
+"""The solve: every start on a coarse grid, then the promising ones on finer grids until the error is met."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from torchmam._solvers.gda.candidate import Candidate, begin, check, ranked
+from torchmam._solvers.gda.entry import enter, ladder
+from torchmam._solvers.gda.relaxation import WINDOW
+from torchmam._solvers.gda.report import report
+from torchmam._solvers.gda.settings import GDA
+from torchmam._solvers.gda.verdict import accepted, broken, survivors, winner
+from torchmam._solvers.problem import Callback, Problem, Progress
+from torchmam._solvers.result import Result
+
+_ROUND = 10 * WINDOW  # steps after which the iteration is tuned again to where the paths have gone
+_VISIT = 4 * _ROUND  # steps on one grid, after which a finer one is the better hope
+
+
+@dataclass
+class _Race:
+    """The candidates of one problem."""
+
+    running: list[Candidate]
+    parked: list[Candidate] = field(default_factory=list)
+    steps: int = 0
+    over: bool = False
+
+
+def solve(
+    problems: Sequence[Problem], settings: GDA, tolerance: float, callback: Callback | None = None
+) -> list[Result]:
+    """Solve a batch of problems of one size, all geometric or all of finite duration."""
+    run = _Run(problems, settings, tolerance, callback)
+    for level in range(len(run.grids)):
+        run.visit(level)
+    return [
+        report(race.running, race.parked, problem, settings, tolerance, race.steps, run.exhausted)
+        for race, problem in zip(run.races, problems, strict=True)
+    ]
+
+
+class _Run:
+    def __init__(
+        self, problems: Sequence[Problem], settings: GDA, tolerance: float, callback: Callback | None
+    ):
+        self.problems, self.settings, self.tolerance, self.callback = problems, settings, tolerance, callback
+        self.grids = ladder(settings, len(problems[0].start))
+        self.races = [self._open(owner, problem) for owner, problem in enumerate(problems)]
+        self.steps = 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self.steps >= self.settings.max_steps
+
+    def visit(self, level: int) -> None:
+        """Relax the paths on one grid, then end each race or move it to the next grid."""
+        races = [r for r in self.races if not r.over and len(r.running[0].phi) == self.grids[level]]
+        last = level == len(self.grids) - 1
+        # On the last grid there is nowhere to go; and plain settings need many steps on every grid.
+        patient = last or not (self.settings.precondition and self.settings.accelerate)
+        self._relax(races, level, self.settings.max_steps if patient else _VISIT)
+        for race in races:
+            best = winner(race.running, self.settings, self.tolerance)
+            done = (
+                self.settings.points is None
+                and level >= 2
+                and accepted(best, race.running, self.settings, self.tolerance)
+            )
+            race.over = done or last or self.exhausted or all(map(broken, race.running))
+            if not race.over:
+                kept = survivors(race.running, level, self.tolerance)
+                race.parked += [candidate for candidate in race.running if candidate not in kept]
+                race.running = [candidate.refined(self.grids[level + 1]) for candidate in kept]
+
+    def _open(self, owner: int, problem: Problem) -> _Race:
+        """A race at its start, or where a snapshot left it. Finished grids are only measured, by one step."""
+        entered = enter(owner, problem, self.grids, self.settings)
+        for points in self.grids:
+            group = [past for candidate in entered for past in candidate.lineage() if len(past.phi) == points]
+            if group and any(candidate.coarser for candidate in entered):
+                relaxation = begin(group, self.problems, self.settings)
+                relaxation.advance(1)
+                check(group, relaxation)
+        finest = max(len(candidate.phi) for candidate in entered)
+        return _Race(
+            [c for c in entered if len(c.phi) == finest], [c for c in entered if len(c.phi) < finest]
+        )
+
+    def _relax(self, races: Sequence[_Race], level: int, limit: int) -> None:
+        """Iterate in rounds. Each round leaves out the paths that need no more steps."""
+        first = self.steps
+        while not self.exhausted and self.steps - first < limit:
+            batch = self._unfinished(races, level, self.steps - first)
+            if not batch:
+                return
+            relaxation, begun = begin(batch, self.problems, self.settings), self.steps
+            while not self.exhausted and self.steps - begun < _ROUND:
+                steps = min(WINDOW, self.settings.max_steps - self.steps)
+                relaxation.advance(steps)
+                check(batch, relaxation)
+                self.steps += steps
+                for owner in {candidate.owner for candidate in batch}:
+                    self.races[owner].steps += steps
+                self._tell(level)
+                left = self._unfinished(races, level, self.steps - first)
+                if sum(candidate in left for candidate in batch) <= self._worth_keeping(batch):
+                    break
+
+    def _worth_keeping(self, batch: Sequence[Candidate]) -> int:
+        """With this few paths left, a smaller batch saves more than tuning it again costs."""
+        values = len(batch) * batch[0].phi.numel()
+        return 0 if values < 4000 else len(batch) // 2 if values < 40_000 else len(batch) - 1
+
+    def _unfinished(self, races: Sequence[_Race], level: int, spent: int) -> list[Candidate]:
+        """The leader of a race runs until it settles. The others get a fair chance to overtake it."""
+        left = []
+        for race in races:
+            leader = winner(race.running, self.settings, self.tolerance)
+            chance = 2 * _ROUND if level == 0 else 3 * WINDOW
+            if not (self.settings.precondition and self.settings.accelerate):
+                chance *= 20
+            left += [
+                candidate
+                for candidate in race.running
+                if not (candidate.settled(self.tolerance) or broken(candidate))
+                and (candidate is leader or spent < chance)
+            ]
+        return left
+
+    def _tell(self, level: int) -> None:
+        if self.callback is None:
+            return
+        orders = [[*ranked(race.running), *race.parked] for race in self.races]
+        guesses = [
+            [past.as_guess(problem) for candidate in order for past in candidate.lineage()]
+            for order, problem in zip(orders, self.problems, strict=True)
+        ]
+        action, residual, energy, _, _, step_size, _ = zip(
+            *(order[0].reading for order in orders), strict=True
+        )
+        stage = f"gda, {self.grids[level]} points"
+        self.callback(Progress(stage, self.steps, action, residual, energy, step_size, lambda: guesses))

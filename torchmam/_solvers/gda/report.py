@@ -1,0 +1,110 @@
+"""Turning the paths of a finished solve into a result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchmam._solvers.curves import fractions, running_sum
+from torchmam._solvers.gda.candidate import Candidate, ranked
+from torchmam._solvers.gda.entry import is_symmetric
+from torchmam._solvers.gda.saddle import find_saddle
+from torchmam._solvers.gda.settings import GDA
+from torchmam._solvers.gda.verdict import accepted, broken, same_climb, total_error, winner
+from torchmam._solvers.problem import Problem
+from torchmam._solvers.result import Quadrature, Result
+from torchmam._solvers.system import System
+
+
+def report(
+    running: Sequence[Candidate],
+    parked: Sequence[Candidate],
+    problem: Problem,
+    settings: GDA,
+    tolerance: float,
+    steps: int,
+    exhausted: bool,
+) -> Result:
+    """The result of one problem, from the paths on its last grid and those left on coarser ones."""
+    best = winner(running, settings, tolerance)
+    others = [candidate for candidate in (*running, *parked) if candidate is not best]
+    symmetric = is_symmetric(best.phi, problem)
+    fault = _fault(best, running, settings, tolerance, exhausted)
+    tested = any(past.trusted for other in others for past in other.lineage())
+    if fault is None and symmetric and others and not tested:
+        fault = "no bent start settled, so this symmetric path may be no minimum; give an initial path"
+    message = fault or "converged"
+    if fault is None and symmetric and settings.starts == "straight" and len(problem.start) > 1:
+        message += ', but starts="straight" did not test whether this symmetric path is a minimum'
+    result = _result(best, total_error(best, running, settings), problem, fault is None, message, steps)
+    minima = []
+    for other in _other_minima(best, others, problem, tolerance):
+        good = accepted(other, [other], settings, tolerance)
+        note = "converged" if good else "not refined to the tolerance, since it is not the lowest path"
+        minima.append(_result(other, other.error(settings.order), problem, good, note, steps))
+    if problem.duration is None and best.trusted:
+        system = System([problem.model], best.phi)
+        saddle, unstable = find_saddle(system, best.phi, best.p, result.cumulative_action)
+        result = replace(result, saddle=saddle, unstable_directions=unstable)
+    return replace(result, local_minima=tuple(minima))
+
+
+def _fault(
+    best: Candidate, rivals: Sequence[Candidate], settings: GDA, tolerance: float, exhausted: bool
+) -> str | None:
+    """Why the path does not count as converged, with a remedy."""
+    if accepted(best, rivals, settings, tolerance):
+        return None
+    if broken(best):
+        if settings.alpha is not None or settings.step is not None:
+            return "GDA blew up; lower alpha or step, or leave them unset"
+        return (
+            "GDA blew up at every step size; check that H is finite between the ends, or give an initial path"
+        )
+    if not best.settled(tolerance) and exhausted:
+        return (
+            f"the residual is still {best.reading.residual:.1e} after {settings.max_steps} steps; "
+            "raise max_steps, or use the default solver"
+        )
+    remedy = "raise max_steps" if exhausted else "raise points"
+    error = total_error(best, rivals, settings) / max(best.size, 1e-300)
+    cause = f"the error is still {error:.1e} of the action" if error > tolerance else "H is not yet conserved"
+    return f"{cause} on {len(best.phi)} points; {remedy}, loosen tolerance, or use the default solver"
+
+
+def _other_minima(
+    best: Candidate, others: Sequence[Candidate], problem: Problem, tolerance: float
+) -> list[Candidate]:
+    """Distinct settled paths. A symmetric one is left out, since nothing shows it to be a minimum."""
+    found = [best]
+    for other in ranked(others):
+        settled = other.trusted and other.settled(tolerance) and not is_symmetric(other.phi, problem)
+        if settled and not any(same_climb(other, past) for known in found for past in known.lineage()):
+            found.append(other)
+    return found[1:]
+
+
+def _result(
+    candidate: Candidate, error: float, problem: Problem, converged: bool, message: str, steps: int
+) -> Result:
+    integral, weight = candidate.integral, problem.model._weight
+    assert integral is not None
+    time, spent = (running_sum(part.unflatten(0, (-1, 2)).sum(1)) for part in (integral.dt, integral.action))
+    if problem.duration is not None:
+        time = problem.duration * fractions(len(time), time)
+    return Result(
+        action=spent[-1].clamp_min(0),
+        error_estimate=error,
+        converged=converged,
+        path=candidate.phi.clone(),
+        momentum=candidate.p / weight,
+        time=time,
+        cumulative_action=spent,
+        duration=problem.duration,
+        residual=candidate.reading.residual,
+        max_hamiltonian=candidate.reading.max_hamiltonian,
+        solver="gda",
+        steps=steps,
+        message=message,
+        _quadrature=Quadrature(integral.phi.clone(), integral.p / weight, integral.dt.clone()),
+    )
