@@ -42,7 +42,7 @@ def test_fast_diffusion_matches_the_riccati_solution():
     theta = stiffness(x) ** 2 * torch.tensor([-0.1, 0, 0.07]).repeat_interleave(9)
     # The closed form is for the whole line, and a stronger tilt needs a wider interval to stand for it.
     assert_same_derivatives(squared_process(), h, x, theta / 3, 1e-4)
-    assert_same_derivatives(squared_process(interval=(-13, 13), points=56), h, x, theta, 1e-7)
+    assert_same_derivatives(squared_process(interval=(-15, 15), points=64), h, x, theta, 1e-7)
 
 
 def test_fast_chain_matches_the_root_of_a_quadratic():
