@@ -19,7 +19,7 @@ from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.legendre import Point, apply, inverse_root, push
 from torchmam._solvers.newton.mesh import Mesh, norms
 
-_SLIDING = 1.0  # the penalty on a node's motion along the path, which would change nothing
+_SLIDING = 1e4  # the penalty on a node's motion along the path, which would change nothing
 
 
 class Step(NamedTuple):
