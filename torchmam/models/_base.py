@@ -81,6 +81,10 @@ class Model(ABC):
         """The named stable states, low to high, if the model knows them without a search."""
         return None
 
+    def _initial_state(self) -> Tensor | None:
+        """A typical state, whose conserved totals the stable states share."""
+        return None
+
     def _conserved(self) -> Tensor | None:
         """Independent rows `c`, shape `(k, n)`, such that no path can change `c . phi`."""
         return None
