@@ -1,0 +1,46 @@
+"""What the figure scripts share: the choice of size, the style, and saving."""
+
+import argparse
+import functools
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+from matplotlib.figure import Figure
+
+UP, DOWN, THIRD, GREY = "#D55E00", "#0072B2", "#009E73", "#777777"
+
+
+@functools.cache
+def _arguments():
+    parser = argparse.ArgumentParser(
+        description=sys.modules["__main__"].__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("preset", nargs="?", choices=["quick", "paper"], default="quick")
+    parser.add_argument("--out", type=Path, default=Path("outputs/figures"), help="where the figure goes")
+    return parser.parse_args()
+
+
+def preset(*, quick, paper):
+    """The sizes that the command line asks for, as attributes."""
+    return SimpleNamespace(**(paper if _arguments().preset == "paper" else quick))
+
+
+def figure(columns=1, rows=1, *, width=4.0, height=3.2, **options):
+    """A figure and its axes, with each panel `width` by `height` inches."""
+    canvas = Figure(figsize=(columns * width, rows * height), layout="constrained")
+    return canvas, canvas.subplots(rows, columns, **options)
+
+
+def save(canvas, name):
+    """Write `name.png` with a palette of 256 colours, which makes it a third of the size."""
+    from PIL import Image
+
+    path = _arguments().out / f"{name}.png"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    canvas.savefig(path, dpi=110)
+    with Image.open(path) as image:
+        small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    small.save(path, optimize=True)
+    print(f"wrote {path} after {time.process_time():.0f} s of CPU time")
