@@ -42,6 +42,7 @@ class Candidate:
     converged: bool = False
     failure: str = ""
     attempts: int = 0  # at finding its saddle
+    unwound: int = 0  # how often turns were added at its start
 
 
 def best_actions(candidates: Sequence[Candidate]) -> dict[int, float]:

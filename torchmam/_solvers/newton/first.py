@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmam._solvers import gda
 from torchmam._solvers.curves import move_ends
 from torchmam._solvers.fixed_points import polish
 from torchmam._solvers.newton import fitting
@@ -19,6 +20,7 @@ from torchmam._solvers.starts import cold_starts
 
 _POINTS = 25
 _SOFTENING = 0.1
+_GDA_STEPS = (10, 48)  # for a few variables and for a field, where a Newton step costs far more
 
 
 def cold_candidates(run: Run, owners: list[int]) -> list[Candidate]:
@@ -29,7 +31,13 @@ def cold_candidates(run: Run, owners: list[int]) -> list[Candidate]:
     start, end = land.chart.state(torch.stack([land.start, land.end], 1)).unbind(1)
     paths = cold_starts(land.chart.system, start, end, _POINTS)
     owners = [owner for owner in owners for _ in range(paths.shape[1])]
-    return _fitted(run, owners, paths.flatten(0, 1), None, None)
+    paths, land = paths.flatten(0, 1), run.land.select(owners)
+    # GDA moves in the model's own variables, which serve badly across orders of magnitude.
+    if land.chart.logs is not None or run.variables == 1:
+        return _fitted(run, owners, paths, None, None)
+    steps = _GDA_STEPS[land.chart.grid is not None and run.variables > 2]
+    moved, momenta = gda.search(land.chart.system, paths, land.durations, steps, gda.GDA())
+    return _fitted(run, owners, moved, momenta, None)
 
 
 def guessed_candidates(run: Run, problems: Sequence[Problem], warm: list[Candidate]) -> list[Candidate]:

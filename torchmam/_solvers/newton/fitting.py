@@ -49,29 +49,6 @@ def refit(land: Landscape, mesh: Mesh) -> Mesh:
     return fit(land, mesh.path_at(times), mesh.interpolate(mesh.momenta, times), times)
 
 
-def spiral(land: Landscape, target: Tensor) -> Tensor | None:
-    """For one member, the optimal path `(1, M + 1, n)` to `target (1, n)` under the linearised drift.
-
-    Out of a weakly damped focus it makes many turns, which a straight start takes long to learn.
-    Elsewhere it adds nothing, and there is none.
-    """
-    eigenvalues = land.start_spectrum[0]
-    weak = (eigenvalues.imag.abs() > -1.5 * eigenvalues.real) & (eigenvalues.real < 0)
-    if not (land.geometric and weak.any() and land.slow_ends[0, 0] and eigenvalues.real.max() < 0):
-        return None
-    frequency, decay = eigenvalues.imag[weak].abs().max().item(), -eigenvalues.real[weak].max().item()
-    step = 0.25 / frequency
-    # Backwards in time, the optimal path follows C A^T C^-1.
-    power = torch.linalg.matrix_exp(
-        step * land.spread @ land.start_jacobian.mT @ torch.linalg.inv(land.spread)
-    )
-    points = (target - land.start).unsqueeze(1)
-    count = min(math.ceil(3 / (decay * step)), 400)
-    while points.shape[1] < count:
-        points, power = torch.cat([points, points @ power.mT], 1), power @ power
-    return land.start.unsqueeze(1) + torch.cat([0 * points[:, :1], points[:, :count].flip(1)], 1)
-
-
 def _turns(path: Tensor, directions: Tensor, metric: Tensor) -> Tensor:
     """The angle turned along each side `(B, M)`. Loops too small to matter do not count."""
     cosines = ((directions[:, :-1] @ metric) * directions[:, 1:]).sum(-1)

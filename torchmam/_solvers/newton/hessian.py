@@ -19,6 +19,7 @@ from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.legendre import Point, apply, inverse_root, push
 from torchmam._solvers.newton.mesh import Mesh, norms
 
+_FREEZING = 0.3  # free durations are what makes the action least convex, so damping holds them first
 _SLIDING = 1e4  # the penalty on a node's motion along the path, which would change nothing
 
 
@@ -94,7 +95,8 @@ class Factor:
         n = self.n
         matrix = torch.addcmul(model.matrix, damping[:, None, None, None], model.mass)
         if model.geometric:
-            self.pivot = model.pivot + damping[:, None] * model.stretch / model.mesh.elements + 1e-300
+            stiffening = _FREEZING * model.pivot + model.stretch / model.mesh.elements
+            self.pivot = model.pivot + damping[:, None] * stiffening + 1e-300
             matrix.addcmul_(model.coupling / self.pivot[..., None, None], model.coupling.mT, value=-1)
         self.inner, failures = torch.linalg.cholesky_ex(matrix[..., : -2 * n, : -2 * n])
         self.link = forward(self.inner, matrix[..., : -2 * n, -2 * n :])

@@ -28,8 +28,9 @@ class Landscape(System):
         rate: `(B,)`, the slowest rate at the start.
         reach: `(B,)`, the squared length of a path in `metric`; also a first guess at twice the action.
         slow_ends: `(B, 2)`, whether each end is at or near a fixed point.
-        fixed_end, end_instability: that fixed point for the end, and its number of unstable directions.
-        end_offset: `(B,)`, the action that separates the end from that fixed point.
+        fixed_start, fixed_end: those fixed points.
+        end_instability: `(B,)`, the number of unstable directions of `fixed_end`.
+        start_offset, end_offset: `(B,)`, the action that separates each end from its fixed point.
         degenerate: `(B,)`, whether the noise leaves some direction alone.
         softening: `(B,)`, how much noise is added in every direction, so that a Lagrangian exists.
     """
@@ -62,9 +63,10 @@ class Landscape(System):
         distance = (offset.abs() + residue.abs() / self.rate[:, None, None]) / self.scale.unsqueeze(1)
         self.slow_ends = distance.amax(-1) < _NEAR
         self.fixed_end, self.end_instability = end + offset[:, 1], unstable_count(eigenvalues[:, 1])
-        self.end_offset = (
-            0.5 * norms(offset[:, 1:], _inverse(_filled(spread[:, 1], self.spread))).squeeze(1) ** 2
-        )
+        self.fixed_start = start + offset[:, 0]
+        precision = _inverse(_filled(spread.flatten(0, 1), self.spread.repeat_interleave(2, 0)))
+        gaps = 0.5 * norms(offset.flatten(0, 1).unsqueeze(1), precision) ** 2
+        self.start_offset, self.end_offset = gaps.reshape(-1, 2).unbind(1)
 
         decay = eigenvalues[:, 0].real.abs().amin(-1)
         self.added_noise = self.spread * torch.maximum(decay, 1e-2 * self.rate)[:, None, None]

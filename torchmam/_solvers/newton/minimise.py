@@ -18,6 +18,7 @@ from torchmam._solvers.starts import seeded_normal
 
 _GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
 _MOST_DAMPING = 1e9
+_IDLE = 3  # steps without a gain after which rounding, not the path, is taken to be the cause
 DEBUG = False
 
 
@@ -61,7 +62,7 @@ def minimise(
     outcomes = [
         Outcome(point.select(slice(row, row + 1)), Status.INFEASIBLE, 1.0) for row in range(len(metric))
     ]
-    members = list(range(len(metric)))
+    members, idle = list(range(len(metric))), torch.zeros_like(damping)
     staying = [row for row, finite in enumerate(point.action.isfinite().tolist()) if finite]
     for count in range(steps):
         if len(staying) < len(members):
@@ -69,11 +70,11 @@ def minimise(
                 break
             rows = torch.tensor(staying, device=metric.device)
             members, land, point = [members[row] for row in staying], land.select(staying), point.select(rows)
-            metric, tolerance, damping = metric[rows], tolerance[rows], damping[rows]
+            metric, tolerance, damping, idle = metric[rows], tolerance[rows], damping[rows], idle[rows]
         iteration = _Iteration(land, point, metric, tolerance, damping)
         point, damping = iteration.run()
-        actions = point.action.tolist()
-        statuses = iteration.statuses(point.action.new_tensor(ceiling(members, actions)))
+        actions, idle = point.action.tolist(), (idle + 1) * iteration.idle
+        statuses = iteration.statuses(point.action.new_tensor(ceiling(members, actions)), idle)
         if DEBUG:
             print(
                 "   ",
@@ -151,7 +152,7 @@ class _Iteration:
         step, before = self.step, self.point.action
         size = (self.model.mesh.basis.values @ step.coefficients / self.land.scale[:, None, None]).abs()
         length = (0.6 / size.amax((1, 2, 3))).clamp_max(1)
-        needed = 1e-4 * length * step.gain - self.stationary * self.target
+        needed = 1e-4 * length * step.gain - 0.1 * self.stationary * self.target
         self.point, self.length = self._search(
             step, length, needed, self.factor.definite, 1 if self.stationary.all() else 3
         )
@@ -164,7 +165,8 @@ class _Iteration:
         self.escaped = torch.zeros_like(self.ridge)
         if self.ridge.any():
             self._leave_ridge()
-        return self.point, torch.where(self.stationary, self.damping, damping)
+        self.idle = ~(before - self.point.action > 0.3 * self.target)
+        return self.point, torch.where(self.stationary & ~self.raised, self.damping, damping)
 
     def _leave_ridge(self) -> None:
         """A stationary path whose Hessian is not positive: go along the direction of least curvature."""
@@ -199,17 +201,18 @@ class _Iteration:
             fell = wanted & (reached.action < point.action - needed)
             rows = fell.nonzero().squeeze(1)
             point = reached if len(rows) == len(length) else point.put(rows, reached.select(rows))
-            taken, wanted = torch.where(fell, length, taken), wanted & ~fell & (self.ridge_or_moving(step))
+            taken, wanted = torch.where(fell, length, taken), wanted & ~fell
             length, needed = 0.3 * length, torch.where(step.gain > 0, 0.3 * needed, needed)
         return point, taken
 
-    def ridge_or_moving(self, step: Step) -> Tensor:
-        return ~self.stationary | (step.gain == 0)
-
-    def statuses(self, ceiling: Tensor) -> list[Status]:
-        minimum = self.stationary & ~self.escaped
-        beaten = (self.raised | self.ridge) & (self.point.action - 20 * self.step.gain > ceiling)
-        stuck = ~self.factor.definite | (self.damping >= _MOST_DAMPING)
+    def statuses(self, ceiling: Tensor, idle: Tensor) -> list[Status]:
+        """`idle (B,)` counts the last steps that gained next to nothing."""
+        # Where the Hessian needs damping, the gain must be smaller by as much as the damping may hide.
+        gain = self.step.gain * torch.where(self.raised, (100 * self.damping).clamp_min(1), 1)
+        minimum = self.stationary & ~self.escaped & (gain < self.target)
+        minimum = minimum | ((idle >= _IDLE) & (self.step.gain < 10 * self.target) & self.factor.definite)
+        beaten = self.raised & (self.point.action - 20 * self.step.gain > ceiling)
+        stuck = ~self.factor.definite | (self.damping >= _MOST_DAMPING) | (idle >= 2 * _IDLE)
         flags = torch.stack([beaten, minimum, stuck], 1).tolist()
         order = (Status.BEATEN, Status.MINIMUM, Status.STUCK)
         return [

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import torch
 
+from torchmam._solvers.newton import spirals
 from torchmam._solvers.newton.adapt import Plan, element_errors
 from torchmam._solvers.newton.basis import basis_for
 from torchmam._solvers.newton.candidate import Candidate, best_actions
@@ -83,6 +84,7 @@ def _next_mesh(run: Run, group: Sequence[Candidate]) -> Mesh:
     """Cut each mesh as its errors ask, and further until all have the same number of elements."""
     degree, plans = degree_for(run.variables), []
     for candidate in group:
+        _unwind(run, candidate)
         count, slow = candidate.mesh.elements, _slow_ends(run, candidate)
         plan = Plan(candidate.element_errors or _first_errors(run, candidate, degree), slow, degree + 1)
         # While the path still moves, its errors say little about where it will need elements.
@@ -111,6 +113,19 @@ def _next_mesh(run: Run, group: Sequence[Candidate]) -> Mesh:
     )
 
 
+def _unwind(run: Run, candidate: Candidate) -> None:
+    """Out of a focus, the first element needs more turns before it, which no cut would give."""
+    errors, target = candidate.element_errors, run.target(candidate)
+    if not (run.winding[candidate.owner] and errors and errors[0] > 0.1 * target) or candidate.unwound == 3:
+        return
+    land = run.land.select([candidate.owner])
+    inner = min(10 * errors[0], 0.02 * candidate.action)
+    candidate.mesh, removed = spirals.unwind(land, candidate.mesh, inner, 0.02 * target)
+    added = candidate.mesh.elements - len(errors) + removed
+    candidate.element_errors = [1e-3 * target] * added + errors[removed:]
+    candidate.unwound += 1
+
+
 def _first_errors(run: Run, candidate: Candidate, degree: int) -> list[float]:
     """Before any estimate, only the slow ends of a coarse mesh are known to need work."""
     errors = [1e-3 * run.target(candidate)] * candidate.mesh.elements
@@ -127,6 +142,9 @@ def _estimate(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float
     if candidate.softening:
         _remove_softening(run, candidate)
         errors = [2 * error for error in errors]
+        shortcuts = spirals.shortcuts(run.land.select([candidate.owner]), candidate.mesh)
+        for slow, index, excess in zip(_slow_ends(run, candidate), (0, -1), shortcuts, strict=True):
+            errors[index] += slow * excess
     candidate.element_errors = errors
     candidate.error = sum(errors) + candidate.softening_error + abs(outcome.gain)
     if candidate.crossing is not None:

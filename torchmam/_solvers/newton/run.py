@@ -13,6 +13,7 @@ from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.minimise import Outcome, Status, minimise
 from torchmam._solvers.newton.report import as_guess
 from torchmam._solvers.newton.settings import Newton
+from torchmam._solvers.newton.spirals import winds
 from torchmam._solvers.problem import Callback, Guess, Progress
 
 
@@ -32,6 +33,7 @@ class Run:
         self.steps = [0] * len(land.start)
         self.reach: list[float] = land.reach.tolist()
         self.slow_ends: list[list[bool]] = (land.slow_ends & land.geometric).tolist()
+        self.winding: list[bool] = winds(land, 0.3).tolist()
         self.variables = land.start.shape[-1]
 
     def landscape(self, group: Sequence[Candidate]) -> Landscape:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import torch
 
-from torchmam._solvers.newton import fitting
+from torchmam._solvers.newton import fitting, spirals
 from torchmam._solvers.newton.candidate import Candidate, Crossing, best_actions
 from torchmam._solvers.newton.mesh import concatenate, norms
 from torchmam._solvers.newton.minimise import Status
@@ -86,8 +86,7 @@ def _cut(run: Run, candidate: Candidate, crossing: Crossing, time: float) -> Non
 
 def spiral_rivals(run: Run) -> list[Candidate]:
     """For a start that is a weakly damped focus, a spiral to each place where its candidates end."""
-    eigenvalues = run.land.start_spectrum
-    winding = (eigenvalues.imag.abs() > -1.5 * eigenvalues.real).any(-1).tolist()
+    winding = spirals.winds(run.land, 1.5).tolist()
     rivals: list[Candidate] = []
     for candidate in run.candidates:
         target = candidate.mesh.nodes[:, -1]
@@ -96,11 +95,8 @@ def spiral_rivals(run: Run) -> list[Candidate]:
         ):
             continue
         land = run.land.select([candidate.owner])
-        path = fitting.spiral(land, target)
-        if path is not None:
-            rivals.append(
-                Candidate(candidate.owner, fitting.fit(land, path), candidate.crossing, candidate.softening)
-            )
+        mesh = fitting.fit(land, spirals.spiral(land, target))
+        rivals.append(Candidate(candidate.owner, mesh, candidate.crossing, candidate.softening))
     return rivals
 
 
