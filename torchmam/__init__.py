@@ -1,6 +1,7 @@
 """Minimum action paths, critical nuclei and nonequilibrium phase diagrams."""
 
 from torchmam import models
+from torchmam._analysis.states import States, stable_states
 from torchmam._api.minimize import minimize_action
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
 from torchmam._solvers.gda import GDA
@@ -29,10 +30,12 @@ __all__ = [
     "Result",
     "Results",
     "Run",
+    "States",
     "StatesError",
     "TorchmamError",
     "load",
     "minimize_action",
     "models",
     "save",
+    "stable_states",
 ]

@@ -1,0 +1,263 @@
+"""`stable_states`: the states of a model, and the saddles between them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmam._analysis.census import Census
+from torchmam._analysis.roots import Drift
+from torchmam._analysis.uniform import is_homogeneous, is_uniform, uniform_chart, uniform_spectrum
+from torchmam._checks import as_device
+from torchmam._errors import InputError, StatesError
+from torchmam._solvers.chart import Chart
+from torchmam._solvers.contract import as_model, as_states, check_hamiltonian
+from torchmam._solvers.fixed_points import unstable_count
+from torchmam._solvers.system import System
+from torchmam.models._base import Model
+
+_DENSE = 1024  # the most variables for which Jacobians are formed
+_LARGEST_PROBE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class States(Mapping[str, Tensor]):
+    """A model's stable states by name, low to high: `states["low"]`, or `low, high = states.values()`.
+
+    Attributes:
+        stable: the same, as a dictionary of `(n,)` tensors.
+        saddles: `(K, n)`, the other fixed points, by rising number of unstable directions. Those of a
+            homogeneous field are the uniform ones; its nuclei come from `minimize_action`.
+        unstable_directions: that number, for each saddle.
+        connections: for each saddle, the states that the flow leads to from its two sides.
+        absorbing: the states in which a species has died out for good.
+    """
+
+    stable: dict[str, Tensor]
+    saddles: Tensor
+    unstable_directions: tuple[int, ...] = ()
+    connections: tuple[tuple[str, ...], ...] = ()
+    absorbing: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.stable[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.stable)
+
+    def __len__(self) -> int:
+        return len(self.stable)
+
+
+def stable_states(
+    model: Model, guesses: Any = None, *, saddles: bool = True, device: str | torch.device | None = None
+) -> States:
+    """The stable states and saddles of the noiseless flow.
+
+    States are ordered by the first variable in which they differ, and named "only", or "low" and "high",
+    or "state1", "state2" and so on. If fewer than two attract, absorbing states such as extinction count too.
+
+    Args:
+        guesses: rough states, `(K, n)` or by name. Each is polished to the state that it flows to, and no
+            others are sought. All get the model's conserved totals, or else those of the first guess.
+        saddles: whether to report saddles.
+        device: "auto", "cpu" or "cuda". By default, where the guesses are.
+
+    Raises:
+        StatesError: if there is no stable state, or a guess leads to none.
+    """
+    names, given = _given(as_model(model), guesses)
+    place = as_device(device, None if given is None else given.device)
+    known = model._known_states() if given is None else None
+    if known is not None:
+        if not known:
+            raise StatesError("the model has no stable state at these parameters")
+        names, given = list(known), torch.stack(list(known.values()))
+        if not saddles:
+            return States({name: state.to(place) for name, state in known.items()}, given[:0].to(place))
+    with torch.no_grad():
+        survey = _Survey(model, None if given is None else given.detach().to(place), place)
+        if given is None:
+            chosen = survey.search()
+        else:
+            chosen = survey.settle(names) if known is None else survey.accept()
+            if saddles:
+                survey.bridge()
+        if names is None:
+            chosen = sorted(set(chosen), key=survey.order)
+            names = {1: ["only"], 2: ["low", "high"]}.get(len(chosen))
+            names = names or [f"state{number + 1}" for number in range(len(chosen))]
+        return survey.report(dict(zip(chosen, names, strict=True)), saddles)
+
+
+class _Survey:
+    """A census in the smallest space that holds the states: for a field, that of uniform states if it can."""
+
+    def __init__(self, model: Model, given: Tensor | None, place: torch.device) -> None:
+        typical = getattr(model, "_initial_state", lambda: None)()
+        typical = None if typical is None else typical.detach().to(place)
+        anchor = typical if typical is not None or given is None else given[0]
+        like = torch.ones(_size(model), dtype=torch.float64, device=place) if anchor is None else anchor
+        self.system, self.grid = System([model], like), model._grid
+        if given is not None:
+            check_hamiltonian(self.system, given[:1], given[-1:])
+        laws = model._conserved()
+        laws = None if laws is None or len(laws) == 0 else laws.to(like)
+        if laws is not None and anchor is None:
+            raise StatesError("the model conserves a total that its states depend on; give guesses to set it")
+        self.chart = self._uniform(given, like)
+        if self.chart is not None:
+            assert self.chart.basis is not None
+            laws = None if laws is None else _independent(laws @ self.chart.basis.mT)
+        self.given, self.typical, anchor = (
+            None if x is None else self._lower(x) for x in (given, typical, anchor)
+        )
+        self.census = Census(Drift(self.chart or self.system, laws, anchor), self._lower(like))
+        self.fits = self.census.points.shape[-1] <= _DENSE
+        self.descents: dict[int, list[int]] = {}
+
+    def search(self) -> list[int]:
+        self._check_size()
+        census = self.census
+        census.search(self.typical)
+        self.descents = census.descend()
+        chosen = [i for i in census.stable.nonzero()[:, 0].tolist() if self._unstable_directions(i) == 0]
+        if len(chosen) < 2:
+            chosen += (census.holds & ~census.stable).nonzero()[:, 0].tolist()
+        if not chosen:
+            raise StatesError(
+                f"found no stable state among {int(census.isolated().sum())} fixed points; the model may "
+                "oscillate, grow without bound or form a pattern. If it has stable states, give guesses"
+            )
+        return chosen
+
+    def settle(self, names: Sequence[str] | None) -> list[int]:
+        assert self.given is not None
+        self._check_size()
+        chosen: list[int] = []
+        for row, index in enumerate(self.census.settle(self.given)):
+            label = repr(names[row]) if names else str(row + 1)
+            if index is None or (self.census.stable[index] and self._unstable_directions(index)):
+                raise StatesError(f"guess {label} leads to no stable state; move it closer to one")
+            if names and index in chosen:
+                raise StatesError(
+                    f"guesses {names[chosen.index(index)]!r} and {label} lead to the same state"
+                )
+            chosen.append(index)
+        return chosen
+
+    def accept(self) -> list[int]:
+        assert self.given is not None
+        return [i for i in self.census.add(self.given, torch.zeros_like(self.given)) if i is not None]
+
+    def bridge(self) -> None:
+        self.census.bridge()
+        self.descents = self.census.descend()
+
+    @property
+    def order(self) -> Any:
+        """A sorting key for indices: the first variable, or mean of a component, that differs."""
+        points = self.census.points
+        if self.grid is not None and self.chart is None:
+            points = points.unflatten(-1, (self.grid.components, -1)).mean(-1)
+        floor = 0.0 if self.system.positive or len(points) == 0 else 1e-9 * points.abs().max().item()
+        rows = points.tolist()
+
+        def compare(i: int, j: int) -> int:
+            pairs = zip(rows[i], rows[j], strict=True)
+            return next((1 if a > b else -1 for a, b in pairs if abs(a - b) > 1e-7 * abs(a + b) + floor), 0)
+
+        return functools.cmp_to_key(compare)
+
+    def report(self, names: dict[int, str], saddles: bool) -> States:
+        census = self.census
+        states = self._lift(census.points)
+        others = [i for i in census.isolated().nonzero()[:, 0].tolist() if saddles and i not in names]
+        counts = {index: self._unstable_directions(index) for index in sorted(others, key=self.order)}
+        others = sorted((index for index in counts if counts[index]), key=lambda index: counts[index])
+        extinct = census.drift.extinct(census.points).any(-1).tolist()
+        return States(
+            {name: states[index] for index, name in names.items()},
+            states[others],
+            tuple(counts[index] for index in others),
+            tuple(tuple(names[i] for i in names if i in self.descents.get(index, ())) for index in others),
+            tuple(name for index, name in names.items() if extinct[index]),
+        )
+
+    def _uniform(self, given: Tensor | None, like: Tensor) -> Chart | None:
+        grid = self.grid
+        if grid is None or grid.cells == 1 or (given is not None and not is_uniform(grid, given)):
+            return None
+        return uniform_chart(self.system, grid, like) if is_homogeneous(self.system, grid, like) else None
+
+    def _unstable_directions(self, index: int) -> int:
+        if self.chart is None or self.grid is None:
+            return 0 if self.census.stable[index] else int(unstable_count(self.census.eigenvalues[index]))
+        state = self._lift(self.census.points)[index]
+        return int(unstable_count(uniform_spectrum(self.system, self.grid, state)))
+
+    def _lower(self, states: Tensor) -> Tensor:
+        return states if self.chart is None else self.chart.coordinates(states)
+
+    def _lift(self, points: Tensor) -> Tensor:
+        return (
+            points
+            if self.chart is None or self.grid is None
+            else points.repeat_interleave(self.grid.cells, -1)
+        )
+
+    def _check_size(self) -> None:
+        if not self.fits:
+            raise StatesError(
+                f"states that are not uniform are found for at most {_DENSE} variables, and this model has "
+                f"{self.system.width}; pass the states themselves to minimize_action"
+            )
+
+
+def _given(model: Model, guesses: Any) -> tuple[list[str] | None, Tensor | None]:
+    """The names of the guesses, if they have any, and the guesses as `(K, n)`."""
+    if guesses is None:
+        return None, None
+    names = [str(name) for name in guesses] if isinstance(guesses, Mapping) else None
+    try:
+        items = list(guesses.values() if names is not None else guesses)
+    except TypeError:
+        items = []
+    states = [as_states(model, item, f"guess {row + 1}") for row, item in enumerate(items)]
+    if not states or any(state.ndim != 1 or state.shape != states[0].shape for state in states):
+        raise InputError("guesses must be a list of states of one size, such as [[-1, 0], [1, 0]]")
+    given = torch.stack(states)
+    if model._positive and given.min() < 0:
+        raise InputError(f"a guess has a negative concentration, {given.min().item():g}")
+    return names, given
+
+
+def _size(model: Model) -> int:
+    """The number of variables. A user's function does not state it, so the fewest that it takes count."""
+    if model._size is not None:
+        return model._size
+    works = []
+    for n in range(1, _LARGEST_PROBE + 1):
+        try:
+            model.drift(torch.ones((1, _LARGEST_PROBE + 3, n), dtype=torch.float64, device="cpu"))
+        except (RuntimeError, TypeError, ValueError, IndexError):
+            continue
+        works.append(n)
+        if works != [1] and len(works) != 2:
+            break
+    if not works:
+        raise StatesError("cannot tell how many variables the model has; give guesses")
+    return works[1] if len(works) == 2 else works[0]  # a single variable broadcasts against any number
+
+
+def _independent(rows: Tensor) -> Tensor | None:
+    kept = rows[:0]
+    for row in rows:
+        both = torch.cat([kept, row[None]])
+        kept = both if torch.linalg.matrix_rank(both, atol=1e-9) == len(both) else kept
+    return kept if len(kept) else None
