@@ -39,10 +39,12 @@ def solve(
     exploring = [index for index, problem in enumerate(problems) if problem.explore or not problem.guesses]
     rough = guessed_candidates(run, problems, warm) + cold_candidates(run, exploring)
     run.candidates = warm + rough
-    explore(run, rough)
-    prune(run, 1e-2)
-    stop_at_saddles(run, [c for c in run.candidates if c not in warm])
-    _add(run, [c for c in spiral_rivals(run) if c.owner in exploring])
+    if rough:
+        run.measure(warm)
+        explore(run, rough)
+        prune(run, 1e-2)
+        stop_at_saddles(run, [c for c in run.candidates if c not in warm])
+        _add(run, [c for c in spiral_rivals(run) if c.owner in exploring])
     refine(run)
     searched = {c.owner for c in rough}
     _add(run, ridge_rivals(run, searched))

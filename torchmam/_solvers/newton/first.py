@@ -61,7 +61,9 @@ def remembered_candidates(run: Run, problems: Sequence[Problem]) -> list[Candida
         (owner, _memory(run, guess)) for owner, problem in enumerate(problems) for guess in problem.guesses
     ]
     memories = {
-        Candidate(owner, m.mesh, None, m.softening, damping=1e-3): m for owner, m in found if m is not None
+        Candidate(owner, m.mesh, None, m.softening, damping=1e-3, action=m.action): m
+        for owner, m in found
+        if m is not None
     }
     stopped = [candidate for candidate, memory in memories.items() if memory.at_saddle]
     if stopped:
@@ -80,10 +82,7 @@ def remembered_candidates(run: Run, problems: Sequence[Problem]) -> list[Candida
     for c in candidates:
         rows, land = slice(c.owner, c.owner + 1), run.land
         end = land.end[rows] if c.crossing is None else c.crossing.saddle.unsqueeze(0)
-        c.mesh, c.action = (
-            c.mesh.with_ends(land.start[rows], end, land.metric[rows]),
-            0.5 * run.reach[c.owner],
-        )
+        c.mesh = c.mesh.with_ends(land.start[rows], end, land.metric[rows])
         if land.durations is not None:
             c.mesh = c.mesh._replace(
                 durations=c.mesh.durations * (land.durations[rows] / c.mesh.durations.sum())

@@ -14,6 +14,7 @@ from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import Mesh
 
 _ITERATIONS = 40
+_LONGEST = 1e8  # relaxation times in one element; with more, rounding would blur the times of the others
 
 
 class Point(NamedTuple):
@@ -81,16 +82,15 @@ def settle(land: Landscape, mesh: Mesh, accuracy: Tensor, root: Tensor | None = 
         along, flow = push(root, tangent), push(root, by_p)
         miss = along / h[..., None, None] - flow
         gains = 0.5 * h * (miss.square().sum(-1) @ basis.weights)
-        best, saving = (
-            _best_durations(h, along, flow, energy, basis.weights) if land.geometric else (h, 0 * h)
-        )
+        best, saving = h, 0 * h
+        if land.geometric:
+            best, saving = _best_durations(h, along, flow, energy, basis.weights, _LONGEST / land.rate)
         gain = (gains + 0.05 * saving).sum(-1)
         pending = (gain > accuracy) & feasible
         if iteration == _ITERATIONS or not pending.any():
             break
         # The model behind `best` holds only where Newton's full step is trusted.
         best = torch.where((share == 1).all(-1), best.clamp(h / 4, h * 4), h)
-        best = best.clamp_max(1e4 / land.rate.unsqueeze(-1)) if land.geometric else h
         velocity = tangent / best[..., None, None]
         change = share.unsqueeze(-1) * push(root.mT, along / best[..., None, None] - flow)
         new_energy, new_by_phi, new_by_p = land.gradients(phi, p + change)
@@ -112,10 +112,10 @@ def settle(land: Landscape, mesh: Mesh, accuracy: Tensor, root: Tensor | None = 
 
 
 def _best_durations(
-    h: Tensor, along: Tensor, flow: Tensor, energy: Tensor, weights: Tensor
+    h: Tensor, along: Tensor, flow: Tensor, energy: Tensor, weights: Tensor, longest: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The durations that are best if H is quadratic in the momentum, and the action that they save."""
     moving = along.square().sum(-1) @ weights
     waiting = (flow.square().sum(-1) - 2 * energy) @ weights
-    best = (moving / waiting.clamp_min(1e-300)).sqrt().clamp(h / 1e3, h * 1e3)
+    best = (moving / waiting.clamp_min(1e-300)).sqrt().clamp(h / 1e3, h * 1e3).minimum(longest.unsqueeze(-1))
     return best, 0.5 * (moving * (1 / h - 1 / best) + waiting * (h - best))

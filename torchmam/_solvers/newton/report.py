@@ -21,6 +21,7 @@ class Memory(NamedTuple):
     """A converged mesh, from which a neighbouring problem needs only a few steps."""
 
     mesh: Mesh
+    action: float
     at_saddle: bool
     softening: float
     basis: Tensor | None  # of the chart that the mesh is in
@@ -47,7 +48,8 @@ def as_result(land: Landscape, candidate: Candidate, saddle: tuple[Tensor, int] 
     assert guess.momentum is not None
     assert guess.time is not None
     phi, p = chart.lift((mesh.basis.values @ mesh.coefficients).flatten(1, 2), mesh.momenta.flatten(1, 2))
-    memory = Memory(mesh, candidate.crossing is not None, candidate.softening, chart.basis, chart.logs)
+    at_saddle = candidate.crossing is not None
+    memory = Memory(mesh, candidate.action, at_saddle, candidate.softening, chart.basis, chart.logs)
     action = mesh.durations.new_tensor(max(candidate.action, 0.0))
     return Result(
         action=action,

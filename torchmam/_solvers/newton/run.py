@@ -9,7 +9,8 @@ import torch
 
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.landscape import Landscape
-from torchmam._solvers.newton.mesh import Mesh
+from torchmam._solvers.newton.legendre import settle
+from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.newton.minimise import Outcome, Status, minimise
 from torchmam._solvers.newton.report import as_guess
 from torchmam._solvers.newton.settings import Newton
@@ -49,6 +50,14 @@ class Run:
 
     def drop(self, group: Sequence[Candidate]) -> None:
         self.candidates = [c for c in self.candidates if c not in group]
+
+    def measure(self, group: Sequence[Candidate]) -> None:
+        """Find the action of each candidate as it stands, roughly."""
+        if group:
+            land = self.landscape(group)
+            point = settle(land, concatenate([c.mesh for c in group]), 1e-5 * land.reach)
+            for candidate, action in zip(group, point.action.tolist(), strict=True):
+                candidate.action = action if math.isfinite(action) else candidate.action
 
     def relax(
         self, stage: str, group: Sequence[Candidate], mesh: Mesh, tolerances: Sequence[float], steps: int
