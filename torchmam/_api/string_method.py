@@ -1,0 +1,52 @@
+"""`string_method`: the heteroclinic orbit, and the action along it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+
+from torchmam._checks import as_device
+from torchmam._errors import ConvergenceError
+from torchmam._solvers.contract import as_model, as_states
+from torchmam._solvers.problem import Callback, Guess, Problem
+from torchmam._solvers.result import Result, Results
+from torchmam._solvers.string.solve import solve_strings
+from torchmam.models._base import Model
+
+
+def string_method(
+    model: Model,
+    start: Any,
+    end: Any,
+    *,
+    tolerance: float | None = None,
+    initial: Any = None,
+    device: str | torch.device | None = None,
+    callback: Callback | None = None,
+    check: bool = True,
+) -> Results:
+    """The heteroclinic orbit between two fixed points: `forward, backward = string_method(...)`.
+
+    Each `Result` holds the action of following the orbit that way at the best speed. It bounds the minimum
+    action from above, and equals it under detailed balance. Orbits through saddles with one unstable
+    direction come first; among them the one with the least sum of both actions is returned.
+
+    Args:
+        start, end: fixed points of the drift, `(n,)`. A few digits are enough, since they are polished.
+        tolerance: on the relative error of both actions. The default is 1e-4.
+        initial: a path `(M + 1, n)`, a `Result`, or an earlier value of this function, to start from.
+        device, callback, check: as in `minimize_action`.
+    """
+    start, end = as_states(as_model(model), start, "start"), as_states(model, end, "end")
+    place = as_device(device, end.device if end.is_cuda else start.device)
+    initial = initial[0] if isinstance(initial, Results) else initial
+    guesses = () if initial is None else (Guess(initial.path if isinstance(initial, Result) else initial),)
+    problem = Problem(model, start.to(place), end.to(place), guesses=guesses, explore=not guesses)
+    results = Results(solve_strings([problem], tolerance, callback)[0], (2,))
+    for result in results:
+        if check and not result.converged:
+            raise ConvergenceError(
+                f"the string method {result.message} (pass check=False to get the partial result)", results
+            )
+    return results
