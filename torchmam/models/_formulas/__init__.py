@@ -1,0 +1,1 @@
+"""Formulas from files: parsed against a whitelist, and never run as Python."""

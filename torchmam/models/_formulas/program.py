@@ -1,0 +1,219 @@
+"""Many formulas evaluated together, in a number of tensor operations that grows only with their depth.
+
+Autograd costs about as much for a small tensor as for a large one. So sums are folded into matrices, and
+all products, or all calls of one function, whose arguments are ready are done as one operation.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmam._errors import InputError
+from torchmam.models._base import Parameters
+from torchmam.models._formulas import tree
+from torchmam.models._formulas.tree import ONE, Node, factors, walk
+from torchmam.models._formulas.values import FUNCTIONS, evaluate, evaluate_tensors
+
+MAX_NODES = 100_000
+_MAX_ENTRIES = 30_000_000  # of all matrices together
+_REPEATED = 4  # whole powers up to this are products
+_KEPT = 16  # sets of parameter values
+
+Form = dict[Node, Node]  # a sum: from each quantity, or ONE, to its coefficient
+
+
+class Table(NamedTuple):
+    """A matrix whose entries are formulas of the parameters. Those not listed are zero."""
+
+    shape: tuple[int, int]
+    entries: Mapping[tuple[int, int], Node]
+
+
+def column(nodes: Sequence[Node]) -> Table:
+    return Table((len(nodes), 1), {(row, 0): node for row, node in enumerate(nodes)})
+
+
+class Tables:
+    """The values of some tables. Only entries that depend on a tensor are computed anew at each call."""
+
+    def __init__(self, tables: Sequence[Table]) -> None:
+        if sum(table.shape[0] * table.shape[1] for table in tables) > _MAX_ENTRIES:
+            raise InputError(f"the formulas need more than {_MAX_ENTRIES} coefficients, which is the limit")
+        self._tables = tables
+        self._nodes = walk(node for table in tables for node in table.entries.values())
+        self._names = [node.value for node in self._nodes if node.op == "name"]
+        self._kept: dict[tuple[Any, ...], Any] = {}
+
+    def __call__(self, p: Parameters, like: Tensor) -> list[Tensor]:
+        floats = [None if isinstance(value := p[name], Tensor) else value for name in self._names]
+        key = (like.device, like.dtype, *floats)
+        if key not in self._kept:
+            if len(self._kept) >= _KEPT:
+                self._kept.clear()
+            with torch.inference_mode(False):
+                self._kept[key] = self._prepare(dict(zip(self._names, floats, strict=True)), like)
+        matrices, known, live, places = self._kept[key]
+        if not live:
+            return matrices
+        found = known | {node: p[node.value].to(like).reshape(()) for node in live if node.op == "name"}
+        evaluate_tensors([node for node in live if node.args], found, like)
+        matrices = list(matrices)
+        for index, (spots, nodes) in places.items():
+            values = torch.stack([found[node] for node in nodes])
+            matrices[index] = matrices[index].flatten().index_add(0, spots, values).view_as(matrices[index])
+        return matrices
+
+    def _prepare(self, floats: dict[str, float | None], like: Tensor) -> tuple[Any, ...]:
+        tensors = {name for name, value in floats.items() if value is None}
+        still = [node for node in self._nodes if node.names.isdisjoint(tensors)]
+        known = dict(zip(still, map(float, evaluate(still, floats)), strict=True))
+        matrices, places = [], {}
+        for index, (shape, entries) in enumerate(self._tables):
+            matrix = np.zeros(shape)
+            for spot, node in entries.items():
+                matrix[spot] = known.get(node, 0.0)
+            matrices.append(torch.from_numpy(matrix).to(like.device, like.dtype))
+            live = {i * shape[1] + j: node for (i, j), node in entries.items() if node not in known}
+            if live:
+                places[index] = (torch.tensor(list(live), device=like.device), list(live.values()))
+        return matrices, known, [node for node in self._nodes if node not in known], places
+
+
+class _Step(NamedTuple):
+    op: str
+    count: int  # the quantities that it makes
+    above: int  # for products, how many of the arguments multiply; the others divide
+
+
+class Program:
+    """`formulas` as a function of `variables`: `(n, N) -> (len(formulas), N)`, one column per point."""
+
+    def __init__(self, formulas: Sequence[Node], variables: Sequence[str]) -> None:
+        if len(walk(formulas)) > MAX_NODES:
+            raise InputError(f"the formulas have more than {MAX_NODES} operations, which is the limit")
+        self._variables = frozenset(variables)
+        self._forms: dict[Node, Form] = {}
+        self._recipes: dict[Node, tuple[list[Form], list[Form]]] = {}
+        self._levels = {ONE: 0} | {tree.name(variable): 0 for variable in variables}
+        outputs = [self._form(formula) for formula in formulas]
+        # Whether something may be singular where a variable is zero: a root, a logarithm, or 1 / x.
+        self.delicate = any(
+            (node.op in ("pow", "log") and ONE not in above[0]) or any(ONE not in form for form in below)
+            for node, (above, below) in self._recipes.items()
+        )
+        self._rows = {tree.name(variable): row for row, variable in enumerate(variables)}
+        self._layers: list[list[_Step]] = []
+        tables: list[Table] = []
+        for groups in self._schedule():
+            steps = [self._step(op, nodes, tables) for op, nodes in groups.items()]
+            self._layers.append(steps)
+            for node in (node for nodes in groups.values() for node in nodes):
+                self._rows[node] = len(self._rows)
+        self._tables = Tables([*tables, *self._affine(outputs)])
+
+    def __call__(self, x: Tensor, p: Parameters) -> Tensor:
+        tables = iter(self._tables(p, x))
+        for layer in self._layers:
+            made = [x]
+            for op, count, above in layer:
+                args = torch.addmm(next(tables), next(tables), x)
+                parts = args.split(count) if len(args) > count else (args,)
+                if op == "mul":
+                    value = functools.reduce(torch.mul, parts[:above]) if above else parts[0].reciprocal()
+                    made.append(functools.reduce(torch.div, parts[max(above, 1) :], value))
+                elif op == "raise":
+                    made.append(args.pow(next(tables)))
+                else:
+                    made.append(FUNCTIONS[op][1](*parts))
+            x = torch.cat(made)
+        return torch.addmm(next(tables), next(tables), x)
+
+    def _is_constant(self, node: Node) -> bool:
+        return self._variables.isdisjoint(node.names)
+
+    def _form(self, node: Node) -> Form:
+        if node not in self._forms:
+            self._forms[node] = self._new_form(node)
+        return self._forms[node]
+
+    def _new_form(self, node: Node) -> Form:
+        if self._is_constant(node):
+            return {ONE: node}
+        if node.op == "name":
+            return {node: ONE}
+        if node.op == "add":
+            gathered = defaultdict(list)
+            for term in node.args:
+                for quantity, coefficient in self._form(term).items():
+                    gathered[quantity].append(coefficient)
+            return {quantity: tree.add(*parts) for quantity, parts in gathered.items()}
+        constants = [factor for factor in factors(node) if self._is_constant(factor)]
+        if constants:
+            rest = tree.mul(*(factor for factor in node.args if not self._is_constant(factor)))
+            return {quantity: tree.mul(*constants, old) for quantity, old in self._form(rest).items()}
+        above, below = [], []
+        if node.op == "mul" or _whole_power(node):
+            for factor in factors(node):
+                times = _whole_power(factor)
+                form = self._form(factor.args[0] if times else factor)
+                (below if times < 0 else above).extend([form] * max(1, abs(times)))
+        else:
+            above = [self._form(arg) for arg in node.args]
+        self._recipes[node] = above, below
+        self._levels[node] = 1 + max(self._levels[quantity] for form in above + below for quantity in form)
+        return {node: ONE}
+
+    def _schedule(self) -> list[dict[str, list[Node]]]:
+        """Each quantity as late as it can be made, which gathers the last products into one step."""
+        depth = max(self._levels.values())
+        latest = dict.fromkeys(self._recipes, depth)
+        layers: list[dict[str, list[Node]]] = [{} for _ in range(depth)]
+        for node, (above, below) in reversed(self._recipes.items()):
+            for quantity in (quantity for form in above + below for quantity in form if quantity in latest):
+                latest[quantity] = min(latest[quantity], latest[node] - 1)
+            op = "mul" if _whole_power(node) else node.op
+            op = "raise" if op == "pow" and self._is_constant(node.args[1]) else op
+            layers[latest[node] - 1].setdefault(op, []).append(node)
+        return layers
+
+    def _step(self, op: str, nodes: list[Node], tables: list[Table]) -> _Step:
+        recipes = [self._recipes[node] for node in nodes]
+        if op == "raise":
+            tables += [*self._affine([above[0] for above, _ in recipes]), column([n.args[1] for n in nodes])]
+            return _Step(op, len(nodes), 1)
+        widths = [max(len(recipe[side]) for recipe in recipes) for side in (0, 1)]
+        tables += self._affine(
+            [
+                recipe[side][slot] if slot < len(recipe[side]) else {ONE: ONE}
+                for side in (0, 1)
+                for slot in range(widths[side])
+                for recipe in recipes
+            ]
+        )
+        return _Step(op, len(nodes), widths[0])
+
+    def _affine(self, forms: list[Form]) -> list[Table]:
+        """The constant terms, and the coefficients of the quantities made so far."""
+        entries = {
+            (row, self._rows[quantity]): coefficient
+            for row, form in enumerate(forms)
+            for quantity, coefficient in form.items()
+            if quantity is not ONE
+        }
+        constants = column([form.get(ONE, tree.ZERO) for form in forms])
+        return [constants, Table((len(forms), len(self._rows)), entries)]
+
+
+def _whole_power(node: Node) -> int:
+    """The exponent if the node is a small whole power, and otherwise 0."""
+    if node.op != "pow" or node.args[1].op != "number":
+        return 0
+    exponent = node.args[1].value
+    return int(exponent) if exponent.is_integer() and abs(exponent) <= _REPEATED else 0

@@ -1,0 +1,1 @@
+"""Reaction networks: read from text or SBML, and turned into jumps."""
