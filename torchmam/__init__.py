@@ -1,8 +1,15 @@
 """Minimum action paths, critical nuclei and nonequilibrium phase diagrams."""
 
 from torchmam import models
+from torchmam._analysis.boundary import critical_value, transition_line
+from torchmam._analysis.network import StateNetwork, state_network
+from torchmam._analysis.quasipotential import quasipotential
+from torchmam._analysis.results import CriticalValue, Quasipotential, Sample, Scan, TransitionLine
+from torchmam._analysis.sensitivities import sensitivities
 from torchmam._analysis.states import States, stable_states
 from torchmam._api.minimize import minimize_action
+from torchmam._api.scan import scan
+from torchmam._api.string_method import string_method
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
 from torchmam._solvers.gda import GDA
 from torchmam._solvers.newton import Newton
@@ -19,6 +26,7 @@ from torchmam.models._particles import McKeanVlasov
 __all__ = [
     "GDA",
     "ConvergenceError",
+    "CriticalValue",
     "Diffusion",
     "FastSlow",
     "Field",
@@ -27,15 +35,27 @@ __all__ = [
     "McKeanVlasov",
     "Newton",
     "Progress",
+    "Quasipotential",
     "Result",
     "Results",
     "Run",
+    "Sample",
+    "Scan",
+    "StateNetwork",
     "States",
     "StatesError",
     "TorchmamError",
+    "TransitionLine",
+    "critical_value",
     "load",
     "minimize_action",
     "models",
+    "quasipotential",
     "save",
+    "scan",
+    "sensitivities",
     "stable_states",
+    "state_network",
+    "string_method",
+    "transition_line",
 ]

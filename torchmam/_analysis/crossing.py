@@ -1,0 +1,234 @@
+"""The root of up minus down along one parameter: Newton's method, kept within a bracket."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from torchmam._analysis.family import Family
+from torchmam._analysis.point import WAYS, Job, Point
+from torchmam._errors import ConvergenceError, StatesError
+
+_MOST_SAMPLES = 50
+_MOST_FAILURES = 3
+_PROBES = 33  # values at which two states are looked for
+_MARGIN = 0.02  # of the way to the edge of bistability, where a barrier vanishes and solves are slow
+
+
+class Search:
+    """A search along the family's first parameter within `bounds`, with any other held at `held`.
+
+    Attributes:
+        tried: every solved point, in order.
+        surprised: whether warm starts alone did not do, which casts doubt on where they came from.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        bounds: tuple[float, float],
+        held: Sequence[float],
+        report: Callable[[Point], None],
+    ) -> None:
+        self._family, self._bounds, self._held, self._report = family, bounds, held, report
+        self._limits = list(bounds)  # the part of the range not known to have a single state
+        self._samples: list[Point] = []  # by rising parameter
+        self._failures = 0
+        self.tried: list[Point] = []
+        self.surprised = False
+
+    def run(self, start: float | None = None, seed: Point | None = None, *, verify: bool = True) -> Point:
+        """The point at the crossing. `verify` tries the solver's own starts there, if it came from warm ones.
+
+        Raises `StatesError` if there is none.
+        """
+        point = self._first(start, seed)
+        for _ in range(_MOST_SAMPLES):
+            if not abs(point.gap) <= self._family.tolerance(point) * sum(point.actions):
+                point = self._next()
+            elif point.explored or not (verify or self.surprised or _changed(seed, point)):
+                return self._checked(point)
+            else:
+                self._explore(point, [point])
+        raise ConvergenceError(
+            f"the actions did not meet in {_MOST_SAMPLES} solves; the last was at "
+            f"{self._family.describe(point)}. Scan the range to see whether one of them jumps"
+        )
+
+    def _first(self, start: float | None, seed: Point | None) -> Point:
+        low, high = self._bounds
+        probes = [low + (high - low) * share for share in _middle_out(_PROBES)]
+        if low > 0 and high > 100 * low:
+            probes += [low * (high / low) ** share for share in _middle_out(_PROBES)]
+        for value in probes if start is None else [min(max(start, low), high), *probes]:
+            point = self._located(value, seed)
+            if point.bistable and self._solve(point, [seed] if seed else [], explore=value != start):
+                return point
+        if self.tried:
+            raise self._failure(self.tried[-1])
+        raise StatesError(
+            f"the model does not have two stable states at any of {len(probes)} values of {self._where()}"
+        )
+
+    def _next(self) -> Point:
+        """Solve at the next value. A bracket is safe; without one the search works outward, then inward."""
+        best = min(self._samples, key=lambda point: abs(point.gap))
+        newton = _value(best) + newton_step(best)
+        pairs = [(a, b) for a, b in itertools.pairwise(self._samples) if a.gap * b.gap < 0]
+        if pairs:
+            return self._within(*min(pairs, key=lambda pair: min(abs(point.gap) for point in pair)))
+        sides = [side for side in (0, 1) if _value(self._samples[-side]) != self._limits[side]]
+        for side in sorted(sides, key=lambda side: side != (newton > _value(best))):
+            edge, limit = _value(self._samples[-side]), self._limits[side]
+            inside = min(edge, limit) < newton < max(edge, limit)
+            return self._towards(newton if inside else limit, self._samples[-side], explore=not inside)
+        for a, b in itertools.pairwise(self._samples):
+            if (dip := _dip(a, b)) is not None:
+                return self._towards(dip, a, explore=True)
+        raise self._no_crossing()
+
+    def _within(self, a: Point, b: Point) -> Point:
+        best, other = sorted((a, b), key=lambda point: abs(point.gap))
+        newton = _value(best) + newton_step(best)
+        gaps = [abs(point.gap) for point in self.tried if not point.failure]
+        if _value(a) < newton < _value(b) and (len(gaps) < 3 or gaps[-1] < 0.5 * gaps[-3]):
+            return self._towards(newton, best, explore=False)
+        for point in (best, other):  # Newton's method fails where a warm start has stayed on a higher branch
+            if not point.explored:
+                self._explore(point, [a, b])
+                return point
+        return self._towards(0.5 * (_value(a) + _value(b)), best, explore=True)
+
+    def _towards(self, value: float, origin: Point, *, explore: bool) -> Point:
+        """Solve at `value`, or nearer to `origin` if it has one state or the solve fails."""
+        while True:
+            point = self._located(value, origin)
+            if not point.bistable:
+                side = int(value > _value(origin))
+                value = self._shrink(origin, value, side)
+                if value == _value(origin):
+                    return origin
+            elif self._solve(point, [origin], explore=explore):
+                return point
+            else:
+                value = 0.5 * (value + _value(origin))
+
+    def _shrink(self, origin: Point, outside: float, side: int) -> float:
+        """Move a limit in to the edge of bistability, and return a value well within it."""
+        inside = origin
+        for _ in range(10):
+            point = self._located(0.5 * (_value(inside) + outside), inside)
+            inside, outside = (point, outside) if point.bistable else (inside, _value(point))
+        room = _value(inside) - _value(origin)
+        self._limits[side] = _value(origin) + (1 - _MARGIN) * room
+        self._samples = [p for p in self._samples if self._limits[0] <= _value(p) <= self._limits[1]]
+        return _value(origin) + 0.6 * room
+
+    def _located(self, value: float, near: Point | None) -> Point:
+        point = self._family.locate(self._family.point([value, *self._held]), near)
+        if len(point.states) > 2:
+            raise StatesError(
+                f"there are {len(point.states)} stable states at {self._family.describe(point)}; "
+                "give guesses of the two to compare as states, or use the state network"
+            )
+        return point
+
+    def _solve(self, point: Point, seeds: Sequence[Point], *, explore: bool) -> bool:
+        self._family.solve([Job(point, way, seeds, explore) for way in WAYS])
+        again = [
+            Job(point, way, seeds) for way, leg in point.legs.items() if leg.failure and not leg.explored
+        ]
+        self._family.solve(again)
+        self.surprised |= explore or bool(again)
+        self.tried.append(point)
+        self._report(point)
+        if point.failure:
+            self._failures += 1
+            if self._failures >= _MOST_FAILURES:
+                raise self._failure(point)
+            return False
+        if math.inf in point.actions:
+            way = ("up", "down")[point.actions.index(math.inf)]
+            raise StatesError(
+                f"there is no crossing: going {way} is impossible at {self._family.describe(point)}"
+            )
+        self._samples = sorted([*self._samples, point], key=_value)
+        return True
+
+    def _explore(self, point: Point, seeds: Sequence[Point]) -> None:
+        """Try the solver's own starts. If they do better, what warm starts gave elsewhere is void."""
+        if self._family.solve([Job(point, way, seeds) for way in WAYS if not point.legs[way].explored]):
+            self._samples, self.surprised = [p for p in self._samples if p.explored], True
+            self._report(point)
+        if point.failure:
+            raise self._failure(point)
+
+    def _checked(self, point: Point) -> Point:
+        slope, each = abs(point.gap_slopes[0]), sum(abs(leg.slopes[0]) for leg in point.legs.values())
+        noise = self._family.tolerance(point) * sum(point.actions) / (self._bounds[1] - self._bounds[0])
+        if slope <= 1e-3 * each or slope <= noise:
+            raise StatesError(
+                f"there is no crossing for {self._where()}: the actions are equal at "
+                f"{self._family.describe(point)} and change together, as they do under a symmetry"
+            )
+        return point
+
+    def _where(self) -> str:
+        names = self._family.names
+        held = "".join(f" at {name} = {value:g}" for name, value in zip(names[1:], self._held, strict=True))
+        return f"{names[0]} in [{self._bounds[0]:g}, {self._bounds[1]:g}]{held}"
+
+    def _no_crossing(self) -> StatesError:
+        first, last = self._samples[0], self._samples[-1]
+        advice = "try a wider range"
+        if self._limits != list(self._bounds):
+            advice = "two states exist only from about {:.3g} to {:.3g} in this range".format(*self._limits)
+        return StatesError(
+            f"there is no crossing for {self._where()}: the {'low' if first.gap > 0 else 'high'} state is "
+            f"the stable phase throughout (up minus down is {first.gap:.3g} at {_value(first):g} and "
+            f"{last.gap:.3g} at {_value(last):g}); {advice}"
+        )
+
+    def _failure(self, point: Point) -> ConvergenceError:
+        result = next(leg.result for leg in point.legs.values() if leg.failure)
+        return ConvergenceError(
+            f"the solve at {self._family.describe(point)} failed ({point.failure})", result
+        )
+
+
+def newton_step(point: Point) -> float:
+    slope = float(point.gap_slopes[0])
+    return -point.gap / slope if slope else math.inf
+
+
+def _value(point: Point) -> float:
+    return float(point.values[0])
+
+
+def _changed(seed: Point | None, point: Point) -> bool:
+    return seed is not None and any(seed.legs[way].unstable != point.legs[way].unstable for way in WAYS)
+
+
+def _middle_out(count: int) -> list[float]:
+    """`count = 2^k + 1` even shares of a range: the middle, the quarters, and so on, then the ends."""
+    inner = sorted(range(1, count - 1), key=lambda i: -(i & -i))
+    return [i / (count - 1) for i in (*inner, 0, count - 1)]
+
+
+def hermite(share: float | np.ndarray, ends: Sequence[float], rises: Sequence[float]) -> float | np.ndarray:
+    """The cubic with these values and derivatives at shares 0 and 1."""
+    change = ends[1] - ends[0]
+    bend = (1 - share) * (rises[0] - change) + share * (change - rises[1])
+    return ends[0] + share * change + share * (1 - share) * bend
+
+
+def _dip(a: Point, b: Point) -> float | None:
+    """Where the cubic through two samples of one sign comes far nearer to zero than either, if it does."""
+    width, shares = _value(b) - _value(a), np.linspace(0.05, 0.95, 19)
+    gaps = np.sign(a.gap) * hermite(shares, (a.gap, b.gap), [width * p.gap_slopes[0] for p in (a, b)])
+    return (
+        _value(a) + width * shares[gaps.argmin()] if gaps.min() < 0.5 * min(abs(a.gap), abs(b.gap)) else None
+    )

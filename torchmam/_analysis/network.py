@@ -1,0 +1,203 @@
+"""Many stable states: the quasipotentials between them, and the jump process that they define."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmam._analysis import jumps
+from torchmam._analysis.results import Rows, Sample, SampleCallback
+from torchmam._analysis.states import States, stable_states
+from torchmam._checks import as_number
+from torchmam._errors import StatesError
+from torchmam._solvers.problem import Problem
+from torchmam._solvers.result import Result
+from torchmam._solvers.solve import Solver, solve
+from torchmam.models._base import Model
+
+Pair = tuple[int, int]
+
+_ALL_PAIRS = 6  # with more states, only those that a saddle joins are tried, if that connects them all
+_BATCH = 32
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class StateNetwork:
+    """Jumps between stable states, at rates `exp(-action / noise)`, where `noise` is eps or 1 / Omega.
+
+    The rates have no prefactors, so a logarithm is right up to a term that stays bounded as the noise falls.
+
+    Attributes:
+        states: by name, in the order of the rows and columns.
+        action, error_estimate: `(N, N)`, from row to column; infinite between basins that are not adjacent.
+        pairs, results: the names of each adjacent start and end, and its path.
+        converged: whether every solve did; `message` names those that did not.
+    """
+
+    states: Mapping[str, Tensor]
+    action: Tensor
+    error_estimate: Tensor
+    pairs: tuple[tuple[str, str], ...]
+    results: tuple[Result, ...]
+    converged: bool
+    message: str = ""
+    seconds: float = 0.0
+
+    @property
+    def potential(self) -> Tensor:
+        """`(N,)`: as the noise falls, each state's weight goes as `exp(-potential / noise)`."""
+        return self._apply(lambda rates: 0.0 - jumps.log_weights(rates, np.maximum), 1.0)
+
+    @property
+    def stable_phases(self) -> tuple[str, ...]:
+        """The state of lowest potential, with any others that equal it within the error."""
+        finite = self.action.nan_to_num(posinf=0.0)
+        margin = 2 * (self.error_estimate + 1e-12 * finite).amax(1).sum().item()
+        return tuple(
+            name for name, v in zip(self.states, self.potential.tolist(), strict=True) if v <= margin
+        )
+
+    def log_rates(self, noise: float) -> Tensor:
+        """`(N, N)`, from row to column, with minus infinity on the diagonal."""
+        return (-self.action / as_number(noise, "noise", above=0)).fill_diagonal_(-math.inf)
+
+    def log_weights(self, noise: float) -> Tensor:
+        """`(N,)`: the logarithm of the stationary distribution."""
+        return self._apply(jumps.log_weights, noise)
+
+    def log_passage_times(self, noise: float) -> Tensor:
+        """`(N, N)`: the logarithm of the mean time to first reach the column's state from the row's."""
+        return self._apply(jumps.log_passage_times, noise)
+
+    def table(self) -> Rows:
+        """One row for each adjacent pair."""
+        return [
+            {"start": start, "end": end, "action": result.action.item()}
+            | {"error_estimate": result.error_estimate, "converged": result.converged}
+            for (start, end), result in zip(self.pairs, self.results, strict=True)
+        ]
+
+    def _apply(self, function: Callable[[np.ndarray], np.ndarray], noise: float) -> Tensor:
+        return self.action.new_tensor(function(self.log_rates(noise).cpu().numpy()))
+
+    def __repr__(self) -> str:
+        return (
+            f"StateNetwork(states={list(self.states)}, pairs={len(self.pairs)}, converged={self.converged})"
+        )
+
+
+def state_network(
+    model: Model,
+    *,
+    states: Any = None,
+    tolerance: float | None = None,
+    solver: Solver | str | None = None,
+    device: str | torch.device | None = None,
+    callback: SampleCallback | None = None,
+) -> StateNetwork:
+    """The quasipotentials between all adjacent basins. The arguments are those of `scan`.
+
+    Two basins are adjacent if a saddle joins them, or if a path between them is cheaper than any that stops
+    at a third state. A solve that fails does not raise: the network is then not `converged`.
+    """
+    began, found = time.perf_counter(), stable_states(model, states, device=device)
+    names, points = list(found), list(found.values())
+    if len(names) < 2:
+        raise StatesError("the model has only one stable state at these parameters, so there are no jumps")
+
+    def solved(ends: list[tuple[Tensor, Tensor]]) -> list[Result]:
+        with torch.no_grad():
+            return solve([Problem(model, start, end) for start, end in ends], solver, tolerance)
+
+    gates = _gates(found)
+    couples, results = _couples(len(names), gates), {}
+    for first in range(0, len(couples), _BATCH):
+        batch = [pair for i, j in couples[first : first + _BATCH] for pair in ((i, j), (j, i))]
+        results |= dict(zip(batch, solved([(points[i], points[j]) for i, j in batch]), strict=True))
+        if callback is not None:
+            for done, (i, j) in enumerate(batch[::2], first + 1):
+                callback(_sample(results[i, j], results[j, i], done, len(couples)))
+    detours = _detours(results, len(names))
+    # Where the cheapest way is round by a third state, a saddle between the two still gives a direct jump.
+    climbs = [(pair, saddle) for pair in detours for saddle in gates.get(pair, ())]
+    results = {pair: result for pair, result in results.items() if pair not in detours}
+    for (pair, _), result in zip(climbs, solved([(points[i], s) for (i, _), s in climbs]), strict=True):
+        results[pair] = min(results.get(pair, result), result, key=lambda r: r.action.item())
+    network = _assembled(found, {pair: r for pair, r in sorted(results.items()) if not _impossible(r)})
+    return dataclasses.replace(network, seconds=time.perf_counter() - began)
+
+
+def _sample(up: Result, down: Result, done: int, total: int) -> Sample:
+    status = "converged" if up.converged and down.converged else "failed"
+    return Sample({}, (up.action.item(), down.action.item()), status, done, total)
+
+
+def _gates(states: States) -> dict[Pair, list[Tensor]]:
+    """The saddles with one unstable direction that join each pair of states."""
+    gates: dict[Pair, list[Tensor]] = {}
+    names = list(states)
+    for saddle, count, sides in zip(
+        states.saddles, states.unstable_directions, states.connections, strict=True
+    ):
+        for start, end in itertools.permutations(sides if count == 1 else (), 2):
+            gates.setdefault((names.index(start), names.index(end)), []).append(saddle)
+    return gates
+
+
+def _couples(count: int, gates: Mapping[Pair, Any]) -> list[Pair]:
+    couples = list(itertools.combinations(range(count), 2))
+    joined = {0}
+    for _ in range(count):
+        joined |= {j for i, j in gates if i in joined}
+    if count <= _ALL_PAIRS or len(joined) < count:
+        return couples
+    return [couple for couple in couples if couple in gates]
+
+
+def _detours(results: Mapping[Pair, Result], count: int) -> list[Pair]:
+    """The pairs for which stopping at a third state costs no more than the path found."""
+    cost = np.full((count, count), np.inf)
+    for pair, result in results.items():
+        cost[pair] = result.action.item() - 3 * result.error_estimate if result.converged else np.inf
+    for middle in range(count):
+        cost = np.minimum(cost, cost[:, middle, None] + cost[middle])
+    np.fill_diagonal(cost, np.inf)
+    around = {(i, j): (cost[i] + cost[:, j]).min() for i, j in results}
+    return [pair for pair, other in around.items() if other < np.inf and not _at_most(results[pair]) < other]
+
+
+def _at_most(result: Result) -> float:
+    """A failed solve's action is still that of a path, so it counts if it is clearly lower."""
+    action = result.action.item()
+    return action + (3 * result.error_estimate + 1e-9 * action if result.converged else 1e-2 * action)
+
+
+def _impossible(result: Result) -> bool:
+    return result.converged and result.action.item() == math.inf
+
+
+def _assembled(states: States, results: Mapping[Pair, Result]) -> StateNetwork:
+    names = list(states)
+    action = states[names[0]].new_full((len(names), len(names)), math.inf).fill_diagonal_(0.0)
+    error = torch.zeros_like(action)
+    for pair, result in results.items():
+        action[pair], error[pair] = result.action, result.error_estimate
+    failures = [f"{names[i]} to {names[j]} {r.message}" for (i, j), r in results.items() if not r.converged]
+    return StateNetwork(
+        states=dict(states),
+        action=action,
+        error_estimate=error,
+        pairs=tuple((names[i], names[j]) for i, j in results),
+        results=tuple(results.values()),
+        converged=not failures,
+        message="; ".join(failures),
+    )

@@ -1,0 +1,208 @@
+"""What the analyses return. "Up" is from the low state to the high one; a last axis of 2 is (up, down)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchmam._solvers.result import Result
+
+Rows = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One solved point, as a callback sees it. A point that is solved again is reported again.
+
+    Attributes:
+        parameters: the values that vary.
+        action: up and down; NaN where there is none.
+        status: as in `Scan`.
+        done, total: points finished, and how many there are if that is known.
+    """
+
+    parameters: Mapping[str, float]
+    action: tuple[float, float]
+    status: str
+    done: int
+    total: int | None
+
+
+SampleCallback = Callable[[Sample], None]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Scan:
+    """Both actions over a grid. A value that does not exist is NaN; the tuples are in row-major order.
+
+    Attributes:
+        parameters: the values along each axis.
+        fixed: the model's other scalar parameters.
+        action, error_estimate: `(*shape, 2)`. A solve that failed leaves NaN.
+        states: low and high, `(*shape, 2, n)`. A lone state stands in the place of the phase that it
+            continues, or first if that is unknown.
+        saddle, unstable_directions: each direction's nucleus `(*shape, 2, n)`, and its number of unstable
+            directions `(*shape, 2)`, which is 0 where there is no saddle.
+        status: "converged", "one state", "no state", "failed", or "many states", where the actions are
+            those between the lowest and the highest.
+        phase: the stable one: "low", "high", "both" if they are equal within the error, or "" if unknown.
+        message: why a point failed.
+    """
+
+    parameters: Mapping[str, Tensor]
+    fixed: Mapping[str, float]
+    action: Tensor
+    error_estimate: Tensor
+    states: Tensor
+    saddle: Tensor
+    unstable_directions: Tensor
+    status: tuple[str, ...]
+    phase: tuple[str, ...]
+    message: tuple[str, ...]
+    seconds: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.action.shape[:-1])
+
+    @property
+    def up(self) -> Tensor:
+        return self.action[..., 0]
+
+    @property
+    def down(self) -> Tensor:
+        return self.action[..., 1]
+
+    @property
+    def converged(self) -> bool:
+        """Whether no point failed."""
+        return "failed" not in self.status
+
+    def table(self) -> Rows:
+        """One row for each point."""
+        points = itertools.product(*(values.tolist() for values in self.parameters.values()))
+        action, error = self.action.reshape(-1, 2).T, self.error_estimate.reshape(-1, 2).T
+        return _rows(
+            *zip(self.parameters, zip(*points, strict=True), strict=True),
+            *zip(("up", "down", "up_error", "down_error"), (*action, *error), strict=True),
+            phase=self.phase,
+            status=self.status,
+            message=self.message,
+        )
+
+    def __repr__(self) -> str:
+        return f"Scan(parameters={list(self.parameters)}, shape={self.shape}, {_counts(self.status)})"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CriticalValue:
+    """Where the two actions are equal.
+
+    Attributes:
+        value, error_estimate: of `parameter`; the error is absolute.
+        below, above: the stable phase on each side.
+        slope: the derivative of up minus down.
+        states, up, down: the states and paths of the last sample, which is within the error of `value`.
+        samples: `(K, 3)`: the parameter, up and down, in the order tried.
+    """
+
+    parameter: str
+    value: float
+    error_estimate: float
+    below: str
+    above: str
+    slope: float
+    states: Mapping[str, Tensor]
+    up: Result
+    down: Result
+    samples: Tensor
+    seconds: float = 0.0
+
+    def table(self) -> Rows:
+        """One row for each sample."""
+        return _rows(*zip((self.parameter, "up", "down"), self.samples.T, strict=True))
+
+    def __repr__(self) -> str:
+        return (
+            f"CriticalValue({self.parameter}={self.value:.8g}, error_estimate={self.error_estimate:.1e}, "
+            f"below={self.below!r}, above={self.above!r})"
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TransitionLine:
+    """The critical value of `parameter` at each of the `values` of `along`. Tensors are `(K,)`.
+
+    Attributes:
+        critical, error_estimate: NaN where there is no crossing, or the search failed.
+        slope: the derivative of `critical` along the line.
+        action: the barrier, which is the same both ways.
+        status: "converged", "no crossing" or "failed"; `message` says why.
+        below: the stable phase below the line.
+    """
+
+    parameter: str
+    along: str
+    values: Tensor
+    critical: Tensor
+    error_estimate: Tensor
+    slope: Tensor
+    action: Tensor
+    status: tuple[str, ...]
+    below: tuple[str, ...]
+    message: tuple[str, ...]
+    seconds: float = 0.0
+
+    @property
+    def converged(self) -> bool:
+        """Whether no search failed."""
+        return "failed" not in self.status
+
+    def table(self) -> Rows:
+        """One row for each value."""
+        names = ("error_estimate", "slope", "action", "below", "status", "message")
+        columns = {name: getattr(self, name) for name in names}
+        return _rows((self.along, self.values), (self.parameter, self.critical), **columns)
+
+    def __repr__(self) -> str:
+        return f"TransitionLine({self.parameter!r} along {self.along!r}, {_counts(self.status)})"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Quasipotential:
+    """The global quasipotential of one variable: the stationary density goes as `exp(-value / noise)`.
+
+    Attributes:
+        x, value: `(K,)`. The lowest value between the outermost `x` is 0.
+        momentum: `dV/dx`, the root of `H(x, theta) = 0` other than 0.
+        error_estimate: absolute, for any `value`.
+    """
+
+    x: Tensor
+    value: Tensor
+    momentum: Tensor
+    error_estimate: float
+
+    def table(self) -> Rows:
+        """One row for each point."""
+        return _rows(x=self.x, quasipotential=self.value, momentum=self.momentum)
+
+    def __repr__(self) -> str:
+        return f"Quasipotential(points={len(self.x)}, error_estimate={self.error_estimate:.1e})"
+
+
+def _rows(*first: tuple[str, Any], **rest: Any) -> Rows:
+    """Rows from named columns. A parameter named like a later column is told from it by a prefix."""
+    columns = [*first, *rest.items()]
+    names = [name for name, _ in columns]
+    names = [f"parameter_{name}" if name in names[i + 1 :] else name for i, name in enumerate(names)]
+    cells = (column.tolist() if isinstance(column, Tensor) else column for _, column in columns)
+    return [dict(zip(names, row, strict=True)) for row in zip(*cells, strict=True)]
+
+
+def _counts(status: tuple[str, ...]) -> str:
+    return ", ".join(f"{status.count(name)} {name}" for name in dict.fromkeys(status))

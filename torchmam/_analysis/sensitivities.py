@@ -1,0 +1,69 @@
+"""Derivatives of the action with respect to a model's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchmam._errors import InputError
+from torchmam._solvers.contract import as_model, as_states
+from torchmam._solvers.result import Quadrature, Result, Results
+from torchmam.models._base import Model
+
+_FOREIGN = 0.05  # the part of the action by which `∫H dt` may miss its value on the model's own path
+
+
+def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
+    """`dS/dp` for every parameter of `model`, from a path already found.
+
+    The path is stationary, so its own change does not count: `dS/dp = -∫ dH/dp dt`. An end that is a
+    stable state or a saddle may move with `p`, which costs nothing; any other end is held where it is.
+
+    Args:
+        result: from `minimize_action` on this model. `Results` adds its batch shape in front.
+
+    Returns:
+        A tensor for each parameter, of that parameter's shape.
+    """
+    as_model(model)
+    if isinstance(result, Results):
+        each = [sensitivities(model, member) for member in result]
+        return {n: torch.stack([one[n] for one in each]).unflatten(0, result.shape) for n in model.parameters}
+    if not isinstance(result, Result):
+        raise InputError(f"result must come from minimize_action, not be a {type(result).__name__}")
+    if not model.parameters:
+        raise InputError("the model has no named parameters; give it some with parameters={...}")
+    if not result.converged:
+        raise InputError("the result did not converge, and only a stationary path gives sensitivities")
+    if not result.action.isfinite():
+        raise InputError(f"an infinite action has no derivative ({result.message})")
+    if result._quadrature is None and result.action > 0:
+        raise InputError(f"a path of the {result.solver} solver does not minimise the action")
+    as_states(model, result.path, "the result's path")
+    rule = result._quadrature or Quadrature(result.path, result.momentum, 0 * result.time)
+    with torch.no_grad():
+        excess = (model.hamiltonian(rule.phi, rule.theta) @ rule.dt).abs()
+    if result.duration is None and excess > _FOREIGN * result.action + 10 * result.error_estimate:
+        raise InputError("H does not vanish on this path, so it was found for another model or other values")
+    return derivatives(model, rule, model.parameters)
+
+
+def derivatives(model: Model, rule: Quadrature, names: Iterable[str]) -> dict[str, Tensor]:
+    """`-∫ dH/dp dt` for the parameters of these names."""
+    like = rule.phi
+    values = {
+        name: value.detach().to(like) if isinstance(value, Tensor) else value
+        for name, value in model.parameters.items()
+    }
+    with torch.enable_grad():
+        leaves = {
+            name: torch.as_tensor(values[name], dtype=like.dtype, device=like.device).requires_grad_()
+            for name in names
+        }
+        change = -(model._h(rule.phi, rule.theta, values | leaves) @ rule.dt)
+        if not change.requires_grad:
+            return {name: torch.zeros_like(leaf) for name, leaf in leaves.items()}
+        slopes = torch.autograd.grad(change, list(leaves.values()), materialize_grads=True)
+    return dict(zip(leaves, slopes, strict=True))

@@ -1,0 +1,81 @@
+"""`scan`: both actions over a grid, with a file from which it resumes."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+
+from torchmam._analysis import sheet
+from torchmam._analysis.family import Family
+from torchmam._analysis.results import SampleCallback, Scan
+from torchmam._analysis.scan import Scanner, as_axes
+from torchmam._solvers.solve import Solver
+from torchmam._storage.archive import write_archive
+from torchmam._storage.checkpoint import read_checkpoint
+from torchmam._storage.files import PathLike, as_path, damaged
+from torchmam._storage.identity import model_identity
+from torchmam.models._base import Model
+
+
+def scan(
+    model: Model,
+    parameters: Mapping[str, Any],
+    *,
+    states: Any = None,
+    tolerance: float | None = None,
+    solver: Solver | str | None = None,
+    device: str | torch.device | None = None,
+    callback: SampleCallback | None = None,
+    warm_start: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Scan:
+    """The actions up and down at every point of a grid. A point that fails is marked, and the rest go on.
+
+    Args:
+        parameters: the values of one or two parameters, by name.
+        states: rough guesses of the stable states. By default they are searched for.
+        tolerance, solver, device: as for `minimize_action`.
+        callback: called with a `Sample` for each point.
+        warm_start: start most points from their neighbours' paths. `False` tries the solver's own starts
+            everywhere, which finds a mechanism that exists only within a few points.
+        checkpoint: a file that keeps the finished points. If it exists, the scan resumes from it.
+    """
+    began, axes = time.perf_counter(), as_axes(parameters)
+    family = Family(model, list(axes), states, tolerance, solver, device)
+    scanner = Scanner(family, list(axes.values()), callback)
+    scanner.run(warm_start, (lambda: None) if checkpoint is None else _resume(scanner, checkpoint))
+    return sheet.as_scan(scanner, axes, time.perf_counter() - began)
+
+
+def _resume(scanner: Scanner, checkpoint: PathLike) -> Callable[[], None]:
+    """Restore the points that the file holds, and return the function that writes it."""
+    path, identity = as_path(checkpoint), _identity(scanner)
+    if path.exists():
+        stored = read_checkpoint(path, identity)
+        try:
+            sheet.restore(scanner, stored)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise damaged(path, repr(error)) from error
+
+    def save() -> None:
+        write_archive(path, {"identity": identity, **sheet.finished(scanner)})
+
+    save()  # a path that cannot be written fails before any work is done
+    return save
+
+
+def _identity(scanner: Scanner) -> dict[str, Any]:
+    family, points = scanner.family, list(scanner.points.values())
+    identity = {
+        "names": family.names,
+        "grid": torch.tensor([[*p.values, p.bistable] for p in points], dtype=torch.float64, device="cpu"),
+    }
+    first = next((point for point in points if point.bistable), None)
+    if first is None:
+        return identity
+    ends = first.states[0], first.states[-1]
+    return identity | {"tolerance": family.tolerance(first)} | model_identity(first.model, *ends)
