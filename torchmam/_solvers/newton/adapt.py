@@ -8,15 +8,17 @@ for an endless exponential and higher degrees gain slowly; there the estimate is
 from __future__ import annotations
 
 import heapq
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmam._solvers.newton.mesh import Mesh, norms
 
 _SHRINK = 4.0  # each new element at a slow end is this many times nearer to it
-_PROBES = 2.0 ** -(torch.arange(1, 49, device="cpu", dtype=torch.float64) / 3)
+_PROBES = [2 ** (-k / 3) for k in range(49)]  # shares of an element
 
 
 def element_errors(top: Tensor, top_two: Tensor, pieces: Tensor, slow_ends: tuple[bool, bool]) -> list[float]:
@@ -65,31 +67,37 @@ class Plan:
         self.expected += left + error
         heapq.heappush(self._worst, (-left, index))
 
-    def times(self, mesh: Mesh, metric: Tensor) -> list[float]:
-        """The new nodes."""
-        old, new = mesh.times[0].tolist(), [0.0]
+    def times(self, old: list[float], distances: list[list[float]]) -> list[float]:
+        """The new nodes, from the `old` ones and the mesh's `end_distances`."""
+        new = [0.0]
         for index, parts in enumerate(self.parts):
+            shares = [part / parts for part in range(1, parts)]
             if parts > 1 and self._graded(index):
-                new += _toward_end(mesh, metric, index == 0, parts)
-            else:
-                new += [old[index] + (old[index + 1] - old[index]) * part / parts for part in range(1, parts)]
-            new.append(old[index + 1])
+                shares = _toward_end(distances[index > 0], parts)
+                shares = [1 - share for share in shares] if index else shares[::-1]
+            new += [old[index] + (old[index + 1] - old[index]) * share for share in shares] + [old[index + 1]]
         return new
 
     def _graded(self, index: int) -> bool:
         return (index == 0 and self.slow_ends[0]) or (index == len(self.parts) - 1 and self.slow_ends[1])
 
 
-def _toward_end(mesh: Mesh, metric: Tensor, first: bool, parts: int) -> list[float]:
-    """Times inside the first or last element at which the distance to the end shrinks geometrically."""
-    inward = torch.cat([mesh.durations.new_ones(1), _PROBES.to(mesh.durations), mesh.durations.new_zeros(1)])
-    times = mesh.durations[:, :1] * inward if first else mesh.times[:, -1:] - mesh.durations[:, -1:] * inward
-    path = mesh.path_at(times)
-    distances = norms(path - path[:, -1:], metric)[0].tolist()
+def end_distances(meshes: Sequence[Mesh], metric: Tensor) -> list[list[list[float]]]:
+    """For each mesh, and for its first and last element, the distance to the end at each of `_PROBES`."""
+    degree = max(mesh.degree for mesh in meshes)
+    outer = [(mesh.basis.powers @ mesh.coefficients[0, :: mesh.elements - 1]) for mesh in meshes]
+    powers = torch.stack([pad(part, (0, 0, 0, degree + 1 - part.shape[1])) for part in outer])
+    x = 2 * powers.new_tensor([*_PROBES, 0.0]) - 1
+    path = torch.linalg.vander(torch.stack([x, -x]), N=degree + 1) @ powers
+    return norms((path - path[:, :, -1:]).flatten(1, 2), metric).unflatten(1, (2, -1)).tolist()
+
+
+def _toward_end(distances: list[float], parts: int) -> list[float]:
+    """Falling shares of an element, counted from the end, at which the distance shrinks geometrically."""
     chosen, probe = [], 0
     for part in range(1, parts):
         probe += 1
-        while probe < len(distances) - 1 - parts + part and distances[probe] > distances[0] * _SHRINK**-part:
+        while probe < len(_PROBES) - parts + part and distances[probe] > distances[0] * _SHRINK**-part:
             probe += 1
-        chosen.append(probe)
-    return sorted(times[0, chosen].tolist())
+        chosen.append(_PROBES[probe])
+    return chosen

@@ -36,6 +36,13 @@ def basis_for(degree: int, points: int, like: Tensor) -> Basis:
 
 
 @cache
+def monomials(count: int, powers: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Powers of `2 xi - 1` at `count + 1` even fractions from 0 to 1, `(count + 1, powers)`."""
+    table = np.vander(np.linspace(-1, 1, count + 1), powers, increasing=True)
+    return torch.tensor(table, dtype=dtype, device=device)
+
+
+@cache
 def _tables(degree: int, count: int, dtype: torch.dtype, device: torch.device) -> Basis:
     shapes = [legendre.Legendre.basis(k).integ(lbnd=-1) for k in range(1, degree)]
     shapes += [legendre.Legendre([0.5, -0.5]), legendre.Legendre([0.5, 0.5])]

@@ -7,7 +7,6 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from torchmam._solvers.chart import chart_for
 from torchmam._solvers.newton.candidate import Candidate
@@ -15,7 +14,7 @@ from torchmam._solvers.newton.first import cold_candidates, guessed_candidates, 
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import concatenate
 from torchmam._solvers.newton.refine import degree_for, refine
-from torchmam._solvers.newton.report import as_result
+from torchmam._solvers.newton.report import Saddles, as_results
 from torchmam._solvers.newton.run import Run, element_bytes
 from torchmam._solvers.newton.saddles import saddles_near
 from torchmam._solvers.newton.search import explore, prune, ridge_rivals, spiral_rivals, stop_at_saddles
@@ -71,22 +70,17 @@ def _add(run: Run, rivals: list[Candidate]) -> None:
 
 
 def _results(run: Run, problems: Sequence[Problem]) -> list[Result]:
-    saddles = _saddles(run)
+    table = [_in_order(run, rivals) for rivals in run.ranked()]
+    shown = [c for rivals in table for c in rivals]
+    saddles = _saddles(run, shown)
+    found: dict[Candidate, Result] = {}
+    for shape in {c.mesh.coefficients.shape for c in shown}:
+        group = [c for c in shown if c.mesh.coefficients.shape == shape]
+        found |= dict(zip(group, as_results(run.land.select([c.owner for c in group]), group, saddles), strict=True))
     results = []
-    for problem, rivals in zip(problems, run.ranked(), strict=True):
-        best, *others = _in_order(run, rivals)
-        land = run.land.select([best.owner])
-        result, *minima = (_with_ends(as_result(land, c, saddles.get(c)), problem) for c in (best, *others))
-        message = (
-            "converged"
-            if best.converged
-            else f"did not converge: {best.failure or 'the solve stopped early'}"
-        )
-        results.append(
-            dataclasses.replace(
-                result, local_minima=tuple(minima), steps=run.steps[best.owner], message=message
-            )
-        )
+    for problem, rivals, steps in zip(problems, table, run.steps, strict=True):
+        best, *minima = (_with_ends(found[c], problem) for c in rivals)
+        results.append(dataclasses.replace(best, local_minima=tuple(minima), steps=steps))
     return results
 
 
@@ -114,12 +108,12 @@ def _in_order(run: Run, rivals: list[Candidate]) -> list[Candidate]:
     ]
 
 
-def _saddles(run: Run) -> dict[Candidate, tuple[Tensor, int]]:
+def _saddles(run: Run, candidates: list[Candidate]) -> Saddles:
     """The nucleus of each candidate: where it was stopped, its end, or the last saddle that it runs through."""
     land = run.land
-    found = {c: (c.crossing.saddle, c.crossing.unstable) for c in run.candidates if c.crossing is not None}
+    found = {c: (c.crossing.saddle, c.crossing.unstable) for c in candidates if c.crossing is not None}
     unstable = (land.end_instability * land.slow_ends[:, 1]).tolist()
-    rest = [c for c in run.candidates if c not in found and math.isfinite(c.action)]
+    rest = [c for c in candidates if c not in found and math.isfinite(c.action)]
     found |= {c: (land.fixed_end[c.owner], unstable[c.owner]) for c in rest if unstable[c.owner]}
     for degree in {c.mesh.degree for c in rest}:
         group = [c for c in rest if c not in found and c.mesh.degree == degree]

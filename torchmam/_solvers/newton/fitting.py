@@ -45,8 +45,7 @@ def fit(land: Landscape, path: Tensor, momenta: Tensor | None = None, times: Ten
 
 def refit(land: Landscape, mesh: Mesh) -> Mesh:
     """The same paths with their nodes spread out again."""
-    times = mesh.even_times(6)
-    return fit(land, mesh.path_at(times), mesh.interpolate(mesh.momenta, times), times)
+    return fit(land, mesh.even_path(6), mesh.even_values(mesh.momenta, 6), mesh.even_times(6))
 
 
 def _turns(path: Tensor, directions: Tensor, metric: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmam._solvers.curves import fractions, running_sum
-from torchmam._solvers.newton.basis import Basis, basis_for
+from torchmam._solvers.newton.basis import Basis, basis_for, monomials
 
 
 class Mesh(NamedTuple):
@@ -58,6 +58,14 @@ class Mesh(NamedTuple):
         inner = self.times_at(fractions(per_element + 1, self.durations)[:-1]).flatten(1)
         return torch.cat([inner, self.times[:, -1:]], 1)
 
+    def even_path(self, per_element: int) -> Tensor:
+        """The paths at `even_times`."""
+        return _evenly(self.basis.powers @ self.coefficients, per_element)
+
+    def even_values(self, values: Tensor, per_element: int) -> Tensor:
+        """`values (B, E, Q, k)`, known at the Gauss points, at `even_times`."""
+        return _evenly(self.basis.gauss_powers @ values, per_element)
+
     def path_at(self, times: Tensor) -> Tensor:
         """`(B, ..., n)` at `times (B, ...)`."""
         return self._evaluate(self.basis.powers @ self.coefficients, times)
@@ -89,8 +97,13 @@ class Mesh(NamedTuple):
         element = (torch.searchsorted(known, wanted) - 1).clamp(0, self.elements - 1)
         x = 2 * (wanted - known.gather(1, element)) / self.durations.gather(1, element).clamp_min(1e-300) - 1
         rows = torch.arange(len(known), device=known.device).unsqueeze(1)
-        monomials = x.clamp(-1, 1).unsqueeze(-1) ** torch.arange(powers.shape[2], device=x.device)
-        return (monomials.unsqueeze(-1) * powers[rows, element]).sum(-2).reshape(*times.shape, -1)
+        terms = torch.linalg.vander(x.clamp(-1, 1), N=powers.shape[2])
+        return (terms.unsqueeze(-1) * powers[rows, element]).sum(-2).reshape(*times.shape, -1)
+
+
+def _evenly(powers: Tensor, per_element: int) -> Tensor:
+    values = monomials(per_element, powers.shape[2], powers.dtype, powers.device) @ powers
+    return torch.cat([values[:, :, :-1].flatten(1, 2), values[:, -1:, -1]], 1)
 
 
 def norms(vectors: Tensor, metric: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 
 from torchmam._solvers.newton import spirals
-from torchmam._solvers.newton.adapt import Plan, element_errors
+from torchmam._solvers.newton.adapt import Plan, element_errors, end_distances
 from torchmam._solvers.newton.basis import basis_for
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.legendre import settle
@@ -100,11 +100,11 @@ def _next_mesh(run: Run, group: Sequence[Candidate]) -> Mesh:
             )
         plans.append(plan)
     elements = max(plan.elements for plan in plans)
-    times = []
-    for candidate, plan in zip(group, plans, strict=True):
+    times, distances = [], end_distances([c.mesh for c in group], run.land.metric[[c.owner for c in group]])
+    for candidate, plan, probes in zip(group, plans, distances, strict=True):
         while plan.elements < elements:
             plan.cut()
-        times.append(plan.times(candidate.mesh, run.land.metric[candidate.owner : candidate.owner + 1]))
+        times.append(plan.times(candidate.mesh.times[0].tolist(), probes))
     like = run.land.start
     if len({c.mesh.degree for c in group}) == 1:
         return concatenate([c.mesh for c in group]).resample(like.new_tensor(times), degree)

@@ -25,9 +25,8 @@ def saddles_near(land: Landscape, mesh: Mesh, within: float) -> list[list[tuple[
 
     Each comes with its number of unstable directions and the time at which the path is nearest.
     """
-    times = mesh.even_times(8)
-    path = mesh.path_at(times)
-    work = (mesh.interpolate(mesh.momenta, times)[:, 1:] * path.diff(dim=1)).sum(-1).abs()
+    times, path = mesh.even_times(8), mesh.even_path(8)
+    work = (mesh.even_values(mesh.momenta, 8)[:, 1:] * path.diff(dim=1)).sum(-1).abs()
     spent = running_sum(work + 1e-300)
     seeds = interpolate(path, spent / spent[:, -1:], path.new_tensor(_SPENT))
     scale = land.scale.unsqueeze(1)

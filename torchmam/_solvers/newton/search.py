@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 
 from torchmam._solvers.newton import fitting, spirals
-from torchmam._solvers.newton.candidate import Candidate, Crossing, best_actions
-from torchmam._solvers.newton.mesh import concatenate, norms
+from torchmam._solvers.newton.candidate import Candidate, best_actions
+from torchmam._solvers.newton.mesh import Mesh, concatenate, norms
 from torchmam._solvers.newton.minimise import Status
 from torchmam._solvers.newton.run import Run
 from torchmam._solvers.newton.saddles import along_ridge, crossings, saddles_near
@@ -42,8 +43,8 @@ def explore(run: Run, group: Sequence[Candidate], rounds: int = _ROUNDS) -> None
         group = moving
 
 
-def stop_at_saddles(run: Run, group: Sequence[Candidate]) -> list[Candidate]:
-    """End each path at its last saddle, if the flow takes it from there to the end. Returns those so ended.
+def stop_at_saddles(run: Run, group: Sequence[Candidate]) -> None:
+    """End each path at its last saddle, if the flow takes it from there to the end.
 
     The descent is then free, and the corner at the saddle is a node.
     """
@@ -53,8 +54,9 @@ def stop_at_saddles(run: Run, group: Sequence[Candidate]) -> list[Candidate]:
     group = [c for c in group if attracting[c.owner] and c.crossing is None and math.isfinite(c.action)]
     group = [c for c in group if offsets[c.owner] < 0.2 * run.target(c)]
     if not group:
-        return []
+        return
     options = saddles_near(run.landscape(group), concatenate([c.mesh for c in group]), 0.35)
+    cuts: dict[Candidate, float] = {}
     for rank in range(max(map(len, options))):
         tried = [
             (c, near[rank])
@@ -68,20 +70,34 @@ def stop_at_saddles(run: Run, group: Sequence[Candidate]) -> list[Candidate]:
         )
         for (candidate, (_, _, time)), crossing in zip(tried, found, strict=True):
             if crossing is not None:
-                _cut(run, candidate, crossing, time)
-    return [c for c in group if c.crossing is not None]
+                candidate.crossing, cuts[candidate] = crossing, time
+    if cuts:
+        _cut(run, cuts)
 
 
-def _cut(run: Run, candidate: Candidate, crossing: Crossing, time: float) -> None:
-    mesh, metric = candidate.mesh, run.land.metric[candidate.owner : candidate.owner + 1]
-    nodes = mesh.times[0].tolist()
+def _cut(run: Run, cuts: dict[Candidate, float]) -> None:
+    """Shorten each path to its time in `cuts`, and move its end onto its saddle."""
+    group = list(cuts)
+    mesh, metric = concatenate([c.mesh for c in group]), run.land.metric[[c.owner for c in group]]
+    nodes = [
+        _nodes_until(times[: c.mesh.elements + 1], cuts[c])
+        for c, times in zip(group, mesh.times.tolist(), strict=True)
+    ]
+    most = max(map(len, nodes))
+    padded = mesh.durations.new_tensor([times + times[-1:] * (most - len(times)) for times in nodes])
+    saddles = torch.stack([c.crossing.saddle for c in group if c.crossing])
+    mesh = mesh.resample(padded, mesh.degree).with_ends(mesh.nodes[:, 0], saddles, metric)
+    for row, (candidate, times) in enumerate(zip(group, nodes, strict=True)):
+        candidate.mesh = Mesh(*(part[row : row + 1, : len(times) - 1] for part in mesh))
+        candidate.relaxed, candidate.element_errors = False, []
+
+
+def _nodes_until(nodes: list[float], time: float) -> list[float]:
     time = min(max(time, 0.5 * nodes[1]), nodes[-1])
-    kept = [node for node, after in zip(nodes, nodes[1:], strict=False) if node + 0.3 * (after - node) < time]
+    kept = [node for node, after in pairwise(nodes) if node + 0.3 * (after - node) < time]
     while len(kept) < 5:
-        kept = sorted(kept + [0.5 * (a + b) for a, b in zip(kept, [*kept[1:], time], strict=True)])
-    mesh = mesh.resample(mesh.durations.new_tensor([[*kept, time]]), mesh.degree)
-    candidate.mesh = mesh.with_ends(mesh.nodes[:, 0], crossing.saddle.unsqueeze(0), metric)
-    candidate.crossing, candidate.relaxed, candidate.element_errors = crossing, False, []
+        kept = sorted(kept + [0.5 * (a + b) for a, b in pairwise([*kept, time])])
+    return [*kept, time]
 
 
 def spiral_rivals(run: Run) -> list[Candidate]:
@@ -118,7 +134,7 @@ def ridge_rivals(run: Run, owners: set[int]) -> list[Candidate]:
             trail = along_ridge(land, best.crossing.saddle, sign)
             (crossing,) = (None,) if trail is None else crossings(land, trail[-1:])
             if trail is not None and crossing is not None:
-                path = torch.cat([best.mesh.path_at(best.mesh.even_times(3)), trail[None, 1:]], 1)
+                path = torch.cat([best.mesh.even_path(3), trail[None, 1:]], 1)
                 rivals.append(
                     Candidate(best.owner, fitting.fit(land, path), crossing, best.softening, damping=1e-2)
                 )
@@ -147,6 +163,6 @@ def _same(run: Run, a: Candidate, b: Candidate, closeness: float) -> bool:
     if grid is not None and grid.cells > 2 and abs(a.action - b.action) < 0.05 * closeness * b.action:
         return True  # one is a translation or a reflection of the other
     metric = run.land.metric[a.owner : a.owner + 1]
-    mine, theirs = a.mesh.nodes, b.mesh.path_at(b.mesh.even_times(12))
+    mine, theirs = a.mesh.nodes, b.mesh.even_path(12)
     gaps = norms((mine.unsqueeze(2) - theirs.unsqueeze(1)).flatten(1, 2), metric).reshape(mine.shape[1], -1)
     return bool(gaps.amin(1).max() < 0.04 * norms(theirs - theirs[:, :1], metric).max())
