@@ -6,6 +6,9 @@ from torchmam._analysis.network import StateNetwork, state_network
 from torchmam._analysis.quasipotential import quasipotential
 from torchmam._analysis.results import CriticalValue, Quasipotential, Sample, Scan, TransitionLine
 from torchmam._analysis.sensitivities import sensitivities
+from torchmam._analysis.simulation.escape import escape_times
+from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
+from torchmam._analysis.simulation.trajectories import simulate
 from torchmam._analysis.states import States, stable_states
 from torchmam._api.minimize import minimize_action
 from torchmam._api.scan import scan
@@ -28,6 +31,7 @@ __all__ = [
     "ConvergenceError",
     "CriticalValue",
     "Diffusion",
+    "EscapeTimes",
     "FastSlow",
     "Field",
     "Hamiltonian",
@@ -45,8 +49,10 @@ __all__ = [
     "States",
     "StatesError",
     "TorchmamError",
+    "Trajectories",
     "TransitionLine",
     "critical_value",
+    "escape_times",
     "load",
     "minimize_action",
     "models",
@@ -54,6 +60,7 @@ __all__ = [
     "save",
     "scan",
     "sensitivities",
+    "simulate",
     "stable_states",
     "state_network",
     "string_method",

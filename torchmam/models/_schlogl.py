@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmam._checks import as_count, as_number
 from torchmam.models._base import Model, Parameters, Value
 from torchmam.models._grid import Grid
+from torchmam.models._network.kinetics import Kinetics
 from torchmam.models._uniform import uniform_states
 
 
@@ -58,6 +60,18 @@ class Schlogl(_SchloglReactions):
         tilt = torch.exp(theta.roll(-1, -1) - theta)
         hops = (tilt - 1) * (phi - phi.roll(-1, -1) / tilt)  # across each bond, both ways
         return (self._reactions(phi, theta, p) + p["gamma"] * hops).sum(-1)
+
+    def _kinetics(self) -> Kinetics:
+        rates = {name: as_number(value, name) for name, value in self._parameters.items()}
+        return Kinetics(
+            change=np.array([[1], [-1], [1], [-1]]),
+            volumes=np.ones(1),
+            orders=np.arange(4)[:, None],
+            constants=np.array([rates[f"lambda{order}"] for order in range(4)]),
+            code=np.zeros((0, 3), dtype=np.int64),
+            outputs=1 + np.arange(4),
+            hopping=np.array([rates["gamma"]]),
+        )
 
 
 class SchloglField(_SchloglReactions):

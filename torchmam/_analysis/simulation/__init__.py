@@ -1,0 +1,1 @@
+"""Stochastic simulation, to check what an action predicts."""

@@ -1,0 +1,121 @@
+"""`escape_times`: how long transitions take at finite sizes, to compare with the action."""
+
+from __future__ import annotations
+
+from time import perf_counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmam._analysis.simulation.engines import engine_for
+from torchmam._analysis.simulation.inputs import Report, as_report, checked_ends
+from torchmam._analysis.simulation.results import EscapeTimes
+from torchmam._analysis.simulation.scales import DENSE, relaxation_time, variances
+from torchmam._analysis.simulation.statistics import log_slope, mean_time
+from torchmam._checks import as_count, as_number, as_tensor
+from torchmam._errors import InputError
+from torchmam._solvers.solve import _broken_law
+from torchmam._solvers.system import System
+from torchmam.models._base import Model
+
+_PATIENCE = 1e4  # relaxation times
+
+
+def escape_times(
+    model: Model,
+    start: Any,
+    end: Any,
+    *,
+    size: Any,
+    runs: int = 100,
+    max_time: float | None = None,
+    radius: Any = None,
+    confidence: float = 0.95,
+    step: float | None = None,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+    callback: Report | None = None,
+) -> EscapeTimes:
+    """The mean time from `start` to `end`, which grows as `exp(size * action)`.
+
+    Args:
+        size: `Omega` or `1 / eps`. Several give the slope of `log(mean)` too.
+        runs: at each size.
+        max_time: when a run is cut off. The default is 10,000 relaxation times of `start`.
+        radius: a number, or one per variable. A run arrives when the root mean square of `(x - end) / radius`
+            falls to 1. By default it is the range of the fluctuations around `end` at each size, and a species
+            that is extinct at `end` must die out.
+        confidence: the level of the intervals.
+        step, seed, device, callback: as in `simulate`.
+    """
+    began, report = perf_counter(), as_report(callback)
+    system, ends = checked_ends(model, start, end, device)
+    sizes, runs = _as_sizes(size), as_count(runs, "runs")
+    if not 0 < as_number(confidence, "confidence") < 1:
+        raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence:g}")
+    if ends.shape[-1] > DENSE and (max_time is None or radius is None):
+        raise InputError(f"with over {DENSE} variables, max_time and radius must be given")
+    if reason := model._obstacle(*ends) or _broken_law(model._conserved(), *ends):
+        raise InputError(f"no run can reach the end: {reason}")
+    with torch.no_grad():
+        max_time = _PATIENCE * relaxation_time(system, ends[0]) if max_time is None else max_time
+        max_time = as_number(max_time, "max_time", above=0)
+        engine = engine_for(system, ends, max_time, step, seed, report)
+        molecules = torch.stack([engine.molecule(size, ends[0]) for size in sizes])
+        widths = _widths(system, ends, sizes, molecules, radius)
+        times, escaped = engine.arrivals(ends[0], ends[1], sizes, widths, runs, max_time)
+    estimates = [
+        mean_time(*row, confidence) for row in zip(times.cpu().numpy(), escaped.cpu().numpy(), strict=True)
+    ]
+    slope, slope_interval = log_slope(sizes, estimates, confidence)
+    table = times.new_tensor(estimates)
+    return EscapeTimes(
+        size=times.new_tensor(sizes),
+        times=times,
+        escaped=escaped,
+        mean=table[:, 0],
+        interval=table[:, 1:3],
+        slope=slope,
+        slope_interval=slope_interval,
+        confidence=float(confidence),
+        max_time=max_time,
+        method=engine.method,
+        step=engine.step,
+        events=engine.events,
+        seconds=perf_counter() - began,
+    )
+
+
+def _as_sizes(size: Any) -> list[float]:
+    sizes = as_tensor(size, "size")
+    if sizes.ndim > 1 or sizes.numel() == 0:
+        raise InputError(f"size must be a number or a list of numbers, not shape {tuple(sizes.shape)}")
+    return [as_number(value, "size", above=0) for value in sizes.reshape(-1).tolist()]
+
+
+def _widths(system: System, ends: Tensor, sizes: list[float], molecules: Tensor, radius: Any) -> Tensor:
+    """`(S, n)`. The default shrinks onto the end as the size grows, so it comes to lie in the end's basin."""
+    if radius is None:
+        variance = variances(system, ends)
+        widths = (2 * variance / ends.new_tensor(sizes).unsqueeze(-1) + molecules**2).sqrt()
+        gap = (ends[1] - ends[0]).abs()
+        quiet = variance <= 1e-12 * variance.max()
+        widths = torch.where(
+            quiet, torch.maximum(widths, 0.01 * torch.where(gap > 0, gap, gap.max())), widths
+        )
+        widths = torch.where(quiet & (molecules > 0) & (ends[1] <= 1e-9 * gap), 0.0, widths)
+    else:
+        widths = as_tensor(radius, "radius").to(ends)
+        if widths.shape not in ((), ends[0].shape) or not (widths > 0).all():
+            raise InputError(
+                f"radius must be a positive number, or one for each of {ends.shape[-1]} variables"
+            )
+        widths = widths.expand_as(molecules)
+    distances = ((ends[1] - ends[0]) / widths.clamp_min(1e-100)).square().mean(-1)
+    if distances.min() <= 1:
+        raise InputError(
+            f"at size {sizes[int(distances.argmin())]:g} the start already counts as the end, which lies within "
+            "radius or its own fluctuations of it; raise size or lower radius"
+        )
+    return widths

@@ -1,0 +1,85 @@
+"""Euler-Maruyama for a batch of runs of a diffusion or a field."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmam._analysis.simulation.inputs import Report
+from torchmam._errors import InputError
+from torchmam.models._langevin import Langevin
+
+_STRIDE = 100  # steps between reads by the host
+
+
+class EulerMaruyama:
+    """The noise is read in Itô's sense. Another reading changes prefactors, but no action."""
+
+    method = "euler-maruyama"
+
+    def __init__(self, model: Langevin, step: float, seed: int, device: torch.device, report: Report) -> None:
+        self._model, self.step, self._report = model, step, report
+        self._generator = torch.Generator(device=device).manual_seed(seed)
+        self.events = 0
+
+    def molecule(self, size: float, like: Tensor) -> Tensor:
+        return torch.zeros_like(like)
+
+    def trajectories(self, start: Tensor, size: float, time: Tensor, runs: int) -> Tensor:
+        """`(runs, K, n)`. The step is shortened so that it lands on the equally spaced `time`."""
+        gap = time[1].item()
+        between = math.ceil(gap / self.step - 1e-9)
+        self.step, total = gap / between, between * (len(time) - 1)
+        x, amplitude = start.expand(runs, -1), start.new_tensor(math.sqrt(self.step / size))
+        states = [x]
+        for done in range(1, total + 1):
+            x = self._advance(x, amplitude)
+            if done % between == 0:
+                states.append(x)
+            if done % _STRIDE == 0 or done == total:
+                self._check(x, done)
+                self._report(done / total)
+        return torch.stack(states, 1)
+
+    def arrivals(
+        self, start: Tensor, end: Tensor, sizes: Sequence[float], widths: Tensor, runs: int, max_time: float
+    ) -> tuple[Tensor, Tensor]:
+        """The times, and whether each run came within `widths (S, n)` of the end, both `(S, runs)`."""
+        total = math.ceil(max_time / self.step - 1e-9)
+        self.step = max_time / total
+        amplitude = (self.step / start.new_tensor(sizes)).sqrt().repeat_interleave(runs).unsqueeze(-1)
+        weights = (widths.clamp_min(1e-100) ** -2 / len(start)).repeat_interleave(runs, 0)
+        live, x = torch.arange(len(weights), device=start.device), start.expand(len(weights), -1)
+        times, escaped = start.new_full((len(live),), max_time), torch.zeros_like(live, dtype=torch.bool)
+        for done in range(0, total, _STRIDE):
+            away, steps = torch.ones_like(live, dtype=torch.bool), torch.full_like(live, done + 1)
+            for _ in range(min(_STRIDE, total - done)):
+                x = self._advance(x, amplitude)
+                away &= ~(((x - end).square() * weights).sum(-1) <= 1)
+                steps += away
+            times[live[~away]], escaped[live[~away]] = self.step * steps[~away].to(times.dtype), True
+            live, x, amplitude, weights = live[away], x[away], amplitude[away], weights[away]
+            self._check(x, done + _STRIDE)
+            self._report(1 - len(live) / len(times) * max(0.0, 1 - (done + _STRIDE) / total))
+            if not len(live):
+                break
+        return times.reshape(-1, runs), escaped.reshape(-1, runs)
+
+    def _advance(self, x: Tensor, amplitude: Tensor) -> Tensor:
+        def normal(shape: tuple[int, ...]) -> Tensor:
+            return torch.randn(shape, generator=self._generator, dtype=x.dtype, device=x.device)
+
+        model, p = self._model, self._model.parameters
+        self.events += len(x)
+        moved = x.add(model._velocity(x, p), alpha=self.step).addcmul_(model._kick(x, normal, p), amplitude)
+        return moved.clamp_min_(0) if model._positive else moved
+
+    def _check(self, x: Tensor, done: int) -> None:
+        if not x.isfinite().all():
+            raise InputError(
+                f"a run reached NaN or infinity before time {done * self.step:.4g}; pass a step below "
+                f"{self.step:.3g}, or check that the drift and sigma are defined wherever the noise can go"
+            )

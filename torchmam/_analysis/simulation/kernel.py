@@ -1,0 +1,144 @@
+"""Gillespie's direct method, compiled once for every network. Only this module imports numba.
+
+A network is data here, not code: generating code for each would cost seconds of compilation per model.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from torchmam._analysis.simulation.channels import ARRIVED, BROKEN, FINISHED, PAUSED, STUCK, Channels
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _operate(operation: int, a: float, b: float) -> float:
+    """In the order of `kinetics.OPERATIONS`."""
+    if operation < 4:
+        return a + b if operation == 0 else a - b if operation == 1 else a * b if operation == 2 else a / b
+    if operation == 4:
+        return a * a if b == 2 else a * a * a if b == 3 else a**b
+    if operation < 7:
+        return math.exp(a) if operation == 5 else math.log(a)
+    if operation < 10:
+        return math.sin(a) if operation == 7 else math.cos(a) if operation == 8 else math.tanh(a)
+    if operation < 13:
+        return abs(a) if operation == 10 else min(a, b) if operation == 11 else max(a, b)
+    return (1.0 if a < b else 0.0) if operation == 13 else math.atan(a)
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def advance(
+    channels: Channels,
+    counts: np.ndarray,  # (cells, n), changed in place
+    time: float,
+    when: np.ndarray,  # (K,), rising; the run ends at the last
+    record: np.ndarray,  # (K, cells, n), filled from row `sample` on
+    sample: int,
+    goal: np.ndarray,  # (cells, n); the run ends once sum(weights * (counts - goal)^2) <= limit
+    weights: np.ndarray,
+    limit: float,
+    random: Any,
+    budget: int,
+) -> tuple[int, float, int, int]:
+    """At most `budget` events. Returns why it stopped, the time, the next sample and the events done.
+
+    The cell is drawn from a binary tree of sums, and only the rates that an event changes are computed
+    again. The helpers are closures since numba counts references to every array that a call passes.
+    """
+    factors, outputs, hops, neighbours, units, registers, code, reads, changes, affected, steps, rows = (
+        channels
+    )
+    registers = registers.copy()
+    (cells, species), kinds, first = counts.shape, len(factors), len(registers) - len(code)
+    leaves = 1
+    while leaves < cells:
+        leaves *= 2
+    rates, tree = np.zeros((cells, kinds)), np.zeros(2 * leaves)
+
+    def run_program(cell: int, kind: int) -> None:
+        for i in range(species):
+            registers[i] = counts[cell, i] * units[i]
+        for at in range(steps[kind], steps[kind + 1]):
+            line = rows[at, 0]
+            registers[first + line] = _operate(
+                code[line, 0], registers[code[line, 1]], registers[code[line, 2]]
+            )
+
+    def refresh(cell: int, kind: int) -> None:
+        if steps[kind + 1] > steps[kind] or outputs[kinds] > 0:
+            run_program(cell, kind)
+        for at in range(affected[kind], affected[kind + 1]):
+            j = rows[at, 0]
+            rate = factors[j] if outputs[j] < 0 else factors[j] * registers[outputs[j]]
+            for read in range(reads[j], reads[j + 1]):
+                rate *= counts[cell, rows[read, 0]] - rows[read, 1]
+            rates[cell, j] = 0.0 if rate < 0 else rate  # NaN passes, to be reported
+        total, node = 0.0, leaves + cell
+        for j in range(kinds):
+            total += rates[cell, j]
+        while node > 1:
+            tree[node] = total
+            total += tree[node ^ 1]
+            node >>= 1
+        tree[1] = total
+
+    def draw() -> tuple[int, int]:
+        share, node, kind = random.random() * tree[1], 1, 0
+        while node < leaves:
+            left = tree[2 * node]
+            right = (share >= left) & (tree[2 * node + 1] > 0)  # rounding must not pick an empty cell
+            share -= left * right
+            node = 2 * node + right
+        for j in range(kinds):
+            if rates[node - leaves, j] > 0:
+                kind = j
+                share -= rates[node - leaves, j]
+                if share < 0:
+                    break
+        return node - leaves, kind
+
+    def is_possible(cell: int, kind: int) -> bool:
+        possible = True
+        for at in range(changes[kind], changes[kind + 1]):
+            possible &= counts[cell, rows[at, 0]] + rows[at, 1] >= 0
+        return possible
+
+    def apply(cell: int, kind: int, sign: int) -> float:
+        """Returns the change in the squared distance from the goal."""
+        farther = 0.0
+        for at in range(changes[kind], changes[kind + 1]):
+            i, amount = rows[at, 0], sign * rows[at, 1]
+            farther += weights[cell, i] * amount * (2 * (counts[cell, i] - goal[cell, i]) + amount)
+            counts[cell, i] += amount
+        refresh(cell, kind)
+        return farther
+
+    distance = 0.0
+    for cell in range(cells):
+        refresh(cell, kinds)
+        for i in range(species):
+            distance += weights[cell, i] * (counts[cell, i] - goal[cell, i]) ** 2
+    for events in range(budget):
+        if distance <= limit:
+            return ARRIVED, time, sample, events
+        if not tree[1] < math.inf:
+            return BROKEN, time, sample, events
+        time = time + random.standard_exponential() / tree[1] if tree[1] > 0 else math.inf
+        while when[sample] < time:
+            for cell in range(cells):
+                for i in range(species):
+                    record[sample, cell, i] = counts[cell, i]
+            sample += 1
+            if sample == len(when):
+                return (FINISHED if tree[1] > 0 else STUCK), when[-1], sample, events
+        cell, kind = draw()
+        if is_possible(cell, kind):
+            for side in range(1 + hops[kind]):  # a hop is a loss here, and the same gain next door
+                if side:
+                    cell = neighbours[cell, int(random.random() * neighbours.shape[1])]
+                distance += apply(cell, kind, 1 - 2 * side)
+    return PAUSED, time, sample, budget

@@ -1,0 +1,59 @@
+"""Times and distances for a simulation, from the model linearised at a state."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmam._solvers.chart import chart_for
+from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.fixed_points import covariance, slow_rate, spectrum
+from torchmam._solvers.starts import seeded_normal
+from torchmam._solvers.system import System
+
+DENSE = 1024  # the most variables for which a Jacobian is built
+
+
+def time_step(system: System, states: Tensor) -> float:
+    """A step of Euler's method that is stable at `states (K, n)`, and true to the slow modes.
+
+    The stiff modes of a field only follow the slow ones, so they need to be no more than stable.
+    """
+    if states.shape[-1] > DENSE:
+        return 0.25 / max(_fastest_rate(system, states), 1e-300)
+    eigenvalues = spectrum(linearise(system, states[None])[1][0])
+    size = eigenvalues.abs()
+    # The method feeds a rotation at the rate step * frequency^2 / 2, which must stay below its damping.
+    winding = 25 * eigenvalues.imag**2 / torch.maximum(eigenvalues.real.abs(), 0.01 * size).clamp_min(1e-300)
+    fastest = ((4 if system.grid else 20) * size + winding).max().item()
+    return (
+        math.inf
+        if fastest == 0
+        else 1 / max(fastest, 50 * slow_rate(eigenvalues[size.amax(-1) > 0]).max().item())
+    )
+
+
+def relaxation_time(system: System, state: Tensor) -> float:
+    return 1 / slow_rate(spectrum(linearise(system, state[None])[1][0])).item()
+
+
+def variances(system: System, ends: Tensor) -> Tensor:
+    """Of each variable around the second of `ends (2, n)`, at size 1."""
+    chart = chart_for(system, ends[None], system.model._conserved(), logs=False)
+    noise, jacobian = (
+        block.nan_to_num(0.0, 0.0, 0.0) for block in linearise(chart, chart.coordinates(ends[1:]))
+    )
+    spread = covariance(jacobian, noise, spectrum(jacobian))[0]
+    return (spread if chart.basis is None else chart.basis.mT @ spread @ chart.basis).diagonal().clamp_min(0)
+
+
+def _fastest_rate(system: System, states: Tensor) -> float:
+    """By power iteration on differences of the drift."""
+    nudge, drift = 1e-6 * (1 + states.norm(dim=-1, keepdim=True)), system.drift(states[None])[0]
+    vector = seeded_normal(*states.shape, like=states)
+    for _ in range(30):
+        unit = torch.nn.functional.normalize(vector, dim=-1)
+        vector = (system.drift((states + nudge * unit)[None])[0] - drift) / nudge
+    return vector.norm(dim=-1).max().item()
