@@ -9,10 +9,15 @@ from torch import Tensor
 
 from torchmam._errors import InputError
 from torchmam._solvers.contract import as_model, as_states
+from torchmam._solvers.newton import Newton
+from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Quadrature, Result, Results
+from torchmam._solvers.solve import solve
 from torchmam.models._base import Model
 
 _FOREIGN = 0.05  # the part of the action by which `∫H dt` may miss its value on the model's own path
+_RESIDUAL = 2e-5  # the relative error of a derivative is about the residual, where the action's is its square
+_FINE = 1e-7
 
 
 def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
@@ -20,6 +25,7 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
 
     The path is stationary, so its own change does not count: `dS/dp = -∫ dH/dp dt`. An end that is a
     stable state or a saddle may move with `p`, which costs nothing; any other end is held where it is.
+    A derivative needs a better path than the action does, so Newton's method may take a few more steps.
 
     Args:
         result: from `minimize_action` on this model. `Results` adds its batch shape in front.
@@ -27,14 +33,19 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
     Returns:
         A tensor for each parameter, of that parameter's shape.
     """
-    as_model(model)
-    if isinstance(result, Results):
-        each = [sensitivities(model, member) for member in result]
-        return {n: torch.stack([one[n] for one in each]).unflatten(0, result.shape) for n in model.parameters}
+    if not as_model(model).parameters:
+        raise InputError("the model has no named parameters; give it some with parameters={...}")
+    members, shape = (list(result), result.shape) if isinstance(result, Results) else ([result], ())
+    for member in members:
+        _check(model, member)
+    each = [derivatives(model, _rule(member), model.parameters) for member in _sharpened(model, members)]
+    stacks = {name: torch.stack([one[name] for one in each]) for name in model.parameters}
+    return {name: stack.reshape((*shape, *stack.shape[1:])) for name, stack in stacks.items()}
+
+
+def _check(model: Model, result: Result) -> None:
     if not isinstance(result, Result):
         raise InputError(f"result must come from minimize_action, not be a {type(result).__name__}")
-    if not model.parameters:
-        raise InputError("the model has no named parameters; give it some with parameters={...}")
     if not result.converged:
         raise InputError("the result did not converge, and only a stationary path gives sensitivities")
     if not result.action.isfinite():
@@ -42,12 +53,24 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
     if result._quadrature is None and result.action > 0:
         raise InputError(f"a path of the {result.solver} solver does not minimise the action")
     as_states(model, result.path, "the result's path")
-    rule = result._quadrature or Quadrature(result.path, result.momentum, 0 * result.time)
+    phi, theta, dt = _rule(result)
     with torch.no_grad():
-        excess = (model.hamiltonian(rule.phi, rule.theta) @ rule.dt).abs()
+        excess = (model.hamiltonian(phi, theta) @ dt).abs()
     if result.duration is None and excess > _FOREIGN * result.action + 10 * result.error_estimate:
         raise InputError("H does not vanish on this path, so it was found for another model or other values")
-    return derivatives(model, rule, model.parameters)
+
+
+def _rule(result: Result) -> Quadrature:
+    return result._quadrature or Quadrature(result.path, result.momentum, 0 * result.time)
+
+
+def _sharpened(model: Model, results: list[Result]) -> list[Result]:
+    """Each of Newton's results, continued to a small residual. One that cannot get there stays as it is."""
+    rough = [result for result in results if result.solver == "newton" and result.residual > _RESIDUAL]
+    problems = [Problem(model, r.path[0], r.path[-1], r.duration, (r._as_guess(),), False) for r in rough]
+    with torch.no_grad():
+        finer = dict(zip(rough, solve(problems, Newton(max_steps=60), _FINE), strict=True))
+    return [finer[r] if r in finer and finer[r].converged else r for r in results]
 
 
 def derivatives(model: Model, rule: Quadrature, names: Iterable[str]) -> dict[str, Tensor]:
