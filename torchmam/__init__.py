@@ -24,6 +24,7 @@ from torchmam.models._diffusion import Diffusion
 from torchmam.models._fast_slow import FastSlow
 from torchmam.models._field import Field
 from torchmam.models._hamiltonian import Hamiltonian
+from torchmam.models._network.model import ReactionNetwork
 from torchmam.models._particles import McKeanVlasov
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "Newton",
     "Progress",
     "Quasipotential",
+    "ReactionNetwork",
     "Result",
     "Results",
     "Run",

@@ -151,7 +151,8 @@ class Drift:
         return torch.linalg.solve_ex(gram, shares)[0].mT
 
     def _deficit(self, x: Tensor) -> Tensor:
-        assert self.laws is not None and self.totals is not None
+        assert self.laws is not None
+        assert self.totals is not None
         return (self.totals - x @ self.laws.mT).unsqueeze(-1)
 
 

@@ -99,7 +99,7 @@ class _Survey:
     """A census in the smallest space that holds the states: for a field, that of uniform states if it can."""
 
     def __init__(self, model: Model, given: Tensor | None, place: torch.device) -> None:
-        typical = getattr(model, "_initial_state", lambda: None)()
+        typical = model._initial_state()
         typical = None if typical is None else typical.detach().to(place)
         anchor = typical if typical is not None or given is None else given[0]
         like = torch.ones(_size(model), dtype=torch.float64, device=place) if anchor is None else anchor

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from torchmam._checks import as_tensor
 from torchmam._errors import InputError
 from torchmam.models._base import Constant, Parameters
 from torchmam.models._callables import UserFunction, check_all_used, gathered
+from torchmam.models._formulas.diffusion import read_diffusion
 from torchmam.models._langevin import Langevin, Normal
 
 
@@ -39,6 +41,14 @@ class Diffusion(Langevin):
             check_all_used(self._parameters, self._drift)
             self._sigma = _FixedSigma(sigma)
             self._size = self._sigma.size
+
+    @classmethod
+    def from_file(cls, file: str | os.PathLike[str], *, parameters: Parameters | None = None) -> Self:
+        """The diffusion whose `drift` and `sigma` a YAML file gives as formulas, with `parameters` overridden."""
+        source = read_diffusion(file, parameters)
+        model = cls(source.drift, source.sigma, parameters=source.parameters)
+        model._names, model._size = source.variables, len(source.variables)
+        return model
 
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
         sigma, is_matrix = self._sigma(phi, p)

@@ -48,7 +48,7 @@ class Scope:
 
     @property
     def names(self) -> list[str]:
-        return [*self.values, *self.formulas]
+        return [*self.values, *(key for key in self.formulas if "@" not in key)]
 
     def define(self, key: str, meaning: Node | Tensor, place: str) -> None:
         """Make `key` a parameter if its meaning is a number, and otherwise a formula."""

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchmam.models._formulas.tree import MINUS, ONE, ZERO, Node, walk
+from torchmam._errors import InputError
+from torchmam.models._formulas.tree import MINUS, ONE, ZERO, Node, substitute, walk
 from torchmam.models._formulas.values import evaluate
+from torchmam.models._network.scheme import Jump
+from torchmam.models._network.structure import change_matrix
 
 OPERATIONS = (
     "add", "sub", "mul", "div", "pow", "exp", "log", "sin", "cos", "tanh", "abs", "min", "max", "less", "atan"
@@ -64,4 +67,31 @@ def straight_line(
         np.array(evaluate(still, values), dtype=np.float64),
         np.array(code, dtype=np.int64).reshape(-1, 3),
         np.array([registers[formula] for formula in formulas], dtype=np.int64),
+    )
+
+
+def kinetics(
+    jumps: Sequence[Jump],
+    variables: Sequence[str],
+    values: Mapping[str, float],
+    volumes: np.ndarray,
+    hopping: np.ndarray,
+) -> Kinetics:
+    formulas, orders = [], []
+    for jump in jumps:
+        if not all(count.is_integer() for count in jump.change.values()):
+            raise InputError(
+                f"{jump.reaction.label} moves a fraction of a molecule, so it cannot be simulated"
+            )
+        counted = {
+            name: order
+            for name, order in (jump.mass_action or {}).items()
+            if name in variables and order.is_integer()
+        }
+        formulas.append(substitute(jump.rate, dict.fromkeys(counted, ONE)))
+        orders.append(counted)
+    change, order = (change_matrix(rows, variables) for rows in ([jump.change for jump in jumps], orders))
+    constants, code, outputs = straight_line(formulas, variables, values)
+    return Kinetics(
+        change.astype(np.int64), volumes, order.astype(np.int64), constants, code, outputs, hopping
     )

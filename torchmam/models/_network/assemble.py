@@ -1,0 +1,309 @@
+"""From a scheme and the user's options to variables, parameters and jumps."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from torchmam._errors import InputError
+from torchmam.models._base import Value
+from torchmam.models._formulas import tree
+from torchmam.models._formulas.parse import NAME, parse, suggestion
+from torchmam.models._formulas.program import MAX_NODES
+from torchmam.models._formulas.scope import named
+from torchmam.models._formulas.tree import ONE, ZERO, Node, substitute, walk
+from torchmam.models._formulas.values import as_floats, evaluate
+from torchmam.models._network.scheme import (
+    IGNORABLE,
+    TIME,
+    UNREADABLE,
+    Jump,
+    Reaction,
+    Scheme,
+    at_start,
+    option,
+)
+from torchmam.models._network.splitting import Splitter
+from torchmam.models._network.structure import change_matrix, conservation_laws
+
+
+Law = tuple[Node, dict[str, float] | None]  # with its orders, if it is mass action
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `ReactionNetwork.from_file` that decide how a scheme is read."""
+
+    parameters: Any = None
+    initial: Any = None
+    fixed: Any = None
+    ignore: Any = None
+    one_way: Any = None
+    two_way: Any = None
+    hopping: Any = None
+
+
+@dataclass(frozen=True)
+class Network:
+    """All formulas are in terms of `variables` and `values` alone. Lists follow `variables`."""
+
+    variables: tuple[str, ...]
+    values: dict[str, Value]
+    reactions: list[Reaction]
+    jumps: list[Jump]
+    volumes: list[Node]
+    initial: list[Node] | None
+    hopping: list[Node]
+    held: dict[str, Node]
+    notes: list[str]
+
+
+def assemble(scheme: Scheme, options: Options) -> Network:
+    """The scheme is used up."""
+    reading = _reading_species(scheme)
+    held = _hold(scheme, options)
+    variables = [name for name in scheme.species if name not in held]
+    started = any(at_start(name) in scheme.scope.formulas for name in variables)
+    hopping = _hopping(scheme, options.hopping, variables)
+    meanings = _meanings(scheme, held, variables)
+    laws = [_laws(reaction, reading, meanings) for reaction in scheme.reactions]
+    variables = _without_bystanders(scheme, variables, laws)
+    known = {*variables, *scheme.scope.values}
+    pairs = [pair for pair in zip(scheme.reactions, laws, strict=True) if pair[0].change(set(variables))]
+    if not pairs:
+        raise InputError("no reaction changes a species that is free to vary")
+    for reaction, rates in pairs:
+        _check_known((rate for rate, _ in rates), known, reaction.label)
+    volumes, hops, initial = (
+        [substitute(source.get(name, default), meanings) for name in variables]
+        for source, default in (
+            (scheme.volumes, ONE),
+            (hopping, ZERO),
+            ({name: tree.name(at_start(name)) for name in variables}, ZERO),
+        )
+    )
+    for nodes, title in ((volumes, "the volume"), (hops, "the hopping rate"), (initial, "the initial value")):
+        for name, node in zip(variables, nodes, strict=True):
+            _check_known([node], scheme.scope.values.keys(), f"{title} of {name}", variables)
+    amounts = [meanings[name] for name in scheme.derived if name in meanings]
+    factors = [*volumes, *(substitute(volume, meanings) for volume in scheme.volumes.values())]
+    jumps = _jumps(scheme, options, pairs, variables, amounts, factors)
+    levels = {name: meanings.get(name, tree.name(name)) for name in held}
+    return Network(
+        tuple(variables),
+        scheme.scope.values,
+        scheme.reactions,
+        jumps,
+        volumes,
+        initial if started else None,
+        hops,
+        {name: level for name, level in levels.items() if level.names <= scheme.scope.values.keys()},
+        scheme.notes,
+    )
+
+
+def _chosen(section: Any, title: str, known: Collection[str], kind: str) -> dict[str, tuple[Any, str]]:
+    chosen = named(section, title, bare=title != "initial")
+    for name, (_, place) in chosen.items():
+        if name not in known:
+            raise InputError(f"{place}: unknown {kind} {name!r}{suggestion(name, known)}")
+    return chosen
+
+
+def _hold(scheme: Scheme, options: Options) -> list[str]:
+    """Apply the options that set values, and refuse what is left unanswered. Returns what is held fixed."""
+    scope = scheme.scope
+    initial = _chosen(options.initial, "initial", scheme.species, "species")
+    fixed = _chosen(options.fixed, "fixed", scheme.species + scheme.driven, "species")
+    given = named(options.parameters, "parameters")
+    settings = {name: entry for name, entry in [*initial.items(), *fixed.items()] if entry[0] is not None}
+    for name, (value, place) in settings.items():
+        node = parse(value, [*scope.names, *given], place)
+        if name in scheme.species:
+            scope.formulas[at_start(name)] = node
+        else:
+            scope.define(name, node, place)
+    held = [name for name in scheme.species if name in scheme.held or name in fixed]
+    for name in held:
+        if at_start(name) in scope.formulas:
+            scope.define(name, scope.formulas[at_start(name)], f"species {name}")
+        scope.formulas[at_start(name)] = tree.name(name)
+    for name in (name for name in given if name in scheme.species and name not in held):
+        raise InputError(
+            f"{name} is a species, not a parameter; give it under initial, or under fixed to hold it"
+        )
+    for name in scheme.frozen:
+        if name in given:
+            raise InputError(f"{name} sets a stoichiometry, so it can be changed only in the file")
+        scope.formulas[name] = tree.number(scope.values.pop(name))
+    mentioned = re.findall(NAME, f"{[value for value, _ in settings.values()]} {options.hopping}")
+    scope.override(options.parameters, new={*mentioned, *scheme.unset, *held})
+    scope.formulas |= {at_start(name): tree.name(name) for name in given if name != TIME}
+    if driven := [name for name in scheme.driven if name not in fixed and name not in given]:
+        raise InputError(
+            f"{', '.join(driven)} follow{'s' * (len(driven) == 1)} a rate rule, which defines no jumps and so no "
+            f"noise. To hold the initial value, set {option('fixed', driven)}"
+        )
+    _ignore(scheme, options.ignore)
+    return held
+
+
+def _ignore(scheme: Scheme, ignore: Any) -> None:
+    ignored = _chosen(ignore, "ignore", IGNORABLE, "feature")
+    if left := [word for word in scheme.obstacles if word not in ignored]:
+        raise InputError(
+            f"the model has {' and '.join(scheme.obstacles[word] for word in left)}, which cannot be honoured "
+            f"in a process of jumps at constant rates. To go on without, set {option('ignore', list(scheme.obstacles))}"
+        )
+    scheme.notes += [f"ignored: {text}" for text in scheme.obstacles.values()]
+
+
+def _hopping(scheme: Scheme, hopping: Any, variables: list[str]) -> dict[str, Node]:
+    """Each species' rate. A plain number becomes a parameter, `hopping` or `hopping_X`, so it can be scanned."""
+    if hopping is None:
+        return {}
+    each = hasattr(hopping, "items")
+    rates = _chosen(hopping, "hopping", scheme.species, "species") if each else {"": (hopping, "hopping")}
+    nodes = {}
+    for name, (value, place) in rates.items():
+        key, scope = f"hopping_{name}" if each else "hopping", scheme.scope
+        node = (
+            value
+            if hasattr(value, "requires_grad")
+            else parse(value, scope.names, getattr(value, "place", place))
+        )
+        if not isinstance(node, Node) or not (node.names or (each and node is ZERO)):
+            if key in scope.names or key in scheme.species:
+                raise InputError(
+                    f"{place}: the model already has a {key!r}; give the hopping rate as a parameter's name"
+                )
+            scope.define(key, node, place)
+            node = tree.name(key)
+        nodes[name] = node
+    return nodes if each else dict.fromkeys(variables, nodes[""])
+
+
+def _meanings(scheme: Scheme, held: list[str], variables: list[str]) -> dict[str, Node]:
+    scope = scheme.scope
+    for name in variables:
+        scope.formulas.setdefault(at_start(name), ZERO)
+    meanings = scope.meanings()
+    # A held species given as an amount is still a parameter of its own, and no formula of the volume.
+    sizes = {name for volume in scheme.volumes.values() for name in volume.names} & scope.values.keys()
+    plain = [name for name in held if name in meanings and meanings[name].names <= sizes]
+    for name in plain:
+        scope.define(
+            name, tree.number(evaluate([meanings[name]], as_floats(scope.values))[0]), f"species {name}"
+        )
+    return scope.meanings() if plain else meanings
+
+
+def _reading_species(scheme: Scheme) -> set[str]:
+    """The species, and the definitions that depend on one."""
+    species = set(scheme.species)
+    return species | {name for name, node in scheme.scope.meanings().items() if node.names & species}
+
+
+def _laws(reaction: Reaction, species: set[str], meanings: dict[str, Node]) -> list[Law]:
+    laws: list[Law] = []
+    for rate, side in zip(reaction.rates, (reaction.reactants, reaction.products), strict=False):
+        if not reaction.place or not species.isdisjoint(rate.names):
+            laws.append((substitute(rate, meanings), None))
+            continue
+        if reaction.reversible and len(reaction.rates) == 1:
+            raise InputError(f"{reaction.label} needs two rate constants, as in `A <-> B; k_on, k_off`")
+        powers = [tree.power(tree.name(name), tree.number(count)) for name, count in side.items()]
+        laws.append((substitute(tree.mul(rate, *powers), meanings), side))
+    return laws
+
+
+def _without_bystanders(scheme: Scheme, variables: list[str], laws: list[list[Law]]) -> list[str]:
+    """Drop sources and sinks that no law reads. They never settle, and they have no part in the action."""
+    while True:
+        names = set(variables)
+        changes = [reaction.change(names) for reaction in scheme.reactions]
+        live = [(change, rates) for change, rates in zip(changes, laws, strict=True) if change]
+        read = {name for _, rates in live for rate, _ in rates for name in rate.names}
+        unread = {name for change, _ in live for name in change} - read
+        if not unread:
+            return variables
+        used = {
+            name for change, rates in live for name, count in change.items() if count < 0 or len(rates) > 1
+        }
+        totals = conservation_laws(change_matrix([change for change, _ in live], variables))
+        bounded = (totals[(totals >= 0).all(1)] > 0).any(0)
+        gone = [
+            name
+            for name, kept in zip(variables, bounded, strict=True)
+            if name in unread and (name in used or not kept)
+        ]
+        if not gone or all(set(change) <= set(gone) for change, _ in live):
+            return variables
+        scheme.notes.append(
+            f"held fixed, as no rate law reads {'it' if len(gone) == 1 else 'them'}: {', '.join(gone)}"
+        )
+        variables = [name for name in variables if name not in gone]
+
+
+def _check_known(
+    nodes: Iterable[Node], known: Collection[str], owner: str, variables: Collection[str] = ()
+) -> None:
+    for name in sorted(name for node in nodes for name in node.names if name not in known):
+        if name in variables:
+            raise InputError(f"{owner} depends on the species {name}, but must be constant; give it a number")
+        if name.startswith(UNREADABLE):
+            raise InputError(
+                f"{owner} uses {name[1:]}, which is not supported; if a rule or an assignment brings it in, "
+                "give that quantity a number under parameters"
+            )
+        name = name.removesuffix(at_start(""))
+        trouble = "depends on time" if name == TIME else f"uses {name}, which has no value"
+        raise InputError(
+            f"{owner} {trouble}; set one with +model.parameters.{name}=1 (in Python, parameters={{{name!r}: 1}})"
+        )
+
+
+def _jumps(
+    scheme: Scheme,
+    options: Options,
+    pairs: list[tuple[Reaction, list[Law]]],
+    variables: list[str],
+    amounts: list[Node],
+    volumes: list[Node],
+) -> list[Jump]:
+    names = [reaction.name for reaction in scheme.reactions]
+    one_way, two_way = (
+        _chosen(getattr(options, key), key, names, "reaction") for key in ("one_way", "two_way")
+    )
+    if both := one_way.keys() & two_way.keys():
+        raise InputError(f"reaction {min(both)} is under both one_way and two_way")
+    sided = [
+        (reaction.reversed() if side else reaction, *law)
+        for reaction, laws in pairs
+        for side, law in enumerate(laws)
+    ]
+    work = 0
+    for _, rate, _ in sided:
+        if (work := work + len(walk([rate]))) > MAX_NODES:
+            raise InputError(f"the rate laws have more than {MAX_NODES} operations, which is the limit")
+    values = as_floats(scheme.scope.values)
+    splitter = Splitter(
+        variables, values, [(reaction, rate) for reaction, rate, _ in sided], amounts, volumes
+    )
+    jumps = []
+    for reaction, rate, mass_action in sided:
+        change = reaction.change(splitter.variables)
+        if mass_action is not None or reaction.name in one_way:
+            jumps.append(Jump(reaction, change, rate, (rate,) if mass_action is None else (), mass_action))
+            continue
+        net = bool(reaction.place) and reaction.reversible and len(reaction.rates) == 1
+        found = splitter.jumps(reaction, rate, net or reaction.name in two_way)
+        if reaction.place and (name := splitter.overdrawn(found[0])):
+            raise InputError(
+                f"{reaction.label} goes on at the rate {rate} when no {name} is left. A rate that names a species "
+                f"is the whole law, so include {name} in it, or set {option('one_way', [reaction.name])}"
+            )
+        jumps += found
+    return jumps

@@ -1,0 +1,187 @@
+"""Handing text to libSBML and libAntimony, once it is known to be safe for them."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import itertools
+import re
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NoReturn
+from xml.parsers import expat
+
+from torchmam._errors import InputError
+from torchmam.models._formulas.parse import MAX_LENGTH, MAX_NESTING
+from torchmam.models._formulas.tree import MAX_TERMS
+from torchmam.models._network.scheme import check_size
+
+_MAX_XML_DEPTH = 300
+_MAX_OPERATORS = 2000  # in one Antimony statement, since each is a level of recursion there
+_MAX_INSTANCES = 2000
+_HARMLESS = ("layout", "render", "groups", "fbc", "distrib", "l3v2extendedmath")
+_ANTIMONY = threading.Lock()  # the library has one global registry
+
+
+def library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(f"reading this file needs {name}: pip install 'torchmam[sbml]'") from None
+
+
+@contextlib.contextmanager
+def sbml_model(text: str) -> Iterator[Any]:
+    """The libSBML model, which lives only as long as its document."""
+    # The text is decoded already, so the declaration must no longer name another encoding.
+    body = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
+    text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
+    _Scan().run(text)
+    libsbml = library("libsbml")
+    document = libsbml.readSBMLFromString(text)
+    errors = [document.getError(index) for index in range(document.getNumErrors())]
+    for error in errors:
+        # Curated files often break rules about notes and annotations, which change no number.
+        cosmetic = 10301 < error.getErrorId() < 10500 or 10700 < error.getErrorId() < 10900
+        if (
+            error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR
+            and not cosmetic
+            and error.getPackage() not in _HARMLESS
+        ):
+            detail = " ".join(error.getMessage().strip().splitlines()[-1].split())[:300]
+            raise InputError(f"line {error.getLine()}: not valid SBML: {error.getShortMessage()}. {detail}")
+    if document.getModel() is None:
+        raise InputError("the SBML document holds no model")
+    _flatten(libsbml, document)
+    yield document.getModel()
+
+
+def _flatten(libsbml: Any, document: Any) -> None:
+    for index in range(document.getNumPlugins() if document.getLevel() > 2 else 0):
+        package = document.getPlugin(index).getPackageName()
+        if package not in (*_HARMLESS, "comp") and document.getPackageRequired(package):
+            raise InputError(f"the model needs the SBML package {package}, which is not supported")
+    composed = document.getModel().getPlugin("comp")
+    if composed is not None and composed.getNumSubmodels():
+        properties = libsbml.ConversionProperties()
+        properties.addOption("flatten comp", True)
+        properties.addOption("performValidation", False)
+        if document.convert(properties) != libsbml.LIBSBML_OPERATION_SUCCESS:
+            raise InputError("the submodels cannot be merged into one model")
+
+
+class _Scan:
+    """Refuses entities, references to other files, and shapes that would exhaust libSBML's stack."""
+
+    def __init__(self) -> None:
+        self.parser = expat.ParserCreate("utf-8")
+        self.children = [0]
+        self.counts = {"species": 0, "reaction": 0}
+        self.submodels: dict[str, list[str]] = {"": []}
+        self.current = ""
+
+    def run(self, text: str) -> None:
+        self.parser.StartDoctypeDeclHandler = self.doctype
+        self.parser.StartElementHandler = self.start
+        self.parser.EndElementHandler = lambda _: self.children.pop()
+        try:
+            self.parser.Parse(text.encode(errors="replace"), True)
+        except expat.ExpatError as error:
+            raise InputError(
+                f"line {error.lineno}: not well-formed XML: {expat.ErrorString(error.code)}"
+            ) from None
+        check_size(self.counts["species"], self.counts["reaction"])
+        _check_instances(self.submodels)
+
+    def refuse(self, reason: str) -> NoReturn:
+        raise InputError(f"line {self.parser.CurrentLineNumber}: {reason}")
+
+    def doctype(self, *_: Any) -> None:
+        self.refuse("a DOCTYPE and its entities are not read, and SBML needs none; remove it")
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        tag = tag.rpartition(":")[2]
+        if len(self.children) == 1 and tag != "sbml":
+            self.refuse(f"this is not SBML: the root element is <{tag[:40]}>")
+        if tag == "externalModelDefinition":
+            self.refuse("the model refers to another file, which is not read; flatten it into one file")
+        if len(self.children) > _MAX_XML_DEPTH:
+            self.refuse(f"elements are nested more than {_MAX_XML_DEPTH} deep, which is the limit")
+        self.children[-1] += 1
+        if self.children[-1] > MAX_TERMS and tag in ("ci", "cn", "apply", "csymbol", "piece"):
+            self.refuse(f"an operation has more than {MAX_TERMS} arguments, which is the limit")
+        self.children.append(0)
+        if tag in self.counts and len(self.children) == 5:
+            self.counts[tag] += 1
+        plain = {key.rpartition(":")[2]: value for key, value in attributes.items()}
+        if tag in ("model", "modelDefinition"):
+            self.current = plain.get("id", "")
+        elif tag == "submodel":
+            self.submodels.setdefault(self.current, []).append(plain.get("modelRef", ""))
+
+
+def _check_instances(submodels: dict[str, list[str]]) -> None:
+    """Models within models multiply when they are flattened, without end if one holds itself."""
+    for waiting in map(list, submodels.values()):
+        for count in itertools.count():
+            if not waiting:
+                break
+            if count + len(waiting) > _MAX_INSTANCES:
+                raise InputError(
+                    f"submodels unfold into more than {_MAX_INSTANCES} copies, which is the limit"
+                )
+            waiting += submodels.get(waiting.pop(), [])
+
+
+def is_antimony(path: Path, text: str) -> bool:
+    suffix = path.suffix.lower()
+    if suffix in (".yaml", ".yml", ".json", ".ant", ".antimony"):
+        return suffix.startswith(".ant")
+    return not re.search(r"^[ {\"']*(reactions|drift)[\"']?[ ]*:", text, re.MULTILINE)
+
+
+def antimony_to_sbml(text: str) -> str:
+    # Comments and notes go first, as the library stumbles on some characters in them. Lines keep their numbers.
+    code = re.sub(
+        r'("[^"\n]*")|```.*?(?:```|\Z)|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*', _blank, text, flags=re.DOTALL
+    )
+    code = re.sub(r"[\u00a0\u2007\u202f]", " ", code).replace("−", "-")
+    _check_antimony(re.sub(r'"[^"\n]*"', '""', code))
+    antimony = library("antimony")
+    with _ANTIMONY:
+        antimony.clearPreviousLoads()
+        if antimony.loadAntimonyString(code + "\n") < 0:
+            reason = " ".join(antimony.getLastError().replace("Error in model string, ", "").split())[:300]
+            raise InputError(f"not valid Antimony: {reason}")
+        sbml = antimony.getSBMLString(antimony.getMainModuleName())
+        antimony.clearPreviousLoads()
+    return str(sbml)
+
+
+def _blank(match: re.Match[str]) -> str:
+    lines = "\n" * match[0].count("\n")
+    return match[1] or ('""' + lines if match[0].startswith("```") else lines)
+
+
+def _check_antimony(code: str) -> None:
+    depth = 0
+    for number, line in enumerate(code.split("\n"), 1):
+        if re.search(r'\bimport\s*"', line):
+            raise InputError(f"line {number}: import reads another file, which is not done; paste it in")
+        if foreign := re.search(r"[^\x00-\x7f]", line):
+            raise InputError(f"line {number}: Antimony allows {foreign[0]!r} only in comments and quotes")
+        if len(line) > MAX_LENGTH or len(re.findall(r"[-+*/^!]", line)) > _MAX_OPERATORS:
+            raise InputError(
+                f"line {number} passes the limit of {MAX_LENGTH} characters or {_MAX_OPERATORS} operators"
+            )
+        for bracket in re.findall(r"[()]", line):
+            if (depth := depth + (1 if bracket == "(" else -1)) > MAX_NESTING:
+                raise InputError(f"line {number}: nesting passes the limit of {MAX_NESTING}")
+    check_size(0, len(re.findall(r"[-=]>", code)))
+    modules = re.findall(r"\b(?:model|module)\s+\*?(\w+)\s*[(\n](.*?)(?:\bend\b|\Z)", code, flags=re.DOTALL)
+    names = {name for name, _ in modules}
+    uses = {
+        name: [used for used in re.findall(r"\b(\w+)\s*\(", body) if used in names] for name, body in modules
+    }
+    _check_instances(uses)

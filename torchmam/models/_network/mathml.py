@@ -1,0 +1,148 @@
+"""libSBML's syntax trees as formulas."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torchmam._errors import InputError
+from torchmam.models._formulas import tree
+from torchmam.models._formulas.parse import UNARY
+from torchmam.models._formulas.program import MAX_NODES
+from torchmam.models._formulas.tree import MINUS, ONE, ZERO, Node, add, build, divide, mul, negate, power
+from torchmam.models._network.documents import library
+from torchmam.models._network.scheme import UNREADABLE
+
+_MAX_RECURSION = 250
+
+
+def _not(truth: Node) -> Node:
+    return add(ONE, negate(truth))
+
+
+def _unequal(a: Node, b: Node) -> Node:
+    return add(build("less", a, b), build("less", b, a))
+
+
+def _chain(relation: Callable[[Node, Node], Node]) -> Callable[..., Node]:
+    return lambda *args: mul(*itertools.starmap(relation, itertools.pairwise(args)))
+
+
+def _fold(op: str) -> Callable[..., Node]:
+    def folded(first: Node, *rest: Node) -> Node:
+        for arg in rest:
+            first = build(op, first, arg)
+        return first
+
+    return folded
+
+
+def _piecewise(*args: Node) -> Node:
+    value = args[-1] if len(args) % 2 else ZERO
+    for index in reversed(range(0, len(args) - 1, 2)):
+        value = build("where", args[index + 1], args[index], value)
+    return value
+
+
+_OPERATIONS: dict[str, Callable[..., Node]] = {
+    "PLUS": add,
+    "TIMES": mul,
+    "MINUS": lambda a, b=None: negate(a) if b is None else add(a, negate(b)),
+    "DIVIDE": divide,
+    "POWER": power,
+    "FUNCTION_POWER": power,
+    "FUNCTION_ROOT": lambda a, b=None: UNARY["sqrt"](a) if b is None else power(b, power(a, MINUS)),
+    "FUNCTION_LOG": lambda a, b=None: (
+        UNARY["log10"](a) if b is None else divide(build("log", b), build("log", a))
+    ),
+    "FUNCTION_ARCTAN": UNARY["atan"],
+    **{
+        f"FUNCTION_{f.upper()}": UNARY[f]
+        for f in ("ln", "exp", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+    },
+    "FUNCTION_MIN": _fold("min"),
+    "FUNCTION_MAX": _fold("max"),
+    "FUNCTION_PIECEWISE": _piecewise,
+    "RELATIONAL_LT": _chain(lambda a, b: build("less", a, b)),
+    "RELATIONAL_GT": _chain(lambda a, b: build("less", b, a)),
+    "RELATIONAL_LEQ": _chain(lambda a, b: _not(build("less", b, a))),
+    "RELATIONAL_GEQ": _chain(lambda a, b: _not(build("less", a, b))),
+    "RELATIONAL_EQ": _chain(lambda a, b: _not(_unequal(a, b))),
+    "RELATIONAL_NEQ": _unequal,
+    "LOGICAL_AND": mul,
+    "LOGICAL_OR": lambda *args: _not(mul(*map(_not, args))),
+    "LOGICAL_NOT": _not,
+    "CONSTANT_TRUE": lambda: ONE,
+    "CONSTANT_FALSE": lambda: ZERO,
+    "CONSTANT_PI": lambda: tree.number(math.pi),
+    "CONSTANT_E": lambda: tree.number(math.e),
+    "NAME_AVOGADRO": lambda: tree.number(6.02214179e23),  # the value that SBML fixes
+}
+
+
+class Converter:
+    """Expands function definitions. What has no meaning here becomes a name, refused only if a law needs it."""
+
+    def __init__(self, model: Any, time: str) -> None:
+        self._libsbml = libsbml = library("libsbml")
+        self._operations = {getattr(libsbml, f"AST_{key}"): build for key, build in _OPERATIONS.items()}
+        self._functions = {function.getId(): function for function in model.getListOfFunctionDefinitions()}
+        self._time, self._work = time, 0
+        self.delayed: list[str] = []  # the owners of formulas with a delay, which is read as none
+
+    def __call__(self, math: Any, owner: str, local: Mapping[str, Node] | None = None) -> Node:
+        if math is None:
+            raise InputError(f"{owner} has no formula")
+        try:
+            return self._convert(math, local or {}, owner, 0)
+        except InputError as error:
+            raise InputError(f"{owner}: {error}") from None
+
+    def _convert(self, ast: Any, local: Mapping[str, Node], owner: str, depth: int) -> Node:
+        libsbml, kind = self._libsbml, ast.getType()
+        self._work += 1
+        if self._work > 2 * MAX_NODES or depth > _MAX_RECURSION:
+            raise InputError(
+                f"with functions expanded, the formulas pass the limit of {2 * MAX_NODES} operations or of "
+                f"{_MAX_RECURSION} levels; a function may be calling itself"
+            )
+        if ast.isNumber():
+            return tree.number(ast.getValue())
+        if kind == libsbml.AST_NAME:
+            return local.get(ast.getName()) or tree.name(ast.getName())
+        if kind == libsbml.AST_NAME_TIME:
+            return tree.name(self._time)
+        args = [self._convert(child, local, owner, depth + 1) for child in self._children(ast)]
+        if kind == libsbml.AST_FUNCTION_DELAY and args:
+            self.delayed.append(owner)
+            return args[0]
+        function = self._functions.get(ast.getName()) if kind == libsbml.AST_FUNCTION else None
+        try:
+            if function is not None and function.getBody() is not None:
+                names = [function.getArgument(index).getName() for index in range(function.getNumArguments())]
+                if len(names) != len(args):
+                    raise TypeError
+                return self._convert(
+                    function.getBody(), dict(zip(names, args, strict=True)), owner, depth + 1
+                )
+            if kind in self._operations:
+                return self._operations[kind](*args)
+        except TypeError:
+            raise InputError(
+                f"{ast.getName() or ast.getOperatorName()} cannot take {len(args)} arguments"
+            ) from None
+        return tree.name(f"{UNREADABLE}the function {ast.getName()}")
+
+    def _children(self, ast: Any) -> list[Any]:
+        """The arguments. libSBML nests a long sum or product in pairs, which is undone here."""
+        flat = ast.getType() in (self._libsbml.AST_PLUS, self._libsbml.AST_TIMES)
+        waiting, children = [ast], []
+        while waiting:
+            node = waiting.pop()
+            if node is ast or (flat and node.getType() == ast.getType()):
+                waiting += [node.getChild(index) for index in reversed(range(node.getNumChildren()))]
+            else:
+                children.append(node)
+        return children

@@ -1,0 +1,253 @@
+"""`ReactionNetwork`: jumps between molecule numbers, in one vessel or on a lattice."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmam._errors import InputError
+from torchmam.models._base import Constant, Model, Parameters
+from torchmam.models._formulas import tree
+from torchmam.models._formulas.program import Program, Table, Tables, column
+from torchmam.models._formulas.values import as_floats, evaluate
+from torchmam.models._network.assemble import Options, assemble
+from torchmam.models._network.description import describe
+from torchmam.models._network.kinetics import Kinetics, kinetics
+from torchmam.models._network.lattice import hops, lattice, lattice_laws
+from torchmam.models._network.lines import read_lines
+from torchmam.models._network.probes import Probes, generic
+from torchmam.models._network.scheme import Scheme
+from torchmam.models._network.sources import read_file
+from torchmam.models._network.structure import change_matrix, conservation_laws, obstacle
+
+_TRACE = 1e-30  # stands in for a concentration of zero in roots and quotients
+
+Names = Sequence[str]
+Values = Mapping[str, Any]
+
+
+class ReactionNetwork(Model):
+    """Jumps `nu_j` at rates `Omega w_j(x)`, so that `H = sum_j w_j (exp(nu_j . theta) - 1)`.
+
+    Args:
+        reactions: lines such as `"2 X + Y -> 3 X; k"` or `"bind: A + B <-> C; k_on, k_off"`. A rate that
+            names no species is a mass-action constant; one that does is the whole rate law.
+        species: their order, or a mapping to initial values, which set the conserved totals.
+        parameters: named numbers or tensors.
+        definitions: named formulas, for rates to share.
+        fixed: species to hold at their initial values, or a mapping to values. They become parameters.
+        one_way, two_way: reactions whose law is one jump, or forward minus backward, where that is in doubt.
+        sites: the cells of a lattice, `n` or `(nx, ny)`. A state is then `(species, *sites)`, flattened.
+        hopping: the rate at which a molecule moves to each neighbour, for all species or by species.
+        boundary: of the lattice, "periodic" (the default) or "neumann".
+    """
+
+    _positive = True
+    _names: tuple[str, ...]
+
+    def __init__(
+        self,
+        reactions: str | Sequence[str] | Values,
+        *,
+        species: Names | Values | None = None,
+        parameters: Values | None = None,
+        definitions: Values | None = None,
+        fixed: Names | Values = (),
+        one_way: Names = (),
+        two_way: Names = (),
+        sites: int | Sequence[int] | None = None,
+        hopping: Any = None,
+        boundary: str | None = None,
+    ) -> None:
+        options = Options(fixed=fixed, one_way=one_way, two_way=two_way, hopping=hopping)
+        self._build(read_lines(reactions, species, parameters, definitions), options, sites, boundary)
+
+    @classmethod
+    def from_file(
+        cls,
+        file: str | os.PathLike[str],
+        *,
+        parameters: Values | None = None,
+        initial: Values | None = None,
+        fixed: Names | Values = (),
+        ignore: Names = (),
+        one_way: Names = (),
+        two_way: Names = (),
+        sites: int | Sequence[int] | None = None,
+        hopping: Any = None,
+        boundary: str | None = None,
+    ) -> Self:
+        """The network in a YAML, SBML or Antimony file. The arguments override or add to what it says.
+
+        Args:
+            parameters: new values. A local parameter `k` of the SBML reaction `J1` is `J1_k`.
+            initial: new initial values of species.
+            ignore: what to go on without: "events", "delays", "fast" or "algebraic_rules".
+        """
+        given = {"fixed": fixed, "one_way": one_way, "two_way": two_way, "hopping": hopping}
+        scheme, settings = read_file(file, given | {"sites": sites, "boundary": boundary})
+        sites, boundary = settings.pop("sites"), settings.pop("boundary")
+        model = cls.__new__(cls)
+        try:
+            model._build(scheme, Options(parameters, initial, ignore=ignore, **settings), sites, boundary)
+        except InputError as error:
+            raise error if os.path.basename(file) in str(error) else InputError(f"{file}: {error}") from None
+        return model
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The variables, in order. Species that are held fixed are not among them."""
+        return self._names
+
+    def describe(self) -> str:
+        """The variables, what is held fixed or conserved, and how each reaction was read."""
+        laws, initial = self._cell_laws(), self._cell_state()
+        totals = None if initial is None else laws @ initial
+        lines = describe(self._network, as_floats(self._parameters), laws, totals)
+        if self._grid is not None:
+            rates = zip(self._names, self._numbers(self._network.hopping), strict=True)
+            moves = ", ".join(f"{name} at {rate:.7g}" for name, rate in rates)
+            lines.append(
+                f"lattice: {' x '.join(map(str, self._grid.shape))} sites, {self._grid.boundary}; hopping: {moves}"
+            )
+        return "\n".join(lines)
+
+    def _build(self, scheme: Scheme, options: Options, sites: Any, boundary: Any) -> None:
+        self._network = network = assemble(scheme, options)
+        self._names, jumps = network.variables, network.jumps
+        self._grid = lattice(sites, boundary, options.hopping is not None, len(self._names))
+        self._size = self._grid.size if self._grid else len(self._names)
+        self._change = change_matrix([jump.change for jump in jumps], self._names)
+        self._laws = conservation_laws(self._change)
+        self._probes = Probes(self._names)
+        self._program = Program([jump.rate for jump in jumps], self._names)
+        self._clamped = any(jump.guards for jump in jumps)
+        self._needs = self._find_needs(as_floats(network.values)) if self._program.delicate else None
+        steps = {
+            (row, i): tree.divide(tree.number(self._change[row, i]), network.volumes[i])
+            for row, i in np.argwhere(self._change).tolist()
+        }
+        self._steps = Tables([Table(self._change.shape, steps)])
+        amounts = [
+            tree.mul(rate, volume) for rate, volume in zip(network.hopping, network.volumes, strict=True)
+        ]
+        self._hops = Tables([column(amounts), column(network.volumes)])
+        super().__init__(network.values)
+
+    def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
+        if phi.shape[-1] != self._size:
+            raise InputError(
+                f"a state has {self._size} values ({', '.join(self._names)}), not {phi.shape[-1]}"
+            )
+        (steps,) = self._steps(p, phi)
+        if self._grid is None:
+            x, push = phi.reshape(-1, len(self._names)).T, theta.reshape(-1, len(self._names)).T
+            return (self._columns(x, p) * torch.expm1(steps @ push)).sum(0).view(phi.shape[:-1])
+        shape = (len(self._names), -1, *self._grid.shape)
+        x, push = (
+            z.reshape(-1, len(self._names), self._grid.cells).transpose(0, 1).flatten(1) for z in (phi, theta)
+        )
+        rates, volumes = self._hops(p, phi)
+        scaled = push if set(self._network.volumes) == {tree.ONE} else push / volumes
+        moves = hops(self._grid, x.view(shape), scaled.view(shape)).flatten(1)
+        cells = (self._columns(x, p) * torch.expm1(steps @ push)).sum(0) + (rates * moves).sum(0)
+        return cells.view(*phi.shape[:-1], -1).sum(-1)
+
+    def _columns(self, x: Tensor, p: Parameters) -> Tensor:
+        """The rates of the jumps, `(n, N) -> (J, N)`."""
+        if self._needs is None:
+            rates = self._program(x, p)
+        else:  # the derivatives are those next to the boundary, but a rate that tends to zero is zero
+            absent = (x == 0).to(x.dtype)
+            rates = self._program(x.add(absent, alpha=_TRACE), p)
+            rates = rates - rates.detach() * (self._needs.like(x) @ absent > 0)
+        return rates.clamp_min(0) if self._clamped else rates
+
+    def _rates(self, x: Tensor, p: Parameters) -> Tensor:
+        """The rates of the jumps in one cell, `(..., n) -> (..., J)`."""
+        return self._columns(x.reshape(-1, x.shape[-1]).T, p).T.reshape(*x.shape[:-1], -1)
+
+    def _find_needs(self, values: dict[str, float]) -> Constant:
+        """`(J, n)`: 1 where the jump stops without that species."""
+        needs, values = np.zeros_like(self._change), generic(values)
+        for i, name in enumerate(self._names):
+            rates = {
+                row: jump.rate for row, jump in enumerate(self._network.jumps) if name in jump.rate.names
+            }
+            needs[list(rates), i] = self._probes.vanish(list(rates.values()), [name], values)
+        return Constant(torch.from_numpy(needs))
+
+    def _check_parameters(self, p: Parameters) -> None:
+        for name, value in p.items():
+            if isinstance(value, Tensor) and value.numel() != 1:
+                raise InputError(f"{name} must be one number, not a tensor of shape {tuple(value.shape)}")
+        network, values = self._network, as_floats(p)
+        quantities = {
+            **{f"the volume of {name}": v for name, v in zip(self._names, network.volumes, strict=True)},
+            **{
+                f"the hopping rate of {name}": v for name, v in zip(self._names, network.hopping, strict=True)
+            },
+            **{
+                f"the initial value of {n}": v
+                for n, v in zip(self._names, network.initial or (), strict=False)
+            },
+            **{f"the fixed species {name}": level for name, level in network.held.items()},
+        }
+        for title, value in zip(quantities, evaluate(list(quantities.values()), values), strict=True):
+            if not 0 <= value < math.inf or (value == 0 and title.startswith("the volume")):
+                raise InputError(f"{title} must be positive and finite, but it is {value:g}")
+        nodes = [node for jump in network.jumps for node in (jump.rate, *jump.guards)]
+        samples = dict(zip(nodes, self._probes.values(nodes, values), strict=True))
+        for jump in network.jumps:
+            rate = samples[jump.rate]
+            negative = np.all([rate < 0, *(samples[guard] > 0 for guard in jump.guards)], 0).any()
+            if negative or not np.isfinite(rate[1::4]).any():
+                read = ", ".join(
+                    f"{name} = {values[name]:g}" for name in sorted(jump.rate.names & values.keys())
+                )
+                trouble = "a negative rate" if negative else "a rate that is NaN or infinite"
+                raise InputError(
+                    f"{jump.reaction.label} has {trouble}, {jump.rate}{f', with {read}' * bool(read)}"
+                )
+
+    def _numbers(self, nodes: Sequence[tree.Node]) -> np.ndarray:
+        return np.array(evaluate(nodes, as_floats(self._parameters)), dtype=np.float64)
+
+    def _cell_laws(self) -> np.ndarray:
+        return self._laws * self._numbers(self._network.volumes)
+
+    def _cell_state(self) -> np.ndarray | None:
+        return None if self._network.initial is None else self._numbers(self._network.initial)
+
+    def _initial_state(self) -> Tensor | None:
+        state = self._cell_state()
+        return (
+            None if state is None else torch.from_numpy(state.repeat(self._grid.cells if self._grid else 1))
+        )
+
+    def _conserved(self) -> Tensor | None:
+        if len(self._laws) == 0:
+            return None
+        if self._grid is None:
+            return torch.from_numpy(self._cell_laws())
+        moving = [rate is not tree.ZERO for rate in self._network.hopping]
+        laws = lattice_laws(self._change, self._laws, moving, self._grid.cells)
+        return torch.from_numpy(laws * self._numbers(self._network.volumes).repeat(self._grid.cells))
+
+    def _obstacle(self, start: Tensor, end: Tensor) -> str | None:
+        volumes = self._numbers(self._network.volumes)
+        a, b = (x.detach().reshape(len(volumes), -1).sum(-1).cpu().numpy() * volumes for x in (start, end))
+        if (abs(self._laws @ (b - a)) > 1e-6 * abs(self._laws) @ (a + b)).any():
+            return None  # the solver names the total
+        return obstacle(self._network.jumps, self._names, as_floats(self._parameters), a, b)
+
+    def _kinetics(self) -> Kinetics:
+        network = self._network
+        volumes, hopping = self._numbers(network.volumes), self._numbers(network.hopping)
+        return kinetics(network.jumps, self._names, as_floats(self._parameters), volumes, hopping)

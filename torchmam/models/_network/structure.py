@@ -1,0 +1,104 @@
+"""What the stoichiometry decides: conserved totals, and transitions that no sequence of jumps can make."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchmam.models._network.probes import Probes
+from torchmam.models._network.scheme import Jump
+
+
+def change_matrix(changes: Sequence[dict[str, float]], variables: Sequence[str]) -> np.ndarray:
+    columns = {name: column for column, name in enumerate(variables)}
+    matrix = np.zeros((len(changes), len(variables)))
+    for row, change in enumerate(changes):
+        matrix[row, [columns[name] for name in change]] = list(change.values())
+    return matrix
+
+
+def conservation_laws(change: np.ndarray) -> np.ndarray:
+    """Rows `c` with `change @ c = 0`, as sums of species where elimination from either end gives such."""
+    bases = _null_space(change[:, ::-1])[::-1, ::-1], _null_space(change)
+    return min(bases, key=lambda basis: int((basis < 0).any(1).sum())).copy()
+
+
+def _null_space(matrix: np.ndarray) -> np.ndarray:
+    rows = matrix / np.abs(matrix).max(1, keepdims=True)
+    pivots: dict[int, int] = {}
+    free = np.ones(len(rows), dtype=bool)
+    for column in range(rows.shape[1]):
+        size = np.abs(rows[:, column]) * free
+        if size.max(initial=0) > 1e-9:
+            pivots[column] = best = int(size.argmax())
+            free[best] = False
+            pivot = rows[best] / rows[best, column]
+            touched = np.flatnonzero(rows[:, column])
+            rows[touched] -= rows[touched, column, None] * pivot
+            rows[best] = pivot
+    others = [column for column in range(rows.shape[1]) if column not in pivots]
+    basis = np.eye(rows.shape[1])[others]
+    basis[:, list(pivots)] = -rows[list(pivots.values())][:, others].T
+    return np.where(np.abs(basis - basis.round()) < 1e-9, basis.round(), basis) + 0.0
+
+
+def obstacle(
+    jumps: Sequence[Jump],
+    variables: Sequence[str],
+    values: dict[str, float],
+    start: np.ndarray,
+    end: np.ndarray,
+) -> str | None:
+    """Why no jumps lead from the amounts `start` to `end`. Both tests are necessary, not sufficient."""
+    probes, absent = (
+        Probes(variables),
+        {name for name, amount in zip(variables, start, strict=True) if amount == 0},
+    )
+    while True:
+        silent = probes.vanish([jump.rate for jump in jumps], absent, values)
+        live = [jump.change for jump, quiet in zip(jumps, silent, strict=True) if not quiet]
+        made = {name for change in live for name, count in change.items() if count > 0}
+        if absent.isdisjoint(made):
+            break
+        absent -= made
+    lacking = [name for name, amount in zip(variables, end, strict=True) if amount > 0 and name in absent]
+    if lacking:
+        state = "the start is absorbing: " if not live else ""
+        return (
+            f"{state}there is no {' or '.join(lacking)} at the start, and no reaction that can fire makes any"
+        )
+    weights = _never_falls(change_matrix(live, variables), start, end)
+    if weights is None:
+        return None
+    weights = -weights if weights.max() <= 0 else weights
+    way = "lowers" if weights @ (end - start) < 0 else "raises"
+    return f"no reaction that can fire {way} {combination(weights, variables)}, as the transition would"
+
+
+def _never_falls(change: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray | None:
+    """A sum of species that falls from start to end although no jump lowers it, by Farkas' lemma."""
+    rows = {tuple(row) for row in change.tolist()}
+    if rows and all(tuple(-entry for entry in row) in rows for row in rows):
+        return None
+    from scipy.optimize import linprog
+
+    slack = 1e-6 * (start + end)  # for ends that were rounded
+    costs = np.concatenate([end - start + slack, start - end + slack])
+    limits = {"A_ub": np.hstack([-change, change]), "b_ub": np.zeros(len(change))} if rows else {}
+    found = linprog(costs / max(np.abs(costs).max(), 1e-300), bounds=(0, 1), **limits)
+    if not found.success:
+        return None
+    weights = np.subtract(*found.x.reshape(2, -1))
+    proven = (change @ weights >= -1e-12).all() and weights @ (end - start) < -np.abs(weights) @ slack
+    return weights if proven else None
+
+
+def combination(weights: np.ndarray, names: Sequence[str]) -> str:
+    """Such as `A + 2 B - C`."""
+    terms = (
+        f"{'-' * (weight < 0)}{'' if abs(weight) == 1 else f'{abs(weight):.6g} '}{name}"
+        for weight, name in zip(weights.tolist(), names, strict=True)
+        if weight
+    )
+    return " + ".join(terms).replace("+ -", "- ")
