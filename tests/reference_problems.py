@@ -33,7 +33,9 @@ def down(model, action, duration=None):
 
 def linear(matrix, sigma, end):
     matrix, sigma, end = tensor(matrix), tensor(sigma), tensor(end)
-    spread = torch.from_numpy(scipy.linalg.solve_continuous_lyapunov(matrix.numpy(), -(sigma @ sigma.T).numpy()))
+    spread = torch.from_numpy(
+        scipy.linalg.solve_continuous_lyapunov(matrix.numpy(), -(sigma @ sigma.T).numpy())
+    )
     model = torchmam.Diffusion(lambda x: x @ matrix.T, sigma=sigma)
     return Case(model, 0 * end, end, (end @ torch.linalg.solve(spread, end)).item() / 2)
 
@@ -66,7 +68,9 @@ def kramers(friction):
 
 def ornstein_uhlenbeck(start, end, duration):
     decay = torch.exp(tensor(-duration)).item()
-    return Case(models.OrnsteinUhlenbeck(), [start], [end], (end - start * decay) ** 2 / (1 - decay**2), duration)
+    return Case(
+        models.OrnsteinUhlenbeck(), [start], [end], (end - start * decay) ** 2 / (1 - decay**2), duration
+    )
 
 
 _PREY_SADDLE = [4.200807, 4.003882]
@@ -87,13 +91,17 @@ SMALL = {
     "two-site-T10-down": down(_TWO_SITE(diffusivity=0.05), 0.715391, 10.0),
     "two-boxes-up": up(models.Schlogl(sites=2, gamma=0.05), 0.0116028),
     "two-boxes-down": down(models.Schlogl(sites=2, gamma=0.05), 0.00951073),
-    "linear": linear([[-1, 2, 0], [0, -2, 1], [0.5, 0, -3]], [[1, 0, 0], [0.5, 1, 0], [0, 0.3, 2]], [1, -0.5, 2]),
+    "linear": linear(
+        [[-1, 2, 0], [0, -2, 1], [0.5, 0, -3]], [[1, 0, 0], [0.5, 1, 0], [0, 0.3, 2]], [1, -0.5, 2]
+    ),
     "linear-spiral": linear([[-0.1, 1], [-2, -0.2]], [[1, 0], [0.3, 0.7]], [1, 0.5]),
     "ornstein-uhlenbeck": ornstein_uhlenbeck(0.3, 1.0, 2.0),
     "ornstein-uhlenbeck-long": ornstein_uhlenbeck(0.0, 1.0, 50.0),
     "muller-brown": Case(torchmam.Diffusion(muller_brown), [-0.5582, 1.4417], [0.6235, 0.0280], 229.107103),
     "predator-prey": Case(torchmam.Diffusion(predator_prey), [4.903954, 4.061871], _PREY_SADDLE, 0.00189322),
-    "predator-prey-focus": Case(torchmam.Diffusion(predator_prey), [1.404912, 2.808080], _PREY_SADDLE, 0.0122597),
+    "predator-prey-focus": Case(
+        torchmam.Diffusion(predator_prey), [1.404912, 2.808080], _PREY_SADDLE, 0.0122597
+    ),
     "kramers-0.3": kramers(0.3),
     "kramers-1": kramers(1.0),
     "kramers-3": kramers(3.0),

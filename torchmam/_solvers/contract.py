@@ -68,8 +68,8 @@ def check_hamiltonian(system: System, start: Tensor, end: Tensor) -> None:
     if not isinstance(energy, Tensor) or energy.shape != phi.shape[:-1]:
         found = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else type(energy).__name__
         raise InputError(
-            f"H must map (..., n) and (..., n) to a tensor (...), but for {tuple(phi.shape)} it gave {found}; "
-            "index with [..., i] and sum over the last axis only"
+            f"H must map (..., n) and (..., n) to a tensor (...), but for {tuple(phi.shape)} it gave "
+            f"{found}; index with [..., i] and sum over the last axis only"
         )
     if not energy.requires_grad:
         raise InputError(
@@ -105,8 +105,9 @@ def _first_call(system: System, phi: Tensor, p: Tensor) -> Any:
     except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
         reason = str(error).strip().partition("\n")[0]
         raise InputError(
-            f"the model failed on states of shape {tuple(phi.shape)} ({type(error).__name__}: {reason}); check "
-            "that the ends have one entry per variable, and that its functions use torch and index with [..., i]"
+            f"the model failed on states of shape {tuple(phi.shape)} ({type(error).__name__}: {reason}); "
+            "check that the ends have one entry per variable, and that its functions use torch and index "
+            "with [..., i]"
         ) from error
 
 

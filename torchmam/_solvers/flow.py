@@ -37,7 +37,7 @@ def follow_flow(
     for _ in range(max_steps):
         moved, new_drift, error = _rosenbrock(system, phi, drift, step)
         move = ((moved - phi) / scale).abs().amax(-1)
-        # Near a fixed point the error is held below the move itself, or a large step would damp a growing mode.
+        # Near a fixed point the error is held below the move, or a large step would damp a growing mode.
         allowed = (0.05 * move).clamp(1e-7 * tolerance, tolerance)
         excess = torch.maximum((error / scale).abs().amax(-1) / allowed, (move / _LONGEST_MOVE) ** 3)
         excess = excess.nan_to_num(1e3, 1e3)

@@ -34,7 +34,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Progress:
-    """The state of a solve at a convergence check. Each tuple has one entry per problem, for its best path."""
+    """The state of a solve at a convergence check. Tuples have one entry per problem, for its best path."""
 
     stage: str
     step: int

@@ -23,6 +23,7 @@ Solver = gda.GDA | newton.Newton
 
 _NEWTON_TOLERANCE = 1e-5
 _GDA_TOLERANCE = 1e-3
+_GRADIENT_TOLERANCE = 1e-7
 _FINEST = 1e-12
 
 
@@ -44,6 +45,7 @@ def solve(
         torch.stack(ends).detach() for ends in zip(*((p.start, p.end) for p in problems), strict=True)
     )
     check_hamiltonian(System([problem.model for problem in problems], start), start, end)
+    sharpen = tolerance is None and any(map(_carries_gradient, problems))
     solver, tolerance = settle_on(solver, tolerance, start.shape[-1])
     results = [_without_solving(problem) for problem in problems]
     rows = [row for row, result in enumerate(results) if result is None]
@@ -56,6 +58,7 @@ def solve(
                 found = gda.solve(pending, solver, tolerance, callback)
             else:
                 found = newton.solve(pending, solver, tolerance, callback)
+                found = _sharpened(pending, found, solver) if sharpen else found
         for row, result in zip(rows, found, strict=True):
             results[row] = result
     seconds = (time.perf_counter() - began) / len(problems)
@@ -152,6 +155,29 @@ def _widened(callback: Callback, known: list[Result | None]) -> Callback:
         )
 
     return forward
+
+
+def _carries_gradient(problem: Problem) -> bool:
+    return torch.is_grad_enabled() and problem.model.hamiltonian(problem.start, 0 * problem.end).requires_grad
+
+
+def _sharpened(problems: list[Problem], results: list[Result], solver: newton.Newton) -> list[Result]:
+    """The action's gradient has about half as many digits as the action, so a few more steps are tried."""
+    rows = [row for row, result in enumerate(results) if result.converged]
+    warm = [dataclasses.replace(problems[r], guesses=(results[r]._as_guess(),), explore=False) for r in rows]
+    finer = (
+        newton.solve(warm, dataclasses.replace(solver, max_steps=30), _GRADIENT_TOLERANCE, None)
+        if rows
+        else []
+    )
+    results = list(results)
+    for row, new in zip(rows, finer, strict=True):
+        if new.converged:
+            old = results[row]
+            results[row] = dataclasses.replace(
+                new, local_minima=old.local_minima, steps=old.steps + new.steps
+            )
+    return results
 
 
 def _differentiable(result: Result, problem: Problem) -> Tensor:

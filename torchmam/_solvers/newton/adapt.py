@@ -21,10 +21,13 @@ _SHRINK = 4.0  # each new element at a slow end is this many times nearer to it
 _PROBES = [2 ** (-k / 3) for k in range(49)]  # shares of an element
 
 
-def element_errors(top: Tensor, top_two: Tensor, pieces: Tensor, slow_ends: tuple[bool, bool]) -> list[float]:
-    """From the gains of `Factor.degree_gains` and the action of each element, all `(E,)`."""
-    slowness = (10 * top / top_two.clamp_min(1e-300)).clamp_max(1)
-    errors = (top * (1 + 4 * slowness)).tolist()
+def element_errors(gains: Tensor, pieces: Tensor, slow_ends: tuple[bool, bool]) -> list[float]:
+    """From `Factor.degree_gains` and the action of each element `(E,)`."""
+    errors = []
+    for *_, third, second, top in gains.tolist():
+        # On an element with a symmetry every other degree gains nothing, however large the error.
+        top = max(top, 0.3 * second * min(1.0, (top + second) / (second + third + 1e-300)))
+        errors.append(top * (1 + 4 * min(1.0, 10 * top / (top + second + 1e-300))))
     for slow, index in zip(slow_ends, (0, -1), strict=True):
         if slow:
             errors[index] += 0.2 * abs(pieces[index].item())

@@ -14,6 +14,8 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
+SMALL = 12  # up to this many variables, overhead outweighs arithmetic and a high degree is nearly free
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -29,6 +31,16 @@ class Basis:
     fit: Tensor  # (P + 1, P + 1): samples to coefficients
     powers: Tensor  # (P + 1, P + 1): coefficients to powers of 2 xi - 1
     gauss_powers: Tensor  # (Q, Q): values at the Gauss points to the same powers
+
+
+def degree_for(variables: int) -> int:
+    """The degree of a finished path."""
+    return 6 if variables <= SMALL else 4
+
+
+def points_for(degree: int, variables: int) -> int:
+    """With only `degree + 1` Gauss points, a minimiser hides barriers between them in slow regions."""
+    return degree + (3 if variables <= SMALL else 2)
 
 
 def basis_for(degree: int, points: int, like: Tensor) -> Basis:

@@ -18,7 +18,7 @@ def backward(factor: Tensor, right: Tensor) -> Tensor:
 
 
 class Chain:
-    """The factor of `diagonal (B, N, n, n)` with `upper (B, N - 1, n, n)`. `definite (B,)` says if it exists."""
+    """The factor of `diagonal (B, N, n, n)` with `upper (B, N - 1, n, n)`, where `definite (B,)`."""
 
     def __init__(self, diagonal: Tensor, upper: Tensor) -> None:
         batch, count, n, _ = diagonal.shape

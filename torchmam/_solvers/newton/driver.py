@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import torch
 
 from torchmam._solvers.chart import chart_for
+from torchmam._solvers.newton.basis import degree_for
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.first import cold_candidates, guessed_candidates, remembered_candidates
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import concatenate
-from torchmam._solvers.newton.refine import degree_for, refine
+from torchmam._solvers.newton.refine import refine
 from torchmam._solvers.newton.report import Saddles, as_results
 from torchmam._solvers.newton.run import Run, element_bytes
 from torchmam._solvers.newton.saddles import saddles_near
@@ -45,8 +46,7 @@ def solve(
         stop_at_saddles(run, [c for c in run.candidates if c not in warm])
         _add(run, [c for c in spiral_rivals(run) if c.owner in exploring])
     refine(run)
-    searched = {c.owner for c in rough}
-    _add(run, ridge_rivals(run, searched))
+    _add(run, ridge_rivals(run))
     refine(run)
     return _results(run, problems)
 
@@ -76,7 +76,9 @@ def _results(run: Run, problems: Sequence[Problem]) -> list[Result]:
     found: dict[Candidate, Result] = {}
     for shape in {c.mesh.coefficients.shape for c in shown}:
         group = [c for c in shown if c.mesh.coefficients.shape == shape]
-        found |= dict(zip(group, as_results(run.land.select([c.owner for c in group]), group, saddles), strict=True))
+        found |= dict(
+            zip(group, as_results(run.land.select([c.owner for c in group]), group, saddles), strict=True)
+        )
     results = []
     for problem, rivals, steps in zip(problems, table, run.steps, strict=True):
         best, *minima = (_with_ends(found[c], problem) for c in rivals)
@@ -92,24 +94,21 @@ def _in_order(run: Run, rivals: list[Candidate]) -> list[Candidate]:
     best = max(tied, key=lambda c: c.crossing.unstable if c.crossing else 0, default=lowest)
     if best is not lowest:
         best.error = max(best.error, best.action - lowest.action)
-    index = best.crossing.unstable if best.crossing else 0
-    detours = [
-        c
-        for c in rivals
-        if c.crossing and c.crossing.unstable < index and c.action < best.action + c.error + best.error
-    ]
-    return [
-        best,
-        *(
-            c
-            for c in rivals
-            if c is not best and c not in detours and not c.failure and math.isfinite(c.action)
-        ),
-    ]
+    index = best.crossing.unstable if best.crossing else 1
+
+    def distinct(c: Candidate) -> bool:
+        if c.crossing is None:
+            return True
+        if c.action < best.action + c.error + best.error:
+            return c.crossing.unstable >= index  # if not, it is the best path with a free detour
+        return c.crossing.unstable == 1  # if not, it may be a minimum only while it is held at that saddle
+
+    others = [c for c in rivals if c is not best and not c.failure and math.isfinite(c.action)]
+    return [best, *filter(distinct, others)]
 
 
 def _saddles(run: Run, candidates: list[Candidate]) -> Saddles:
-    """The nucleus of each candidate: where it was stopped, its end, or the last saddle that it runs through."""
+    """Each nucleus: where the path was stopped, its end, or the last saddle that it runs through."""
     land = run.land
     found = {c: (c.crossing.saddle, c.crossing.unstable) for c in candidates if c.crossing is not None}
     unstable = (land.end_instability * land.slow_ends[:, 1]).tolist()

@@ -132,11 +132,10 @@ class Factor:
         stretch = self._stretch(move) if model.geometric else torch.zeros_like(model.mesh.durations)
         return self._step(move, stretch, 0 * model.gradient)
 
-    def degree_gains(self) -> tuple[Tensor, Tensor]:
-        """How much each element's action would rise without its highest degree, and without its highest two."""
-        bubbles = self.model.mesh.coefficients[:, :, :-2].flatten(2)
-        gains = 0.5 * apply(self.inner.mT, bubbles).square()
-        return gains[..., -self.n :].sum(-1), gains[..., -2 * self.n :].sum(-1)
+    def degree_gains(self) -> Tensor:
+        """What each degree from 2 up gains over the one below, in each element: `(B, E, P - 1)`."""
+        bubbles = self.model.mesh.coefficients[:, :, :-2]
+        return 0.5 * apply(self.inner.mT, bubbles.flatten(2)).square().view_as(bubbles).sum(-1)
 
     def _solve(self, right: Tensor) -> Tensor:
         n = self.n

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmam._solvers.curves import fractions, running_sum
-from torchmam._solvers.newton.basis import Basis, basis_for, monomials
+from torchmam._solvers.newton.basis import Basis, basis_for, monomials, points_for
 
 
 class Mesh(NamedTuple):
@@ -76,7 +76,7 @@ class Mesh(NamedTuple):
 
     def resample(self, times: Tensor, degree: int) -> Mesh:
         """The paths on new nodes at `times (B, E + 1)`: exact where old nodes are kept and the degree is."""
-        basis = basis_for(degree, degree + 1, times)
+        basis = basis_for(degree, points_for(degree, self.coefficients.shape[-1]), times)
         begin, durations = times[:, :-1, None], times.diff()
         coefficients = basis.fit @ self.path_at(begin + durations.unsqueeze(-1) * basis.lobatto)
         momenta = self.interpolate(self.momenta, begin + durations.unsqueeze(-1) * basis.points)

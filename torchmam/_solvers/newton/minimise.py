@@ -19,7 +19,6 @@ from torchmam._solvers.starts import seeded_normal
 _GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
 _MOST_DAMPING = 1e9
 _IDLE = 3  # steps without a gain after which rounding, not the path, is taken to be the cause
-DEBUG = False
 
 
 class Status(Enum):
@@ -38,8 +37,7 @@ class Outcome:
     status: Status
     damping: float
     gain: float = math.inf  # what one more step would gain
-    top: Tensor | None = None  # (E,): see `Factor.degree_gains`
-    top_two: Tensor | None = None
+    degree_gains: Tensor | None = None  # (E, P - 1)
 
 
 def minimise(
@@ -75,31 +73,16 @@ def minimise(
         point, damping = iteration.run()
         actions, idle = point.action.tolist(), (idle + 1) * iteration.idle
         statuses = iteration.statuses(point.action.new_tensor(ceiling(members, actions)), idle)
-        if DEBUG:
-            print(
-                "   ",
-                count,
-                [
-                    f"{a:.9g} g{g:.1e} mu{d:.0e} t{t:.2f} {s.name[:3]}"
-                    for a, g, d, t, s in zip(
-                        actions,
-                        iteration.step.gain.tolist(),
-                        iteration.damping.tolist(),
-                        iteration.length.tolist(),
-                        statuses,
-                    )
-                ],
-            )
         leaving = [
             row for row, status in enumerate(statuses) if status != Status.MOVING or count == steps - 1
         ]
         if leaving:
-            top, top_two = iteration.factor.degree_gains()
+            degree_gains = iteration.factor.degree_gains()
             dampings, gains = damping.tolist(), iteration.step.gain.tolist()
             for row in leaving:
                 one = point.select(slice(row, row + 1))
                 outcomes[members[row]] = Outcome(
-                    one, statuses[row], dampings[row], gains[row], top[row], top_two[row]
+                    one, statuses[row], dampings[row], gains[row], degree_gains[row]
                 )
         staying = [row for row, status in enumerate(statuses) if status == Status.MOVING]
     return outcomes

@@ -9,7 +9,7 @@ import torch
 
 from torchmam._solvers.newton import spirals
 from torchmam._solvers.newton.adapt import Plan, element_errors, end_distances
-from torchmam._solvers.newton.basis import basis_for
+from torchmam._solvers.newton.basis import SMALL, basis_for, degree_for
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.legendre import settle
 from torchmam._solvers.newton.mesh import Mesh, concatenate
@@ -18,13 +18,7 @@ from torchmam._solvers.newton.run import Run, element_bytes
 from torchmam._solvers.newton.search import prune, stop_at_saddles
 
 _STEPS = 10
-_SMALL = 12  # up to this many variables, overhead outweighs arithmetic and a high degree is nearly free
 _LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
-DEBUG = False
-
-
-def degree_for(variables: int) -> int:
-    return 6 if variables <= _SMALL else 4
 
 
 def refine(run: Run) -> None:
@@ -43,15 +37,6 @@ def refine(run: Run) -> None:
                 _estimate(run, candidate, outcome, tolerance)
         group = [c for c in group if c in run.candidates and not c.done]
         _check_quadrature(run, [c for c in group if c.relaxed and c.error <= run.target(c)])
-        if DEBUG:
-            print(
-                "round",
-                run.steps,
-                [
-                    f"[{c.owner}] {c.action:.10g}±{c.error:.1e} E{c.mesh.elements} {o.status.name} s{c.crossing and c.crossing.unstable} d{c.softening:.0e}"
-                    for c, o in zip(group, outcomes)
-                ],
-            )
         best = best_actions(run.candidates)
         for candidate in group:
             _judge(run, candidate, best[candidate.owner])
@@ -65,7 +50,7 @@ def refine(run: Run) -> None:
 def _round_tolerance(run: Run, candidate: Candidate) -> float:
     """There is no use in minimising far below the error of the mesh."""
     if not candidate.element_errors:
-        return run.tolerance if run.variables <= _SMALL else max(run.tolerance, 1e-4)
+        return run.tolerance if run.variables <= SMALL else max(run.tolerance, 1e-4)
     relative = candidate.error / run.target(candidate, 1.0)
     return max(run.tolerance, min(1e-3, 1e-3 * relative))
 
@@ -136,9 +121,8 @@ def _first_errors(run: Run, candidate: Candidate, degree: int) -> list[float]:
 
 
 def _estimate(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float) -> None:
-    assert outcome.top is not None
-    assert outcome.top_two is not None
-    errors = element_errors(outcome.top, outcome.top_two, outcome.point.pieces[0], _slow_ends(run, candidate))
+    assert outcome.degree_gains is not None
+    errors = element_errors(outcome.degree_gains, outcome.point.pieces[0], _slow_ends(run, candidate))
     if candidate.softening:
         _remove_softening(run, candidate)
         errors = [2 * error for error in errors]
@@ -173,7 +157,7 @@ def _check_quadrature(run: Run, group: Sequence[Candidate]) -> None:
     for elements in {c.mesh.elements for c in group}:
         alike = [c for c in group if c.mesh.elements == elements]
         land, mesh = run.landscape(alike), concatenate([c.mesh for c in alike])
-        points = basis_for(mesh.degree, mesh.degree + 4, mesh.durations).points
+        points = basis_for(mesh.degree, mesh.degree + 6, mesh.durations).points
         other = mesh._replace(momenta=mesh.interpolate(mesh.momenta, mesh.times_at(points)))
         accuracy = mesh.durations.new_tensor([0.01 * run.target(c) for c in alike])
         first, second = settle(land, mesh, accuracy), settle(land, other, accuracy)
@@ -192,7 +176,7 @@ def _judge(run: Run, candidate: Candidate, best: float) -> None:
         candidate.done = candidate.converged = True
     elif candidate.action - candidate.error > best and candidate.residual**2 < 0.02 * _LOSER:
         # It cannot win. A small problem's other minima are cheap to finish, within reason.
-        cheap = run.variables <= _SMALL and run.steps[candidate.owner] < 60
+        cheap = run.variables <= SMALL and run.steps[candidate.owner] < 60
         candidate.done = not cheap and candidate.error < run.target(
             candidate, max(_LOSER, 0.1 * (1 - best / candidate.action))
         )

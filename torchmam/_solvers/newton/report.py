@@ -62,7 +62,9 @@ def as_results(land: Landscape, group: Sequence[Candidate], saddles: Saddles) ->
                 path=guess.path,
                 momentum=guess.momentum,
                 time=guess.time,
-                cumulative_action=pad(spent[row], (0, len(guess.path) - spent.shape[1]), value=max(c.action, 0)),
+                cumulative_action=pad(
+                    spent[row], (0, len(guess.path) - spent.shape[1]), value=max(c.action, 0)
+                ),
                 saddle=nuclei[row] if c in saddles else None,
                 unstable_directions=saddles[c][1] if c in saddles else None,
                 duration=durations[row],
@@ -80,14 +82,18 @@ def as_results(land: Landscape, group: Sequence[Candidate], saddles: Saddles) ->
 def _guesses(land: Landscape, group: Sequence[Candidate], mesh: Mesh) -> list[Guess]:
     """Each path up to its saddle, then its free descent."""
     z, p, time = mesh.even_path(_SAMPLES), mesh.even_values(mesh.momenta, _SAMPLES), mesh.even_times(_SAMPLES)
-    descents = [(c.crossing.descent, c.crossing.times) if c.crossing else (z[0, :0], time[0, :0]) for c in group]
+    descents = [
+        (c.crossing.descent, c.crossing.times) if c.crossing else (z[0, :0], time[0, :0]) for c in group
+    ]
     lengths = [z.shape[1] + len(descent) for descent, _ in descents]
     trails, clocks = (pad_sequence(list(parts), batch_first=True) for parts in zip(*descents, strict=True))
     p[[c.crossing is not None for c in group], -1] = 0
     time = torch.cat([time, time[:, -1:] + clocks], 1)
     path, p = land.chart.lift(torch.cat([z, trails], 1), torch.cat([p, torch.zeros_like(trails)], 1))
     path, theta = path.clamp_min(0) if land.chart.positive else path, p / land.chart.weight
-    return [Guess(*(part[row, :length] for part in (path, theta, time))) for row, length in enumerate(lengths)]
+    return [
+        Guess(*(part[row, :length] for part in (path, theta, time))) for row, length in enumerate(lengths)
+    ]
 
 
 def _spent(mesh: Mesh, energy: Tensor) -> Tensor:

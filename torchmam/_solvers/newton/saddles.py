@@ -30,6 +30,7 @@ def saddles_near(land: Landscape, mesh: Mesh, within: float) -> list[list[tuple[
     spent = running_sum(work + 1e-300)
     seeds = interpolate(path, spent / spent[:, -1:], path.new_tensor(_SPENT))
     scale = land.scale.unsqueeze(1)
+    seeds = torch.cat([seeds, _pause(path, times, scale)], 1)
     points, found = polish(land.chart, seeds, scale, rate=land.rate.unsqueeze(-1), iterations=12)
     unstable = unstable_count(spectrum(linearise(land.chart, points)[1]))
     distance, nearest = (
@@ -50,6 +51,15 @@ def saddles_near(land: Landscape, mesh: Mesh, within: float) -> list[list[tuple[
         ]
         for row, seeds in enumerate(table)
     ]
+
+
+def _pause(path: Tensor, times: Tensor, scale: Tensor) -> Tensor:
+    """The point `(B, 1, n)` where each path is slowest, for how far it is from both ends."""
+    speed = _gap(path[:, 1:], path[:, :-1], scale) / times.diff()
+    room = torch.minimum(_gap(path, path[:, :1], scale), _gap(path, path[:, -1:], scale))[:, 1:]
+    late = torch.linspace(0, 1, speed.shape[1], dtype=speed.dtype, device=speed.device)
+    slowest = (room * late / speed).nan_to_num(0.0, 0.0, 0.0).argmax(1)
+    return path.take_along_dim(slowest[:, None, None], 1)
 
 
 def crossings(land: Landscape, saddles: Tensor) -> list[Crossing | None]:

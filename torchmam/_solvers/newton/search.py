@@ -116,7 +116,7 @@ def spiral_rivals(run: Run) -> list[Candidate]:
     return rivals
 
 
-def ridge_rivals(run: Run, owners: set[int]) -> list[Candidate]:
+def ridge_rivals(run: Run) -> list[Candidate]:
     """For a best path whose saddle has several unstable directions, paths on to saddles with fewer.
 
     The flow leads to those for free, so they cost no more, and cutting the corner may cost less.
@@ -125,7 +125,7 @@ def ridge_rivals(run: Run, owners: set[int]) -> list[Candidate]:
     rivals, grid = [], run.land.chart.grid
     signs = (1.0,) if grid is not None and grid.boundary == "periodic" and grid.cells > 2 else (1.0, -1.0)
     for best, *others in run.ranked():
-        if best.owner not in owners or best.crossing is None or best.crossing.unstable == 1:
+        if best.crossing is None or best.crossing.unstable == 1:
             continue
         if any(c.crossing and c.crossing.unstable == 1 and c.action < 1.01 * best.action for c in others):
             continue
