@@ -32,7 +32,8 @@ class Channels(NamedTuple):
     changes: np.ndarray  # rows (species, amount)
     affected: np.ndarray  # rows (kind whose rate changes, 0)
     steps: np.ndarray  # rows (line of code that those rates need, 0)
-    rows: np.ndarray  # (R, 2)
+    rows: np.ndarray  # (R,), each row's first entry; unsigned, as numba tests a signed index for wrapping
+    amounts: np.ndarray  # (R,), the second
 
 
 def channels_of(kinetics: Kinetics, grid: Grid | None, size: float) -> Channels:
@@ -65,7 +66,8 @@ def channels_of(kinetics: Kinetics, grid: Grid | None, size: float) -> Channels:
         registers,
         np.ascontiguousarray(kinetics.code, dtype=np.int64),
         *offsets,
-        rows,
+        rows[:, 0].astype(np.uint32),
+        rows[:, 1].astype(np.float64),
     )
 
 
@@ -99,5 +101,5 @@ def _packed(*tables: Iterable[Sequence[tuple[int, int]]]) -> tuple[list[np.ndarr
         for entry in table:
             rows += entry
             starts.append(len(rows))
-        offsets.append(np.array(starts, dtype=np.int64))
+        offsets.append(np.array(starts, dtype=np.uint32))
     return offsets, np.array(rows, dtype=np.int64).reshape(-1, 2)

@@ -44,8 +44,8 @@ def escape_times(
         runs: at each size.
         max_time: when a run is cut off. The default is 10,000 relaxation times of `start`.
         radius: a number, or one per variable. A run arrives when the root mean square of `(x - end) / radius`
-            falls to 1. By default it is the range of the fluctuations around `end` at each size, and a species
-            that is extinct at `end` must die out.
+            falls to 1. By default it is the range of the fluctuations around `end` at each size, and a
+            species that is extinct at `end` must die out.
         confidence: the level of the intervals.
         step, seed, device, callback: as in `simulate`.
     """
@@ -115,7 +115,7 @@ def _widths(system: System, ends: Tensor, sizes: list[float], molecules: Tensor,
     distances = ((ends[1] - ends[0]) / widths.clamp_min(1e-100)).square().mean(-1)
     if distances.min() <= 1:
         raise InputError(
-            f"at size {sizes[int(distances.argmin())]:g} the start already counts as the end, which lies within "
-            "radius or its own fluctuations of it; raise size or lower radius"
+            f"at size {sizes[int(distances.argmin())]:g} the start already counts as the end, since it "
+            "lies within radius, or within the end's fluctuations; raise size or lower radius"
         )
     return widths

@@ -49,9 +49,8 @@ def advance(
     The cell is drawn from a binary tree of sums, and only the rates that an event changes are computed
     again. The helpers are closures since numba counts references to every array that a call passes.
     """
-    factors, outputs, hops, neighbours, units, registers, code, reads, changes, affected, steps, rows = (
-        channels
-    )
+    factors, outputs, hops, neighbours, units, registers, code = channels[:7]
+    reads, changes, affected, steps, rows, amounts = channels[7:]
     registers = registers.copy()
     (cells, species), kinds, first = counts.shape, len(factors), len(registers) - len(code)
     leaves = 1
@@ -63,19 +62,19 @@ def advance(
         for i in range(species):
             registers[i] = counts[cell, i] * units[i]
         for at in range(steps[kind], steps[kind + 1]):
-            line = rows[at, 0]
+            line = rows[at]
             registers[first + line] = _operate(
                 code[line, 0], registers[code[line, 1]], registers[code[line, 2]]
             )
 
     def refresh(cell: int, kind: int) -> None:
-        if steps[kind + 1] > steps[kind] or outputs[kinds] > 0:
+        if outputs[kinds] > 0:
             run_program(cell, kind)
         for at in range(affected[kind], affected[kind + 1]):
-            j = rows[at, 0]
+            j = rows[at]
             rate = factors[j] if outputs[j] < 0 else factors[j] * registers[outputs[j]]
             for read in range(reads[j], reads[j + 1]):
-                rate *= counts[cell, rows[read, 0]] - rows[read, 1]
+                rate *= counts[cell, rows[read]] - amounts[read]
             rates[cell, j] = 0.0 if rate < 0 else rate  # NaN passes, to be reported
         total, node = 0.0, leaves + cell
         for j in range(kinds):
@@ -86,32 +85,30 @@ def advance(
             node >>= 1
         tree[1] = total
 
-    def draw() -> tuple[int, int]:
+    def draw() -> tuple[Any, Any]:
         share, node, kind = random.random() * tree[1], 1, 0
         while node < leaves:
             left = tree[2 * node]
             right = (share >= left) & (tree[2 * node + 1] > 0)  # rounding must not pick an empty cell
             share -= left * right
             node = 2 * node + right
-        for j in range(kinds):
-            if rates[node - leaves, j] > 0:
-                kind = j
-                share -= rates[node - leaves, j]
-                if share < 0:
-                    break
-        return node - leaves, kind
+        cell, passed = np.uint32(node - leaves), 0.0
+        for j in range(kinds):  # no branch, since one on a random number is mispredicted half the time
+            kind = j if (passed <= share) & (rates[cell, j] > 0) else kind
+            passed += rates[cell, j]
+        return cell, np.uint32(kind)
 
     def is_possible(cell: int, kind: int) -> bool:
         possible = True
         for at in range(changes[kind], changes[kind + 1]):
-            possible &= counts[cell, rows[at, 0]] + rows[at, 1] >= 0
+            possible &= counts[cell, rows[at]] + amounts[at] >= 0
         return possible
 
     def apply(cell: int, kind: int, sign: int) -> float:
         """Returns the change in the squared distance from the goal."""
         farther = 0.0
         for at in range(changes[kind], changes[kind + 1]):
-            i, amount = rows[at, 0], sign * rows[at, 1]
+            i, amount = rows[at], sign * amounts[at]
             farther += weights[cell, i] * amount * (2 * (counts[cell, i] - goal[cell, i]) + amount)
             counts[cell, i] += amount
         refresh(cell, kind)
@@ -139,6 +136,6 @@ def advance(
         if is_possible(cell, kind):
             for side in range(1 + hops[kind]):  # a hop is a loss here, and the same gain next door
                 if side:
-                    cell = neighbours[cell, int(random.random() * neighbours.shape[1])]
+                    cell = np.uint32(neighbours[cell, int(random.random() * neighbours.shape[1])])
                 distance += apply(cell, kind, 1 - 2 * side)
     return PAUSED, time, sample, budget

@@ -45,7 +45,7 @@ def mean_time(times: np.ndarray, escaped: np.ndarray, confidence: float) -> Esti
 def log_slope(
     sizes: list[float], estimates: list[Estimate], confidence: float
 ) -> tuple[float, tuple[float, float]] | tuple[None, None]:
-    """Weighted least squares. The interval grows if the points scatter about the line more than they should."""
+    """Weighted least squares. The interval grows if the points scatter more than they should."""
     from scipy.special import ndtri, polygamma
 
     usable = [
