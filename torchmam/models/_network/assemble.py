@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 from torchmam._errors import InputError
 from torchmam.models._base import Value
 from torchmam.models._formulas import tree
-from torchmam.models._formulas.parse import NAME, parse, suggestion
 from torchmam.models._formulas.program import MAX_NODES
-from torchmam.models._formulas.scope import named
 from torchmam.models._formulas.tree import ONE, ZERO, Node, substitute, walk
 from torchmam.models._formulas.values import as_floats, evaluate
+from torchmam.models._network.options import Options, apply, chosen, hopping_rates
 from torchmam.models._network.scheme import (
-    IGNORABLE,
     TIME,
     UNREADABLE,
     Jump,
@@ -28,21 +24,7 @@ from torchmam.models._network.scheme import (
 from torchmam.models._network.splitting import Splitter
 from torchmam.models._network.structure import change_matrix, conservation_laws
 
-
 Law = tuple[Node, dict[str, float] | None]  # with its orders, if it is mass action
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `ReactionNetwork.from_file` that decide how a scheme is read."""
-
-    parameters: Any = None
-    initial: Any = None
-    fixed: Any = None
-    ignore: Any = None
-    one_way: Any = None
-    two_way: Any = None
-    hopping: Any = None
 
 
 @dataclass(frozen=True)
@@ -63,10 +45,10 @@ class Network:
 def assemble(scheme: Scheme, options: Options) -> Network:
     """The scheme is used up."""
     reading = _reading_species(scheme)
-    held = _hold(scheme, options)
+    held = apply(scheme, options)
     variables = [name for name in scheme.species if name not in held]
     started = any(at_start(name) in scheme.scope.formulas for name in variables)
-    hopping = _hopping(scheme, options.hopping, variables)
+    hopping = hopping_rates(scheme, options.hopping, variables)
     meanings = _meanings(scheme, held, variables)
     laws = [_laws(reaction, reading, meanings) for reaction in scheme.reactions]
     variables = _without_bystanders(scheme, variables, laws)
@@ -102,87 +84,6 @@ def assemble(scheme: Scheme, options: Options) -> Network:
         {name: level for name, level in levels.items() if level.names <= scheme.scope.values.keys()},
         scheme.notes,
     )
-
-
-def _chosen(section: Any, title: str, known: Collection[str], kind: str) -> dict[str, tuple[Any, str]]:
-    chosen = named(section, title, bare=title != "initial")
-    for name, (_, place) in chosen.items():
-        if name not in known:
-            raise InputError(f"{place}: unknown {kind} {name!r}{suggestion(name, known)}")
-    return chosen
-
-
-def _hold(scheme: Scheme, options: Options) -> list[str]:
-    """Apply the options that set values, and refuse what is left unanswered. Returns what is held fixed."""
-    scope = scheme.scope
-    initial = _chosen(options.initial, "initial", scheme.species, "species")
-    fixed = _chosen(options.fixed, "fixed", scheme.species + scheme.driven, "species")
-    given = named(options.parameters, "parameters")
-    settings = {name: entry for name, entry in [*initial.items(), *fixed.items()] if entry[0] is not None}
-    for name, (value, place) in settings.items():
-        node = parse(value, [*scope.names, *given], place)
-        if name in scheme.species:
-            scope.formulas[at_start(name)] = node
-        else:
-            scope.define(name, node, place)
-    held = [name for name in scheme.species if name in scheme.held or name in fixed]
-    for name in held:
-        if at_start(name) in scope.formulas:
-            scope.define(name, scope.formulas[at_start(name)], f"species {name}")
-        scope.formulas[at_start(name)] = tree.name(name)
-    for name in (name for name in given if name in scheme.species and name not in held):
-        raise InputError(
-            f"{name} is a species, not a parameter; give it under initial, or under fixed to hold it"
-        )
-    for name in scheme.frozen:
-        if name in given:
-            raise InputError(f"{name} sets a stoichiometry, so it can be changed only in the file")
-        scope.formulas[name] = tree.number(scope.values.pop(name))
-    mentioned = re.findall(NAME, f"{[value for value, _ in settings.values()]} {options.hopping}")
-    scope.override(options.parameters, new={*mentioned, *scheme.unset, *held})
-    scope.formulas |= {at_start(name): tree.name(name) for name in given if name != TIME}
-    if driven := [name for name in scheme.driven if name not in fixed and name not in given]:
-        raise InputError(
-            f"{', '.join(driven)} follow{'s' * (len(driven) == 1)} a rate rule, which defines no jumps and so no "
-            f"noise. To hold the initial value, set {option('fixed', driven)}"
-        )
-    _ignore(scheme, options.ignore)
-    return held
-
-
-def _ignore(scheme: Scheme, ignore: Any) -> None:
-    ignored = _chosen(ignore, "ignore", IGNORABLE, "feature")
-    if left := [word for word in scheme.obstacles if word not in ignored]:
-        raise InputError(
-            f"the model has {' and '.join(scheme.obstacles[word] for word in left)}, which cannot be honoured "
-            f"in a process of jumps at constant rates. To go on without, set {option('ignore', list(scheme.obstacles))}"
-        )
-    scheme.notes += [f"ignored: {text}" for text in scheme.obstacles.values()]
-
-
-def _hopping(scheme: Scheme, hopping: Any, variables: list[str]) -> dict[str, Node]:
-    """Each species' rate. A plain number becomes a parameter, `hopping` or `hopping_X`, so it can be scanned."""
-    if hopping is None:
-        return {}
-    each = hasattr(hopping, "items")
-    rates = _chosen(hopping, "hopping", scheme.species, "species") if each else {"": (hopping, "hopping")}
-    nodes = {}
-    for name, (value, place) in rates.items():
-        key, scope = f"hopping_{name}" if each else "hopping", scheme.scope
-        node = (
-            value
-            if hasattr(value, "requires_grad")
-            else parse(value, scope.names, getattr(value, "place", place))
-        )
-        if not isinstance(node, Node) or not (node.names or (each and node is ZERO)):
-            if key in scope.names or key in scheme.species:
-                raise InputError(
-                    f"{place}: the model already has a {key!r}; give the hopping rate as a parameter's name"
-                )
-            scope.define(key, node, place)
-            node = tree.name(key)
-        nodes[name] = node
-    return nodes if each else dict.fromkeys(variables, nodes[""])
 
 
 def _meanings(scheme: Scheme, held: list[str], variables: list[str]) -> dict[str, Node]:
@@ -255,13 +156,14 @@ def _check_known(
             raise InputError(f"{owner} depends on the species {name}, but must be constant; give it a number")
         if name.startswith(UNREADABLE):
             raise InputError(
-                f"{owner} uses {name[1:]}, which is not supported; if a rule or an assignment brings it in, "
+                f"{owner} uses {name[1:]}, which is not supported; if a rule brings it in, "
                 "give that quantity a number under parameters"
             )
         name = name.removesuffix(at_start(""))
         trouble = "depends on time" if name == TIME else f"uses {name}, which has no value"
         raise InputError(
-            f"{owner} {trouble}; set one with +model.parameters.{name}=1 (in Python, parameters={{{name!r}: 1}})"
+            f"{owner} {trouble}; give it a fixed value with +model.parameters.{name}=1 "
+            f"(in Python, parameters={{{name!r}: 1}})"
         )
 
 
@@ -275,7 +177,7 @@ def _jumps(
 ) -> list[Jump]:
     names = [reaction.name for reaction in scheme.reactions]
     one_way, two_way = (
-        _chosen(getattr(options, key), key, names, "reaction") for key in ("one_way", "two_way")
+        chosen(getattr(options, key), key, names, "reaction") for key in ("one_way", "two_way")
     )
     if both := one_way.keys() & two_way.keys():
         raise InputError(f"reaction {min(both)} is under both one_way and two_way")
@@ -302,8 +204,9 @@ def _jumps(
         found = splitter.jumps(reaction, rate, net or reaction.name in two_way)
         if reaction.place and (name := splitter.overdrawn(found[0])):
             raise InputError(
-                f"{reaction.label} goes on at the rate {rate} when no {name} is left. A rate that names a species "
-                f"is the whole law, so include {name} in it, or set {option('one_way', [reaction.name])}"
+                f"{reaction.label} goes on at the rate {rate} when no {name} is left. A rate that names "
+                f"a species is the whole law, so include {name} in it, or set "
+                + option("one_way", [reaction.name])
             )
         jumps += found
     return jumps

@@ -34,8 +34,9 @@ def _reading(jumps: list[Jump]) -> str:
     if not jumps:
         return "left out, as it changes no variable"
     if len(jumps) > 1:
+        backward = ", ".join(str(jump.rate) for jump in jumps[1:])
         kind = "net rate, split" if len(jumps[0].reaction.rates) == 1 else "both ways"
-        text = f"{kind}: forward at {jumps[0].rate}, backward at {', '.join(str(jump.rate) for jump in jumps[1:])}"
+        text = f"{kind}: forward at {jumps[0].rate}, backward at {backward}"
     else:
         text = f"{'mass action' if jumps[0].mass_action is not None else 'one jump'} at {jumps[0].rate}"
     return text + ", where that is positive" * any(jump.guards for jump in jumps)

@@ -142,7 +142,7 @@ def is_antimony(path: Path, text: str) -> bool:
 
 
 def antimony_to_sbml(text: str) -> str:
-    # Comments and notes go first, as the library stumbles on some characters in them. Lines keep their numbers.
+    # The library stumbles on some characters in comments and notes. Lines keep their numbers.
     code = re.sub(
         r'("[^"\n]*")|```.*?(?:```|\Z)|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*', _blank, text, flags=re.DOTALL
     )

@@ -83,7 +83,7 @@ _OPERATIONS: dict[str, Callable[..., Node]] = {
 
 
 class Converter:
-    """Expands function definitions. What has no meaning here becomes a name, refused only if a law needs it."""
+    """Expands function definitions. What has no meaning here becomes a name, refused if a law needs it."""
 
     def __init__(self, model: Any, time: str) -> None:
         self._libsbml = libsbml = library("libsbml")

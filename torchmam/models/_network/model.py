@@ -16,11 +16,12 @@ from torchmam.models._base import Constant, Model, Parameters
 from torchmam.models._formulas import tree
 from torchmam.models._formulas.program import Program, Table, Tables, column
 from torchmam.models._formulas.values import as_floats, evaluate
-from torchmam.models._network.assemble import Options, assemble
+from torchmam.models._network.assemble import assemble
 from torchmam.models._network.description import describe
 from torchmam.models._network.kinetics import Kinetics, kinetics
 from torchmam.models._network.lattice import hops, lattice, lattice_laws
 from torchmam.models._network.lines import read_lines
+from torchmam.models._network.options import Options
 from torchmam.models._network.probes import Probes, generic
 from torchmam.models._network.scheme import Scheme
 from torchmam.models._network.sources import read_file
@@ -113,9 +114,8 @@ class ReactionNetwork(Model):
         if self._grid is not None:
             rates = zip(self._names, self._numbers(self._network.hopping), strict=True)
             moves = ", ".join(f"{name} at {rate:.7g}" for name, rate in rates)
-            lines.append(
-                f"lattice: {' x '.join(map(str, self._grid.shape))} sites, {self._grid.boundary}; hopping: {moves}"
-            )
+            shape = " x ".join(map(str, self._grid.shape))
+            lines.append(f"lattice: {shape} sites, {self._grid.boundary}; hopping: {moves}")
         return "\n".join(lines)
 
     def _build(self, scheme: Scheme, options: Options, sites: Any, boundary: Any) -> None:

@@ -124,7 +124,7 @@ class _Reader:
         return tree.number(1 if math.isnan(count) else count / reference.getDenominator())
 
     def _formulas(self) -> None:
-        """Rules hold at all times. An initial assignment sees every changing quantity as it is at the start."""
+        """Rules always hold. An initial assignment sees every changing quantity as it is at the start."""
         formulas = dict(self.rules)
         laws = {reaction.name: reaction.rates[0] for reaction in self.scheme.reactions}
         used = {

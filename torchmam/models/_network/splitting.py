@@ -180,9 +180,9 @@ class Splitter:
         alone = all(self.variables.isdisjoint(other.names) for other in others)
         if overrun or (reaction.reversible and alone):
             raise InputError(
-                f"{reaction.label} can be read in two ways, which differ in their noise. If {room} is the room "
-                f"that is left, set {option('one_way', [reaction.name])}; if it is forward minus backward, "
-                f"set {option('two_way', [reaction.name])}"
+                f"{reaction.label} can be read in two ways, which differ in their noise. If {room} is "
+                f"the room that is left, set {option('one_way', [reaction.name])}; if it is forward minus "
+                f"backward, set {option('two_way', [reaction.name])}"
             )
         return True
 
