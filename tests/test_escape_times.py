@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 
 import torchmam
 from torchmam import ReactionNetwork, escape_times, models
@@ -19,20 +20,28 @@ def assert_within(value, interval):
 
 
 def test_the_slope_for_jumps_is_the_action():
-    found = escape_times(SCHLOGL, 0.2, 2.5, size=[20, 30, 40, 50], runs=300)
+    # The master equation's own slope is within 2% of the action here, but 9% above it from 15 to 45.
+    found = escape_times(SCHLOGL, 0.2, 2.5, size=[30, 40, 50], runs=200)
     action = torchmam.minimize_action(SCHLOGL, 0.2, 2.5).action.item()
     assert_within(action, found.slope_interval)
-    assert found.slope_interval[1] - found.slope < 0.07 * action
+    assert found.slope_interval[1] - found.slope < 0.12 * action
 
 
-def test_the_slope_for_a_diffusion_is_the_action_although_most_runs_are_cut_off(tmp_path):
+def test_the_slope_for_a_diffusion_is_the_action_although_most_runs_are_cut_off():
     found = escape_times(WELL, -1, 1, size=[6, 8, 10, 12], runs=2500, max_time=60, step=0.02)
     assert found.escaped.float().mean() < 0.5
     assert (found.times[~found.escaped] == 60).all()
     assert_within(0.5, found.slope_interval)
     assert found.slope_interval[1] - found.slope < 0.05
+
+
+def test_results_survive_a_file(tmp_path):
+    found, runs = escape_times(WELL, -1, 1, size=[3, 4], max_time=9), torchmam.simulate(WELL, -1, 1, size=3)
     torchmam.save(found, tmp_path / "times.npz")
-    assert torchmam.load(tmp_path / "times.npz").table() == found.table()
+    torchmam.save(runs, tmp_path / "runs.npz")
+    loaded = torchmam.load(tmp_path / "times.npz")
+    assert (loaded.table(), loaded.slope_interval) == (found.table(), found.slope_interval)
+    assert torch.equal(torchmam.load(tmp_path / "runs.npz").states, runs.states)
 
 
 @pytest.mark.parametrize("max_time", [None, 30.0])
@@ -45,6 +54,26 @@ def test_extinction_takes_the_exact_mean_time(max_time):
     found = escape_times(model, [0.5, 0.5], [1, 0], size=20, runs=2000, max_time=max_time)
     assert_within(exact, found.interval[0])
     assert found.slope is None
+
+
+def test_two_sites_take_the_mean_time_of_their_master_equation():
+    omega, n, eye = 10, np.arange(60.0), sparse.eye(60)
+    births = 0.5 * omega + 3.7 * n * (n - 1) / omega
+    deaths = 3.2 * n + n * (n - 1) * (n - 2) / omega**2
+    site, leave, enter = (
+        sparse.diags([births[:-1], deaths[1:]], [1, -1]),
+        sparse.diags(n[1:], -1),
+        sparse.eye(60, k=1),
+    )
+    rates = sparse.kronsum(site, site) + 2 * 0.3 * (sparse.kron(leave, enter) + sparse.kron(enter, leave))
+    outflow = (sparse.diags(rates @ np.ones(3600)) - rates).tocsr()
+    away = np.add.outer((n - 25) ** 2, (n - 25) ** 2).flatten() > 2 * 3.3**2
+    exact = np.zeros(3600)
+    exact[away] = sparse.linalg.spsolve(outflow[away][:, away], np.ones(away.sum()))
+    ring = models.Schlogl(sites=2, **SCHLOGL.with_parameters(gamma=0.3).parameters)
+    assert_within(
+        exact[2 * 60 + 2], escape_times(ring, 0.2, 2.5, size=omega, runs=1000, radius=0.33).interval[0]
+    )
 
 
 def test_no_escape_gives_a_lower_bound_and_no_mean():

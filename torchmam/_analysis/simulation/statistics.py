@@ -45,8 +45,8 @@ def mean_time(times: np.ndarray, escaped: np.ndarray, confidence: float) -> Esti
 def log_slope(
     sizes: list[float], estimates: list[Estimate], confidence: float
 ) -> tuple[float, tuple[float, float]] | tuple[None, None]:
-    """Weighted least squares. The interval grows if the points scatter more than they should."""
-    from scipy.special import ndtri, polygamma
+    """Weighted least squares. The interval grows if the points are significantly off the line."""
+    from scipy.special import chdtri, ndtri, polygamma
 
     usable = [
         (size, e.mean, e.escapes) for size, e in zip(sizes, estimates, strict=True) if 0 < e.mean < math.inf
@@ -57,6 +57,7 @@ def log_slope(
     y, weights = np.log(means), 1 / polygamma(1, escapes)
     x, y = x - np.average(x, weights=weights), y - np.average(y, weights=weights)
     slope = float(weights @ (x * y) / (weights @ x**2))
-    misfit = weights @ (y - slope * x) ** 2 / max(len(x) - 2, 1)
-    margin = float(ndtri((1 + confidence) / 2) * math.sqrt(max(misfit, 1.0) / (weights @ x**2)))
+    misfit, freedom = weights @ (y - slope * x) ** 2, max(len(x) - 2, 1)
+    excess = misfit / freedom if misfit > chdtri(freedom, 0.05) else 1.0
+    margin = float(ndtri((1 + confidence) / 2) * math.sqrt(excess / (weights @ x**2)))
     return slope, (slope - margin, slope + margin)
