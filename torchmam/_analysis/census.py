@@ -12,7 +12,7 @@ from torchmam._solvers.starts import seeded_normal
 
 _MOST = 200  # fixed points
 _SEEDS = 192
-_WORK = 2**22  # seeds times the square of the number of variables
+_WORK = 2**25  # bounds the seeds times the cost of one Newton step
 _DECADES = 5.0  # on each side of the typical size
 _ROUNDS = 4
 
@@ -25,7 +25,8 @@ class Census:
         self.points = self._errors = like.new_empty((0, like.shape[-1]))
         self.eigenvalues = self.points.to(torch.complex128)
         self.holds = like.new_empty(0, dtype=torch.bool)  # stable, or absorbing and stable on its boundary
-        self._budget = max(6, min(_SEEDS, _WORK // like.shape[-1] ** 3 * 8, _WORK // like.shape[-1] ** 2))
+        n, width = like.shape[-1], drift.system.width
+        self._budget = max(8, min(_SEEDS, _WORK // (n * (n * n + 256 * width))))
 
     @property
     def stable(self) -> Tensor:
@@ -66,8 +67,8 @@ class Census:
         """Newton's method from points of every size, then from around and between what it has found."""
         self._try(self._scattered(typical))
         if not self.holds.any():
-            seeds = self.drift.with_totals(self._scattered(typical)[:: max(1, self._budget // 12)])
-            self._try(torch.cat([self.drift.flow(seed[None], seed[None], seeds[:0]) for seed in seeds[:4]]))
+            seeds = self.drift.with_totals(self._scattered(typical)[[self._budget // 2, -self._budget // 4]])
+            self._try(torch.cat([self.drift.flow(x[None], x[None], seeds[:0])[:, -1] for x in seeds]))
         for _ in range(_ROUNDS):
             marks = self.points[self.isolated()]
             if len(marks) > _MOST or int(self.holds.sum()) > _MOST // 8:
@@ -80,10 +81,22 @@ class Census:
             if int(self.isolated().sum()) == len(marks):
                 break
 
-    def bridge(self) -> None:
-        """Look for saddles between the states that are known."""
-        if len(self.points) > 1:
-            self._try(self._between(self.points))
+    def bridge(self, states: list[int]) -> None:
+        """Look for saddles on the lines between states."""
+        if len(set(states)) > 1:
+            self._try(self._between(self.points[sorted(set(states))]))
+
+    def connect(self, states: list[int], descents: dict[int, list[int]]) -> dict[int, list[int]]:
+        """Follow the edges of basins until saddles join the states. Returns the new `descend()`."""
+        for _ in range(0 if self.drift.translates else min(len(states) - 1, _ROUNDS)):
+            pair, known = self._unjoined(states, descents), len(self.points)
+            if pair is None:
+                break
+            self._try(self._on_the_edge(*self.points[list(pair)]))
+            if len(self.points) == known:
+                break
+            descents = self.descend()
+        return descents
 
     def settle(self, guesses: Tensor) -> list[int | None]:
         """The index of the state that the flow takes each guess to."""
@@ -97,7 +110,7 @@ class Census:
         rough = [row for row, index in enumerate(indices) if index is None or not holds[index]]
         if rough:
             marks = guesses if self.drift.positive else ruler.marks
-            ends = self.drift.flow(guesses[rough], marks, guesses[:0])
+            ends = self.drift.flow(guesses[rough], marks, guesses[:0])[:, -1]
             found = self.add(*self.drift.zeros(ends))
             stable = self.stable.tolist()
             for row, index in zip(rough, found, strict=True):
@@ -118,7 +131,7 @@ class Census:
         if self.drift.positive:  # one side of a saddle on the boundary is outside
             outside = (sides < -1e-9 * ruler.floor).any(-1, keepdim=True)
             sides = torch.where(outside, sides.roll(len(rows), 0), sides).clamp_min(0)
-        ends = self.drift.flow(sides, ruler.marks, self.points[self.stable])
+        ends = self.drift.flow(sides, ruler.marks, self.points[self.stable])[:, -1]
         points, errors = self.drift.zeros(ends, steps=30)
         strayed = ~(ruler.distance(points, ends) < 0.5 * ruler.clearance(points))
         reached = self.add(points, errors.masked_fill(strayed.unsqueeze(-1), torch.nan))
@@ -126,6 +139,29 @@ class Census:
             row: [index for index in reached[place :: len(rows)] if index is not None]
             for place, row in enumerate(rows.tolist())
         }
+
+    def _unjoined(self, states: list[int], descents: dict[int, list[int]]) -> tuple[int, int] | None:
+        """The nearest two attracting states that no chain of saddles joins."""
+        states = [index for index in states if self.stable[index]]
+        joined = set(states[:1])
+        for _ in descents:
+            joined = joined.union(*(sides for sides in descents.values() if joined.intersection(sides)))
+        ruler = Ruler(self.points[self.isolated()], self.drift.positive)
+        pairs = [(a, b) for a in states if a in joined for b in states if b not in joined]
+        return min(pairs, key=lambda pair: float(ruler.distance(*self.points[list(pair)])), default=None)
+
+    def _on_the_edge(self, a: Tensor, b: Tensor) -> Tensor:
+        """Points on a trail that starts next to the edge of the basin of `a`, and so passes a saddle."""
+        ruler, home = Ruler(self.points[self.isolated()], self.drift.positive), a
+        shares = torch.linspace(0, 1, 24, dtype=a.dtype, device=a.device).unsqueeze(-1)
+        for _ in range(3):
+            line = torch.lerp(a, b, shares)
+            trails = self.drift.flow(line, ruler.marks, self.points[self.stable])
+            returns = ruler.distance(trails[:, -1], home) < 0.5 * ruler.clearance(home[None])
+            last = int(returns[1:-1].cumprod(0).sum())
+            a, b = line[last], line[last + 1]
+        trail = trails[last : last + 2].flatten(0, 1).unique_consecutive(dim=0)
+        return trail[:: 1 + len(trail) // self._budget]
 
     def _try(self, seeds: Tensor) -> None:
         damped = (torch.arange(len(seeds), device=seeds.device) % 2).to(seeds)

@@ -84,7 +84,8 @@ class Drift:
             done = (step.abs() <= tight * size).all(-1)
             error[live[done]] = step[done].abs()
             live = live[~done & (x[live].abs() < 1e100).all(-1)]
-        return x.masked_fill(x.abs() <= 1e-3 * error, 0.0), error
+        rounding = 0.0 if self.positive else 1e-17 * x.abs().amax(-1, keepdim=True)
+        return x.masked_fill(x.abs() <= 1e-3 * error + rounding, 0.0), error
 
     def spectra(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The eigenvalues, and whether each point is stable once its extinct species are held at zero."""
@@ -103,7 +104,7 @@ class Drift:
         return (x == 0) & (self.with_totals(torch.ones_like(x[:1])) > 0)
 
     def flow(self, x: Tensor, marks: Tensor, targets: Tensor) -> Tensor:
-        """Where the flow takes each point. It stops near any of `targets`, which are among `marks`."""
+        """Trails `(K, steps, n)` of the flow. Each stops near any of `targets`, which are among `marks`."""
         ruler = Ruler(marks, self.positive)
         chart: System = self.system
         if self.positive:
@@ -118,8 +119,7 @@ class Drift:
 
         start, step = ruler.coordinates(x)[None], 0.1 / self.linear(x)[2][None]
         trail = follow_flow(chart, start, ruler.scale, step, arrived=arrived, tolerance=2e-3, max_steps=400)
-        end = trail[0][0, :, -1]
-        return (end.exp() - ruler.floor).clamp_min(0) if self.positive else end
+        return (trail[0][0].exp() - ruler.floor).clamp_min(0) if self.positive else trail[0][0]
 
     def _step(self, x: Tensor, damping: Tensor | None) -> Tensor:
         drift, jacobian, rate = self.linear(x)

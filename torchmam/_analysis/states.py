@@ -12,10 +12,9 @@ from torch import Tensor
 
 from torchmam._analysis.census import Census
 from torchmam._analysis.roots import Drift
-from torchmam._analysis.uniform import is_homogeneous, is_uniform, uniform_chart, uniform_spectrum
+from torchmam._analysis.uniform import is_homogeneous, is_uniform, uniform_spectrum, uniform_system
 from torchmam._checks import as_device
 from torchmam._errors import InputError, StatesError
-from torchmam._solvers.chart import Chart
 from torchmam._solvers.contract import as_model, as_states, check_hamiltonian
 from torchmam._solvers.fixed_points import unstable_count
 from torchmam._solvers.system import System
@@ -86,8 +85,8 @@ def stable_states(
             chosen = survey.search()
         else:
             chosen = survey.settle(names) if known is None else survey.accept()
-            if saddles:
-                survey.bridge()
+        if saddles:
+            survey.connect(chosen)
         if names is None:
             chosen = sorted(set(chosen), key=survey.order)
             names = {1: ["only"], 2: ["low", "high"]}.get(len(chosen))
@@ -110,14 +109,15 @@ class _Survey:
         laws = None if laws is None or len(laws) == 0 else laws.to(like)
         if laws is not None and anchor is None:
             raise StatesError("the model conserves a total that its states depend on; give guesses to set it")
-        self.chart = self._uniform(given, like)
-        if self.chart is not None:
-            assert self.chart.basis is not None
-            laws = None if laws is None else _independent(laws @ self.chart.basis.mT)
-        self.given, self.typical, anchor = (
-            None if x is None else self._lower(x) for x in (given, typical, anchor)
+        self.uniform = self._uniform(given, like)
+        self.repeats = 1 if self.uniform is None or self.grid is None else self.grid.cells
+        if laws is not None and self.uniform is not None:
+            laws = _independent(laws.unflatten(-1, (-1, self.repeats)).sum(-1))
+        self.given = None if given is None else given[:, :: self.repeats]
+        self.typical, anchor = (
+            None if x is None else x.view(-1, self.repeats).mean(-1) for x in (typical, anchor)
         )
-        self.census = Census(Drift(self.chart or self.system, laws, anchor), self._lower(like))
+        self.census = Census(Drift(self.uniform or self.system, laws, anchor), like[:: self.repeats])
         self.fits = self.census.points.shape[-1] <= _DENSE
         self.descents: dict[int, list[int]] = {}
 
@@ -125,7 +125,7 @@ class _Survey:
         self._check_size()
         census = self.census
         census.search(self.typical)
-        self.descents = census.descend()
+        self.descents = census.descend()  # which may reach states that Newton's method missed
         chosen = [i for i in census.stable.nonzero()[:, 0].tolist() if self._unstable_directions(i) == 0]
         if len(chosen) < 2:
             chosen += (census.holds & ~census.stable).nonzero()[:, 0].tolist()
@@ -155,15 +155,17 @@ class _Survey:
         assert self.given is not None
         return [i for i in self.census.add(self.given, torch.zeros_like(self.given)) if i is not None]
 
-    def bridge(self) -> None:
-        self.census.bridge()
-        self.descents = self.census.descend()
+    def connect(self, chosen: list[int]) -> None:
+        if self.given is not None and self.fits:
+            self.census.bridge(chosen)
+            self.descents = self.census.descend()
+        self.descents = self.census.connect(chosen, self.descents)
 
     @property
     def order(self) -> Any:
         """A sorting key for indices: the first variable, or mean of a component, that differs."""
         points = self.census.points
-        if self.grid is not None and self.chart is None:
+        if self.grid is not None and self.uniform is None:
             points = points.unflatten(-1, (self.grid.components, -1)).mean(-1)
         floor = 0.0 if self.system.positive or len(points) == 0 else 1e-9 * points.abs().max().item()
         rows = points.tolist()
@@ -176,7 +178,7 @@ class _Survey:
 
     def report(self, names: dict[int, str], saddles: bool) -> States:
         census = self.census
-        states = self._lift(census.points)
+        states = census.points.repeat_interleave(self.repeats, -1)
         others = [i for i in census.isolated().nonzero()[:, 0].tolist() if saddles and i not in names]
         counts = {index: self._unstable_directions(index) for index in sorted(others, key=self.order)}
         others = sorted((index for index in counts if counts[index]), key=lambda index: counts[index])
@@ -189,27 +191,17 @@ class _Survey:
             tuple(name for index, name in names.items() if extinct[index]),
         )
 
-    def _uniform(self, given: Tensor | None, like: Tensor) -> Chart | None:
+    def _uniform(self, given: Tensor | None, like: Tensor) -> System | None:
         grid = self.grid
         if grid is None or grid.cells == 1 or (given is not None and not is_uniform(grid, given)):
             return None
-        return uniform_chart(self.system, grid, like) if is_homogeneous(self.system, grid, like) else None
+        return uniform_system(self.system, grid, like) if is_homogeneous(self.system, grid, like) else None
 
     def _unstable_directions(self, index: int) -> int:
-        if self.chart is None or self.grid is None:
+        if self.uniform is None or self.grid is None:
             return 0 if self.census.stable[index] else int(unstable_count(self.census.eigenvalues[index]))
-        state = self._lift(self.census.points)[index]
+        state = self.census.points[index].repeat_interleave(self.repeats)
         return int(unstable_count(uniform_spectrum(self.system, self.grid, state)))
-
-    def _lower(self, states: Tensor) -> Tensor:
-        return states if self.chart is None else self.chart.coordinates(states)
-
-    def _lift(self, points: Tensor) -> Tensor:
-        return (
-            points
-            if self.chart is None or self.grid is None
-            else points.repeat_interleave(self.grid.cells, -1)
-        )
 
     def _check_size(self) -> None:
         if not self.fits:

@@ -12,8 +12,10 @@ from torchmam._solvers.system import System
 from torchmam.models._grid import Grid
 
 
-def uniform_chart(system: System, grid: Grid, like: Tensor) -> Chart:
-    """The system with one variable for each component."""
+def uniform_system(system: System, grid: Grid, like: Tensor) -> System:
+    """The system with one variable for each component. A model that can give one cell alone saves work."""
+    if hasattr(system.model, "_one_cell"):
+        return System([system.model._one_cell()], like[:: grid.cells])
     basis = torch.eye(grid.components, dtype=like.dtype, device=like.device).repeat_interleave(grid.cells, 1)
     return Chart(system, torch.zeros_like(like)[None], basis, basis / grid.cells)
 

@@ -105,7 +105,8 @@ class Program:
         outputs = [self._form(formula) for formula in formulas]
         # Whether something may be singular where a variable is zero: a root, a logarithm, or 1 / x.
         self.delicate = any(
-            (node.op in ("pow", "log") and ONE not in above[0]) or any(ONE not in form for form in below)
+            (node.op in ("pow", "log") and not _whole_power(node) and ONE not in above[0])
+            or any(ONE not in form for form in below)
             for node, (above, below) in self._recipes.items()
         )
         self._rows = {tree.name(variable): row for row, variable in enumerate(variables)}

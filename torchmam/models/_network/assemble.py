@@ -51,7 +51,9 @@ def assemble(scheme: Scheme, options: Options) -> Network:
     hopping = hopping_rates(scheme, options.hopping, variables)
     meanings = _meanings(scheme, held, variables)
     laws = [_laws(reaction, reading, meanings) for reaction in scheme.reactions]
-    variables = _without_bystanders(scheme, variables, laws)
+    free, variables = variables, _without_bystanders(scheme, variables, laws)
+    if idle := [name for name in free if name not in variables]:
+        scheme.notes.append(f"held fixed, being read by no rate law: {', '.join(idle)}")
     known = {*variables, *scheme.scope.values}
     pairs = [pair for pair in zip(scheme.reactions, laws, strict=True) if pair[0].change(set(variables))]
     if not pairs:
@@ -142,9 +144,6 @@ def _without_bystanders(scheme: Scheme, variables: list[str], laws: list[list[La
         ]
         if not gone or all(set(change) <= set(gone) for change, _ in live):
             return variables
-        scheme.notes.append(
-            f"held fixed, as no rate law reads {'it' if len(gone) == 1 else 'them'}: {', '.join(gone)}"
-        )
         variables = [name for name in variables if name not in gone]
 
 

@@ -103,9 +103,9 @@ class Converter:
     def _convert(self, ast: Any, local: Mapping[str, Node], owner: str, depth: int) -> Node:
         libsbml, kind = self._libsbml, ast.getType()
         self._work += 1
-        if self._work > 2 * MAX_NODES or depth > _MAX_RECURSION:
+        if self._work > MAX_NODES or depth > _MAX_RECURSION:
             raise InputError(
-                f"with functions expanded, the formulas pass the limit of {2 * MAX_NODES} operations or of "
+                f"with functions expanded, the formulas pass the limit of {MAX_NODES} operations or of "
                 f"{_MAX_RECURSION} levels; a function may be calling itself"
             )
         if ast.isNumber():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -218,6 +219,11 @@ class ReactionNetwork(Model):
 
     def _numbers(self, nodes: Sequence[tree.Node]) -> np.ndarray:
         return np.array(evaluate(nodes, as_floats(self._parameters)), dtype=np.float64)
+
+    def _one_cell(self) -> Self:
+        cell = copy.copy(self)
+        cell._grid, cell._size = None, len(self._names)
+        return cell
 
     def _cell_laws(self) -> np.ndarray:
         return self._laws * self._numbers(self._network.volumes)

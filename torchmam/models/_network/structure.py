@@ -71,7 +71,7 @@ def obstacle(
     weights = _never_falls(change_matrix(live, variables), start, end)
     if weights is None:
         return None
-    weights = -weights if weights.max() <= 0 else weights
+    weights = weights * np.sign(weights[weights != 0][0])
     way = "lowers" if weights @ (end - start) < 0 else "raises"
     return f"no reaction that can fire {way} {combination(weights, variables)}, as the transition would"
 
