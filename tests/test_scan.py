@@ -55,7 +55,7 @@ def test_maier_stein_bends_and_most_points_start_warm(problems):
 
 
 def two_passes(point, c):
-    """Down the gradient of (x^2 + y^2 - 1)^2 + y^2 / 2 + c y^3, which has a pass on each side of the origin."""
+    """Down the gradient of (x^2 + y^2 - 1)^2 + y^2 / 2 + c y^3, with a pass each side of the origin."""
     x, y = point.unbind(-1)
     radial = 4 * (x * x + y * y - 1)
     return -torch.stack([radial * x, radial * y + y + 3 * c * y * y], -1)

@@ -1,5 +1,7 @@
 """Derivatives of the action, against finite differences and closed forms."""
 
+import math
+
 import pytest
 import torch
 
@@ -98,3 +100,11 @@ def test_a_result_that_cannot_give_derivatives_is_refused():
     ]:
         with pytest.raises(torchmam.InputError, match=cause):
             torchmam.sensitivities(other, given)
+
+
+def test_a_parameter_that_only_sets_a_conserved_total():
+    reactions = ["S + I -> 2 I; 2", "I -> S; 1"]
+    model = torchmam.ReactionNetwork(reactions, species={"S": "N - 0.1", "I": 0.1}, parameters={"N": 1.25})
+    result = torchmam.minimize_action(model, [0.5, 0.75], [1.25, 0.0])
+    found = torchmam.sensitivities(model, result)["N"].item()
+    assert found == pytest.approx(math.log(2.5), rel=1e-4)  # S = N ln(2 N) - N + 1 / 2

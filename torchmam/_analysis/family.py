@@ -38,7 +38,7 @@ def as_axis(values: Any, name: str) -> np.ndarray:
 
 def stride_for(count: int) -> int:
     """How many points apart, on an axis of `count`, the solver's own starts are tried."""
-    return min(8, max(2, math.ceil(count / 6)))
+    return min(12, max(2, math.ceil(count / 6)))
 
 
 class Family:
@@ -171,8 +171,7 @@ class Family:
         return leg
 
     def _branch(self, point: Point, result: Result) -> Branch:
-        assert result._quadrature is not None
-        slopes = derivatives(point.model, result._quadrature, self.names).values()
+        slopes = derivatives(point.model, result, self.names).values()
         return Branch(result.action.item(), np.array([slope.item() for slope in slopes]), result._as_guess())
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
 
     The path is stationary, so its own change does not count: `dS/dp = -∫ dH/dp dt`. An end that is a
     stable state or a saddle may move with `p`, which costs nothing; any other end is held where it is.
+    A conserved total that a parameter sets moves with it.
     A derivative needs a better path than the action does, so Newton's method may take a few more steps.
 
     Args:
@@ -38,7 +39,7 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
     members, shape = (list(result), result.shape) if isinstance(result, Results) else ([result], ())
     for member in members:
         _check(model, member)
-    each = [derivatives(model, _rule(member), model.parameters) for member in _sharpened(model, members)]
+    each = [derivatives(model, member, model.parameters) for member in _sharpened(model, members)]
     stacks = {name: torch.stack([one[name] for one in each]) for name in model.parameters}
     return {name: stack.reshape((*shape, *stack.shape[1:])) for name, stack in stacks.items()}
 
@@ -73,20 +74,46 @@ def _sharpened(model: Model, results: list[Result]) -> list[Result]:
     return [finer[r] if r in finer and finer[r].converged else r for r in results]
 
 
-def derivatives(model: Model, rule: Quadrature, names: Iterable[str]) -> dict[str, Tensor]:
+def derivatives(model: Model, result: Result, names: Iterable[str]) -> dict[str, Tensor]:
     """`-∫ dH/dp dt` for the parameters of these names."""
-    like = rule.phi
+    phi, theta, dt = _rule(result)
     values = {
-        name: value.detach().to(like) if isinstance(value, Tensor) else value
+        name: value.detach().to(phi) if isinstance(value, Tensor) else value
         for name, value in model.parameters.items()
     }
     with torch.enable_grad():
         leaves = {
-            name: torch.as_tensor(values[name], dtype=like.dtype, device=like.device).requires_grad_()
+            name: torch.as_tensor(values[name], dtype=phi.dtype, device=phi.device).requires_grad_()
             for name in names
         }
-        change = -(model._h(rule.phi, rule.theta, values | leaves) @ rule.dt)
+        for name, shift in _shifts(model, result.path, leaves).items():
+            phi = phi + shift * (leaves[name] - leaves[name].detach())
+        change = -(model._h(phi, theta, values | leaves) @ dt)
         if not change.requires_grad:
             return {name: torch.zeros_like(leaf) for name, leaf in leaves.items()}
         slopes = torch.autograd.grad(change, list(leaves.values()), materialize_grads=True)
     return dict(zip(leaves, slopes, strict=True))
+
+
+def _shifts(model: Model, path: Tensor, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """How a path must move with each parameter that sets a conserved total, which H alone does not show."""
+    laws = model._conserved()
+    if laws is None or model._initial_state() is None:
+        return {}
+
+    def excess(other: Model) -> Tensor:
+        own, state = other._conserved(), other._initial_state()
+        assert own is not None
+        assert state is not None
+        return own.to(path) @ (state.to(path) - path[0])
+
+    laws, before = laws.to(path), excess(model)
+    if (before.abs() > 1e-6 * laws.abs() @ path[0].abs()).any():
+        return {}  # the user chose other totals
+    shares = laws * torch.minimum(path[0].abs(), path[-1].abs())  # a species that dies out stays at zero
+    spread, shifts = shares.T @ torch.linalg.pinv(shares @ laws.T), {}
+    for name, value in values.items():
+        step = 1e-7 * (value.detach().abs().max().item() or 1.0)
+        after = excess(model.with_parameters(**{name: value.detach() + step}))
+        shifts[name] = spread @ (after - before) / step
+    return {name: shift for name, shift in shifts.items() if shift.any()}
