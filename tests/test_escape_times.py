@@ -57,7 +57,7 @@ def test_extinction_takes_the_exact_mean_time(max_time):
 
 
 def test_two_sites_take_the_mean_time_of_their_master_equation():
-    omega, n, eye = 10, np.arange(60.0), sparse.eye(60)
+    omega, n = 10, np.arange(60.0)
     births = 0.5 * omega + 3.7 * n * (n - 1) / omega
     deaths = 3.2 * n + n * (n - 1) * (n - 2) / omega**2
     site, leave, enter = (

@@ -1,7 +1,9 @@
 """Simulated runs against exact distributions, moments and the noiseless flow."""
 
 import math
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -159,3 +161,16 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "torchmam._analysis.simulation.kernel", None)
     with pytest.raises(torchmam.InputError, match=r"torchmam\[simulation\]"):
         simulate(models.Schlogl(), 1.0, 1.0, size=10)
+
+
+def test_the_manual_runs():
+    page, names = (Path(__file__).parent.parent / "docs/simulation.md").read_text("utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
+    assert names["runs"].states.shape == (10, 51, 1)
+    assert names["flow"].states[0, -1].item() == pytest.approx(2.5, abs=1e-3)
+    assert names["found"].escaped.all()
+
+
+def test_a_reaction_never_takes_a_molecule_that_is_not_there():
+    runs = simulate(ReactionNetwork(["2 X -> 0; 3 * X / (0.1 + X)"]), 0.5, 50.0, size=10, runs=5)
+    assert runs.states.min() == runs.states[:, -1].max() == pytest.approx(0.1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,7 +51,7 @@ def channels_of(kinetics: Kinetics, grid: Grid | None, size: float) -> Channels:
     moved = [set(np.flatnonzero(row)) for row in change]
     affected = [[j for j, own in enumerate(inputs) if own & some] for some in moved] + [[*range(len(change))]]
     first = len(registers) - len(kinetics.code)
-    offsets, rows = _packed(
+    (reads, changes, touched, steps), rows = _packed(
         [[(i, k) for i in np.flatnonzero(row) for k in range(row[i])] for row in orders],
         [[(i, row[i]) for i in np.flatnonzero(row)] for row in change],
         [[(j, 0) for j in some] for some in affected],
@@ -65,7 +65,10 @@ def channels_of(kinetics: Kinetics, grid: Grid | None, size: float) -> Channels:
         units,
         registers,
         np.ascontiguousarray(kinetics.code, dtype=np.int64),
-        *offsets,
+        reads,
+        changes,
+        touched,
+        steps,
         rows[:, 0].astype(np.uint32),
         rows[:, 1].astype(np.float64),
     )
@@ -93,7 +96,7 @@ def _needs(kinetics: Kinetics, output: int) -> set[int]:
     return found
 
 
-def _packed(*tables: Iterable[Sequence[tuple[int, int]]]) -> tuple[list[np.ndarray], np.ndarray]:
+def _packed(*tables: Iterable[Sequence[tuple[Any, Any]]]) -> tuple[list[np.ndarray], np.ndarray]:
     rows: list[tuple[int, int]] = []
     offsets = []
     for table in tables:

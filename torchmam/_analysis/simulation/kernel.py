@@ -132,10 +132,10 @@ def advance(
             sample += 1
             if sample == len(when):
                 return (FINISHED if tree[1] > 0 else STUCK), when[-1], sample, events
-        cell, kind = draw()
-        if is_possible(cell, kind):
+        place, kind = draw()
+        if is_possible(place, kind):
             for side in range(1 + hops[kind]):  # a hop is a loss here, and the same gain next door
                 if side:
-                    cell = np.uint32(neighbours[cell, int(random.random() * neighbours.shape[1])])
-                distance += apply(cell, kind, 1 - 2 * side)
+                    place = np.uint32(neighbours[place, int(random.random() * neighbours.shape[1])])
+                distance += apply(place, kind, 1 - 2 * side)
     return PAUSED, time, sample, budget
