@@ -19,6 +19,7 @@ class Crossing(NamedTuple):
     unstable: int
     descent: Tensor  # (K, n), after the saddle
     times: Tensor  # (K,), since the saddle
+    ascent: Tensor | None = None  # (K, n): from the start to the saddle, against the flow
 
 
 @dataclass(eq=False)

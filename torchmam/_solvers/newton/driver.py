@@ -11,13 +11,18 @@ import torch
 from torchmam._solvers.chart import chart_for
 from torchmam._solvers.newton.basis import degree_for
 from torchmam._solvers.newton.candidate import Candidate
-from torchmam._solvers.newton.first import cold_candidates, guessed_candidates, remembered_candidates
+from torchmam._solvers.newton.first import (
+    cold_candidates,
+    guessed_candidates,
+    orbit_candidates,
+    remembered_candidates,
+)
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import concatenate
 from torchmam._solvers.newton.refine import refine
 from torchmam._solvers.newton.report import Saddles, as_results
 from torchmam._solvers.newton.run import Run, element_bytes
-from torchmam._solvers.newton.saddles import saddles_near
+from torchmam._solvers.newton.saddles import NEAR, saddles_near
 from torchmam._solvers.newton.search import explore, prune, ridge_rivals, spiral_rivals, stop_at_saddles
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Callback, Problem
@@ -37,7 +42,11 @@ def solve(
     run = Run(_landscape(problems), settings, tolerance, callback)
     warm = remembered_candidates(run, problems)
     exploring = [index for index, problem in enumerate(problems) if problem.explore or not problem.guesses]
-    rough = guessed_candidates(run, problems, warm) + cold_candidates(run, exploring)
+    rough = (
+        guessed_candidates(run, problems, warm)
+        + cold_candidates(run, exploring)
+        + orbit_candidates(run, exploring)
+    )
     run.candidates = warm + rough
     if rough:
         run.measure(warm)
@@ -97,6 +106,8 @@ def _in_order(run: Run, rivals: list[Candidate]) -> list[Candidate]:
     index = best.crossing.unstable if best.crossing else 1
 
     def distinct(c: Candidate) -> bool:
+        if not c.converged and c.action - 10 * c.error < 1.01 * best.action:
+            return False  # it may be on its way to the best path
         if c.crossing is None:
             return True
         if c.action < best.action + c.error + best.error:
@@ -117,7 +128,10 @@ def _saddles(run: Run, candidates: list[Candidate]) -> Saddles:
     for degree in {c.mesh.degree for c in rest}:
         group = [c for c in rest if c not in found and c.mesh.degree == degree]
         if group:
-            options = saddles_near(run.landscape(group), concatenate([c.mesh for c in group]), 0.03)
+            # A path into another basin has a nucleus for certain; any other may only pass by a saddle.
+            own = run.landscape(group)
+            within = torch.where(own.slow_ends.all(1) & own.geometric, NEAR, 0.03).unsqueeze(-1)
+            options = saddles_near(own, concatenate([c.mesh for c in group]), within)
             found |= {c: near[0][:2] for c, near in zip(group, options, strict=True) if near}
     return found
 

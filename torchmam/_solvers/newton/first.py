@@ -14,12 +14,13 @@ from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.report import Memory
 from torchmam._solvers.newton.run import Run
-from torchmam._solvers.newton.saddles import crossings
+from torchmam._solvers.newton.saddles import crossings, saddles_between
 from torchmam._solvers.problem import Guess, Problem
 from torchmam._solvers.starts import cold_starts
 
 _POINTS = 25
 _SOFTENING = 0.1
+_STIFF = 300.0  # a ratio of rates
 _GDA_STEPS = (10, 48)  # for a few variables and for a field, where a Newton step costs far more
 
 
@@ -40,6 +41,31 @@ def cold_candidates(run: Run, owners: list[int]) -> list[Candidate]:
     return _fitted(run, owners, moved, momenta, None)
 
 
+def orbit_candidates(run: Run, owners: list[int]) -> list[Candidate]:
+    """For stiff systems, the flow's own way between the start and a saddle, run backwards.
+
+    It lies on the slow manifold, which a straight path takes hundreds of steps to find.
+    """
+    land = run.land
+    fast = land.start_spectrum.abs().amax(-1) > _STIFF * land.rate
+    stiff = (land.chart.logs is not None) | ((fast | land.chart.positive) & (land.chart.grid is None))
+    suited, attracting = (stiff & land.slow_ends[:, 0]).tolist(), run.attracting()
+    owners = [owner for owner in owners if suited[owner] and attracting[owner]]
+    if not owners or run.variables == 1:
+        return []
+    rows, saddles = saddles_between(land.select(owners))
+    if not rows:
+        return []
+    owners = [owners[row] for row in rows]
+    candidates = []
+    for owner, crossing in zip(owners, crossings(land.select(owners), saddles, ascents=True), strict=True):
+        if crossing is not None and crossing.ascent is not None:
+            one = land.select([owner])
+            mesh = fitting.fit(one, crossing.ascent.unsqueeze(0), turning=False)
+            candidates.append(Candidate(owner, mesh, crossing, _SOFTENING * one.degenerate.item()))
+    return candidates
+
+
 def guessed_candidates(run: Run, problems: Sequence[Problem], warm: list[Candidate]) -> list[Candidate]:
     """From the guesses of each problem that has no remembered mesh."""
     served, candidates = {c.owner for c in warm}, []
@@ -50,7 +76,7 @@ def guessed_candidates(run: Run, problems: Sequence[Problem], warm: list[Candida
             path = move_ends(guess.path.detach(), problem.start.detach(), problem.end.detach())
             p = None if guess.momentum is None else guess.momentum[None] * run.land.chart.weight
             candidates += _fitted(
-                run, [owner], path[None], p, None if guess.time is None else guess.time[None]
+                run, [owner], path[None], p, None if guess.time is None else guess.time[None], turning=True
             )
     return candidates
 
@@ -70,14 +96,9 @@ def remembered_candidates(run: Run, problems: Sequence[Problem]) -> list[Candida
         land = run.landscape(stopped)
         old = torch.cat([c.mesh.coefficients[:, -1, -1] for c in stopped])
         saddles, good = polish(land.chart, old, land.scale, rate=land.rate, iterations=12)
-        good = (
-            good
-            & land.slow_ends[:, 1]
-            & (land.end_instability == 0)
-            & (land.end_offset < 1e-3 * run.tolerance * land.reach)
-        )
-        for candidate, crossing, fine in zip(stopped, crossings(land, saddles), good.tolist(), strict=True):
-            candidate.crossing = crossing if fine else None
+        attracting = run.attracting()
+        for c, crossing, found in zip(stopped, crossings(land, saddles), good.tolist(), strict=True):
+            c.crossing = crossing if found and attracting[c.owner] else None
     candidates = [c for c, memory in memories.items() if memory.at_saddle == (c.crossing is not None)]
     for c in candidates:
         rows, land = slice(c.owner, c.owner + 1), run.land
@@ -107,12 +128,17 @@ def _memory(run: Run, guess: Guess) -> Memory | None:
 
 
 def _fitted(
-    run: Run, owners: list[int], paths: Tensor, momenta: Tensor | None, times: Tensor | None
+    run: Run,
+    owners: list[int],
+    paths: Tensor,
+    momenta: Tensor | None,
+    times: Tensor | None,
+    turning: bool = False,
 ) -> list[Candidate]:
     land = run.land.select(owners)
     z, p = land.chart.lower(paths, torch.zeros_like(paths) if momenta is None else momenta)
     z = torch.cat([land.start.unsqueeze(1), z[:, 1:-1], land.end.unsqueeze(1)], 1)
-    mesh = fitting.fit(land, z, p, times)
+    mesh = fitting.fit(land, z, p, times, turning=turning)
     return [
         Candidate(owner, mesh.select(slice(row, row + 1)), softening=_SOFTENING * degenerate)
         for row, (owner, degenerate) in enumerate(zip(owners, land.degenerate.tolist(), strict=True))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmam._solvers.curves import fractions, interpolate, running_sum
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import Mesh, norms, polygon
+from torchmam._solvers.newton.spirals import winds
 
 DEGREE = 2
 _ELEMENTS = 12
@@ -17,8 +18,15 @@ _MOST_ELEMENTS = 96
 _TURN = 1.1  # radians that one element may turn through
 
 
-def fit(land: Landscape, path: Tensor, momenta: Tensor | None = None, times: Tensor | None = None) -> Mesh:
-    """A coarse mesh along `path (B, M + 1, n)`, with more elements where it winds."""
+def fit(
+    land: Landscape,
+    path: Tensor,
+    momenta: Tensor | None = None,
+    times: Tensor | None = None,
+    *,
+    turning: Tensor | bool = True,
+) -> Mesh:
+    """A coarse mesh along `path (B, M + 1, n)`. Members that may be `turning` get elements for their turns."""
     sides = path.diff(dim=1)
     lengths = norms(sides, land.metric)
     total = lengths.sum(1, keepdim=True).clamp_min(1e-150)
@@ -28,7 +36,7 @@ def fit(land: Landscape, path: Tensor, momenta: Tensor | None = None, times: Ten
         times = running_sum(share) * _ELEMENTS / land.rate.unsqueeze(-1)
         turns = _turns(path, sides / lengths.clamp_min(1e-150).unsqueeze(-1), land.metric) / _TURN
         winding = (turns.sum(1, keepdim=True) - 3).clamp_min(0) / turns.sum(1, keepdim=True).clamp_min(1e-9)
-        need = _ELEMENTS * share + winding * turns
+        need = _ELEMENTS * share + turning * winding * turns
     else:
         times = (
             fractions(path.shape[1], path).expand(len(path), -1) if times is None else times - times[:, :1]
@@ -44,8 +52,11 @@ def fit(land: Landscape, path: Tensor, momenta: Tensor | None = None, times: Ten
 
 
 def refit(land: Landscape, mesh: Mesh) -> Mesh:
-    """The same paths with their nodes spread out again."""
-    return fit(land, mesh.even_path(6), mesh.even_values(mesh.momenta, 6), mesh.even_times(6))
+    """The same paths with their nodes spread out again. Turns are smoothed away, except out of a focus."""
+    turning = winds(land, 0.3).unsqueeze(-1)
+    return fit(
+        land, mesh.even_path(6), mesh.even_values(mesh.momenta, 6), mesh.even_times(6), turning=turning
+    )
 
 
 def _turns(path: Tensor, directions: Tensor, metric: Tensor) -> Tensor:

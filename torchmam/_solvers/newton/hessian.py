@@ -49,7 +49,7 @@ class Quadratic:
         self.gradient = self._project(mesh.momenta + self.correction, self.correction)
 
         # The action of this path sets the scale of every penalty, so that damping is a pure number.
-        self.metric = metric * torch.maximum(self.action, 1e-6 * land.reach)[:, None, None]
+        self.metric = metric * torch.maximum(self.action, land.floor)[:, None, None]
         self.mass = torch.einsum("ab,zij->zaibj", basis.mass / mesh.elements, self.metric)
         self.mass = self.mass.reshape(len(h), 1, *self.matrix.shape[-2:])
         if self.geometric:

@@ -23,10 +23,12 @@ class Landscape(System):
 
     Attributes:
         start, end: `(B, n)`, in the chart's coordinates.
-        metric: `(B, n, n)`, the inverse of the covariance at the start.
+        spread, precision: `(B, n, n)`, the covariance at the start, and its inverse.
+        metric: `precision`, raised for logarithms.
         scale: `(B, n)`, how far each variable may be expected to move.
         rate: `(B,)`, the slowest rate at the start.
         reach: `(B,)`, the squared length of a path in `metric`; also a first guess at twice the action.
+        floor: `(B,)`, an action so small that its error need not be relative.
         slow_ends: `(B, 2)`, whether each end is at or near a fixed point.
         fixed_start, fixed_end: those fixed points.
         end_instability: `(B,)`, the number of unstable directions of `fixed_end`.
@@ -80,9 +82,10 @@ class Landscape(System):
         deviations = torch.where(deviations > 0, deviations, 1)
         fallback = torch.where(move > 0, move, move.amax(-1, keepdim=True).clamp_min(1e-100)) / deviations
         self.spread = _filled(spread, torch.diag_embed(fallback**2))
-        self.metric = _inverse(self.spread)
+        self.metric = self.precision = _inverse(self.spread)
         self.scale = self.spread.diagonal(dim1=-2, dim2=-1).sqrt() * deviations
         self.reach = norms(moves, self.metric).amax(1).clamp_min(1e-100) ** 2
+        self.floor = 1e-6 * torch.minimum(deviations.squeeze(-1) ** 2, self.reach)
         if self.chart.logs is not None:
             # A rare species costs next to nothing to move, yet its logarithm must not run away.
             self.scale = torch.where(self.chart.logs > 0, 2.0, self.scale)

@@ -90,9 +90,9 @@ def minimise(
 
 def _first_point(land: Landscape, mesh: Mesh, tolerance: Tensor) -> Point:
     """The size of the action is not known yet, so settle roughly and then as well as it needs."""
-    accuracy = 1e-3 * tolerance * land.reach
+    accuracy = 1e3 * tolerance * land.floor
     point = settle(land, mesh, accuracy)
-    needed = 1e-2 * tolerance * torch.maximum(point.action, 1e-6 * land.reach)
+    needed = 1e-2 * tolerance * torch.maximum(point.action, land.floor)
     return settle(land, point.mesh, needed) if (needed < 0.1 * accuracy).any() else point
 
 
@@ -106,7 +106,7 @@ class _Iteration:
         self.point = point._replace(
             action=torch.where(self.model.action.isfinite(), self.model.action, point.action)
         )
-        self.target = _GAIN * tolerance * torch.maximum(point.action, 1e-6 * land.reach)
+        self.target = _GAIN * tolerance * torch.maximum(point.action, land.floor)
         # Curvature below this cannot move the action by more than the tolerance over the size of the path.
         self.least = (2 * tolerance).clamp_max(1e-3)
         self._factorise(torch.maximum(damping, self.least))

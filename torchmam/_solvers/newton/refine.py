@@ -26,6 +26,7 @@ def refine(run: Run) -> None:
     while group := [c for c in run.candidates if not c.done]:
         tolerances = [_round_tolerance(run, c) for c in group]
         before = [(c.mesh, c.action) for c in group]
+        previous = {c: c.action for c in group}
         outcomes = run.relax("refine", group, _next_mesh(run, group), tolerances, _STEPS)
         for candidate, outcome, tolerance, old in zip(group, outcomes, tolerances, before, strict=True):
             if outcome.status == Status.BEATEN:
@@ -40,6 +41,7 @@ def refine(run: Run) -> None:
         best = best_actions(run.candidates)
         for candidate in group:
             _judge(run, candidate, best[candidate.owner])
+        run.drop([c for c in group if not c.done and _trails(run, c, previous[c])])
         whole = [c for c in group if not c.done and c.attempts < 4]
         for candidate in whole:
             candidate.attempts += 1
@@ -191,6 +193,14 @@ def _judge(run: Run, candidate: Candidate, best: float) -> None:
         )
     elif 0 < candidate.softening < 1e-9:
         _fail(candidate, "the noise does not seem able to drive the system to the end point")
+
+
+def _trails(run: Run, candidate: Candidate, previous: float) -> bool:
+    """Whether a path that is no minimum yet falls too slowly ever to catch a converged one."""
+    if candidate.residual**2 < 0.02 * _LOSER:
+        return False
+    reachable = candidate.action - candidate.error - 3 * abs(previous - candidate.action)
+    return any(c.owner == candidate.owner and c.converged and c.action < reachable for c in run.candidates)
 
 
 def _fail(candidate: Candidate, reason: str) -> None:

@@ -32,7 +32,7 @@ class Run:
         self.land, self.settings, self.tolerance, self.callback = land, settings, tolerance, callback
         self.candidates: list[Candidate] = []
         self.steps = [0] * len(land.start)
-        self.reach: list[float] = land.reach.tolist()
+        self.floor: list[float] = land.floor.tolist()
         self.slow_ends: list[list[bool]] = (land.slow_ends & land.geometric).tolist()
         self.winding: list[bool] = winds(land, 0.3).tolist()
         self.variables = land.start.shape[-1]
@@ -43,7 +43,13 @@ class Run:
 
     def target(self, candidate: Candidate, tolerance: float | None = None) -> float:
         """The absolute error allowed. An action that vanishes has no relative error, hence the floor."""
-        return (tolerance or self.tolerance) * max(candidate.action, 1e-6 * self.reach[candidate.owner])
+        return (tolerance or self.tolerance) * max(candidate.action, self.floor[candidate.owner])
+
+    def attracting(self) -> list[bool]:
+        """For each problem, whether its end is a stable state, as far as the tolerance can tell."""
+        land = self.land
+        near = land.slow_ends[:, 1] & (land.end_offset < 1e3 * self.tolerance * land.floor)
+        return (near & (land.end_instability == 0) & land.geometric).tolist()
 
     def exhausted(self, candidate: Candidate) -> bool:
         return self.steps[candidate.owner] >= self.settings.max_steps
@@ -55,7 +61,7 @@ class Run:
         """Find the action of each candidate as it stands, roughly."""
         if group:
             land = self.landscape(group)
-            point = settle(land, concatenate([c.mesh for c in group]), 1e-5 * land.reach)
+            point = settle(land, concatenate([c.mesh for c in group]), 10 * land.floor)
             for candidate, action in zip(group, point.action.tolist(), strict=True):
                 candidate.action = action if math.isfinite(action) else candidate.action
 

@@ -7,20 +7,23 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._solvers.curves import interpolate, running_sum
+from torchmam._solvers.curves import fractions, interpolate, running_sum
 from torchmam._solvers.derivatives import linearise
 from torchmam._solvers.fixed_points import polish, spectrum, unstable_count
 from torchmam._solvers.flow import follow_flow
 from torchmam._solvers.newton.candidate import Crossing
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.legendre import apply
-from torchmam._solvers.newton.mesh import Mesh
+from torchmam._solvers.newton.mesh import Mesh, norms
 
+NEAR = 0.35  # of the scale: a rough path this close to a saddle is taken to be heading for it
 _SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look, as parts of the action
 _OFFSET = 0.03  # how far from the saddle the descent begins, as a part of the way to the nearer end
 
 
-def saddles_near(land: Landscape, mesh: Mesh, within: float) -> list[list[tuple[Tensor, int, float]]]:
+def saddles_near(
+    land: Landscape, mesh: Mesh, within: Tensor | float
+) -> list[list[tuple[Tensor, int, float]]]:
     """For each path, the saddles `within` this many scales of it, the likeliest nucleus first.
 
     Each comes with its number of unstable directions and the time at which the path is nearest.
@@ -31,15 +34,12 @@ def saddles_near(land: Landscape, mesh: Mesh, within: float) -> list[list[tuple[
     seeds = interpolate(path, spent / spent[:, -1:], path.new_tensor(_SPENT))
     scale = land.scale.unsqueeze(1)
     seeds = torch.cat([seeds, _pause(path, times, scale)], 1)
-    points, found = polish(land.chart, seeds, scale, rate=land.rate.unsqueeze(-1), iterations=12)
-    unstable = unstable_count(spectrum(linearise(land.chart, points)[1]))
-    distance, nearest = (
-        ((points.unsqueeze(2) - path.unsqueeze(1)) / scale.unsqueeze(1)).abs().amax(-1).min(-1)
-    )
-    found = found & (unstable > 0) & (distance < within) & land.feasible(points).unsqueeze(-1)
-    found = found & (_gap(points, land.start.unsqueeze(1), scale) > 1e-6)
-    same = _gap(points.unsqueeze(1), points.unsqueeze(2), scale.unsqueeze(1)) < 1e-3
-    found = found & ~(same & found.unsqueeze(1)).tril(-1).any(-1)
+    points, unstable, found = _polished(land, seeds, 12)
+    offsets = points.unsqueeze(2) - path.unsqueeze(1)
+    # A variable that costs next to nothing to move may be far from its value at the saddle.
+    cost = norms(offsets.flatten(1, 2), land.precision / land.reach[:, None, None]).view_as(offsets[..., 0])
+    distance, nearest = torch.minimum(_gap(offsets, 0, scale.unsqueeze(1)), 2 * cost).min(-1)
+    found = found & (distance < within)
     # Past the nucleus the path costs nothing.
     rank = distance + 0.1 * (unstable > 1) + 1 - (spent / spent[:, -1:]).gather(1, nearest)
     table = torch.stack([rank.masked_fill(~found, math.inf), unstable, times.gather(1, nearest)], -1).tolist()
@@ -53,6 +53,48 @@ def saddles_near(land: Landscape, mesh: Mesh, within: float) -> list[list[tuple[
     ]
 
 
+def saddles_between(land: Landscape) -> tuple[list[int], Tensor]:
+    """The saddles that Newton's method finds from the straight line between the ends, with their rows."""
+    ends, shares = torch.stack([land.start, land.end], 1), fractions(9, land.start)[1:-1].unsqueeze(-1)
+    seeds = torch.lerp(*ends.split(1, 1), shares)
+    if land.chart.logs is not None:
+        even = land.chart.coordinates(torch.lerp(*land.chart.state(ends).split(1, 1), shares))
+        seeds = torch.cat([seeds, even], 1)
+    points, unstable, found = _polished(land, seeds, 30)
+    found = found & (unstable == 1)
+    return found.nonzero()[:, 0].tolist(), points[found]
+
+
+def _polished(land: Landscape, seeds: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The fixed points from `seeds (B, K, n)`, their unstable directions, and which are new saddles."""
+    scale = land.scale.unsqueeze(1)
+    if land.chart.logs is not None:
+        seeds = _settle_rare(land, seeds)
+    points, found = polish(land.chart, seeds, scale, rate=land.rate.unsqueeze(-1), iterations=iterations)
+    unstable = unstable_count(spectrum(linearise(land.chart, points)[1]))
+    found = found & (unstable > 0) & (_gap(points, land.start.unsqueeze(1), scale) > 1e-6)
+    if land.chart.positive:
+        found = found & (land.chart.state(points) >= 0).all(-1)
+    same = _gap(points.unsqueeze(1), points.unsqueeze(2), scale.unsqueeze(1)) < 1e-3
+    return points, unstable, found & ~(same & found.unsqueeze(1)).tril(-1).any(-1)
+
+
+def _settle_rare(land: Landscape, z: Tensor) -> Tensor:
+    """A few implicit steps of the flow, too short to move the bulk, bring rare species to their level.
+
+    On a path they may be off by many orders of magnitude, which Newton's method in logarithms mends slowly.
+    """
+    logs = land.chart.logs
+    assert logs is not None
+    for _ in range(4):
+        drift = land.chart.drift(z)
+        # In the concentrations themselves, where the balance of a rare species is linear.
+        jacobian = linearise(land.chart, z)[1] + torch.diag_embed(drift * logs - land.rate[:, None, None])
+        step = torch.linalg.solve_ex(jacobian, -drift)[0].nan_to_num(0.0, 0.0, 0.0)
+        z = z + torch.where(logs > 0, step.clamp_min(-0.99).log1p(), step)
+    return z
+
+
 def _pause(path: Tensor, times: Tensor, scale: Tensor) -> Tensor:
     """The point `(B, 1, n)` where each path is slowest, for how far it is from both ends."""
     speed = _gap(path[:, 1:], path[:, :-1], scale) / times.diff()
@@ -62,8 +104,11 @@ def _pause(path: Tensor, times: Tensor, scale: Tensor) -> Tensor:
     return path.take_along_dim(slowest[:, None, None], 1)
 
 
-def crossings(land: Landscape, saddles: Tensor) -> list[Crossing | None]:
-    """The descent from each of `saddles (B, n)`, or `None` if it does not lead to the end."""
+def crossings(land: Landscape, saddles: Tensor, *, ascents: bool = False) -> list[Crossing | None]:
+    """The descent from each of `saddles (B, n)`, or `None` if it does not lead to the end.
+
+    With `ascents`, the other side is followed too, and kept if it leads to the start.
+    """
     values, vectors = torch.linalg.eig(linearise(land.chart, saddles)[1].nan_to_num(0.0, 0.0, 0.0))
     growth = values.real.amax(-1).clamp_min(1e-6 * land.rate)
     # The part of the way to the end that grows. It keeps a symmetry that the saddle and the end share.
@@ -84,17 +129,20 @@ def crossings(land: Landscape, saddles: Tensor) -> list[Crossing | None]:
     def at_end(points: Tensor) -> Tensor:
         return _gap(points, land.fixed_end.unsqueeze(1), scale) < near
 
+    def at_start(points: Tensor) -> Tensor:
+        close = _gap(points, land.start.unsqueeze(1), scale) < 0.1 * _OFFSET * room.unsqueeze(-1)
+        return close & land.slow_ends[:, :1]
+
     def finished(points: Tensor) -> Tensor:
-        at_start = (
-            _gap(points, land.start.unsqueeze(1), scale) < 0.1 * _OFFSET * room.unsqueeze(-1)
-        ) & land.slow_ends[:, :1]
-        return at_end(points).any(1, keepdim=True) | at_start | ~(_gap(points, 0, scale) < 1e12)
+        arrived = at_end(points) if ascents else at_end(points).any(1, keepdim=True)
+        return arrived | at_start(points) | ~(_gap(points, 0, scale) < 1e12)
 
     sides = saddles.unsqueeze(1) + torch.stack([direction, -direction], 1)
     step = (0.5 / growth).unsqueeze(-1).expand(-1, 2)
     points, times = follow_flow(land.chart, sides, scale, step, arrived=finished, tolerance=2e-3)
     times = times + (3 / growth)[:, None, None]
     found: list[Crossing | None] = []
+    returned = at_start(points[:, :, -1]).tolist()
     for row, (arrived, count) in enumerate(
         zip(at_end(points[:, :, -1]).tolist(), unstable_count(values).tolist(), strict=True)
     ):
@@ -104,7 +152,12 @@ def crossings(land: Landscape, saddles: Tensor) -> list[Crossing | None]:
         trail, clock = points[row, arrived.index(True)], times[row, arrived.index(True)]
         moved = torch.diff(clock, prepend=clock[:1] * 0) > 0
         clock = torch.cat([clock[moved], clock[-1:] + 3 / land.rate[row]])
-        found.append(Crossing(saddles[row], count, torch.cat([trail[moved], land.end[row : row + 1]]), clock))
+        ascent = None
+        if ascents and any(returned[row]):
+            back = points[row, returned[row].index(True)].unique_consecutive(dim=0).flip(0)
+            ascent = torch.cat([land.start[row, None], back, saddles[row, None]])
+        descent = torch.cat([trail[moved], land.end[row, None]])
+        found.append(Crossing(saddles[row], count, descent, clock, ascent))
     return found
 
 

@@ -13,7 +13,7 @@ from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.mesh import Mesh, concatenate, norms
 from torchmam._solvers.newton.minimise import Status
 from torchmam._solvers.newton.run import Run
-from torchmam._solvers.newton.saddles import along_ridge, crossings, saddles_near
+from torchmam._solvers.newton.saddles import NEAR, along_ridge, crossings, saddles_near
 
 _TOLERANCE = 1e-2
 _ROUNDS = 5
@@ -30,17 +30,19 @@ def explore(run: Run, group: Sequence[Candidate], rounds: int = _ROUNDS) -> None
             mesh = fitting.refit(run.landscape(group), mesh)
         before = [(c.mesh, c.action) for c in group]
         outcomes = run.relax("search", group, mesh, [_TOLERANCE] * len(group), _STEPS)
-        moving = []
+        falls: dict[Candidate, float] = {}
         for candidate, outcome, (old_mesh, old_action) in zip(group, outcomes, before, strict=True):
             if outcome.status == Status.BEATEN:
                 run.drop([candidate])
             elif outcome.status == Status.INFEASIBLE and count:
                 candidate.mesh, candidate.action = old_mesh, old_action
             elif outcome.status == Status.MOVING and not run.exhausted(candidate):
-                moving += (
-                    [candidate] if not 0 <= old_action - candidate.action < 0.01 * candidate.action else []
-                )
-        group = moving
+                falls[candidate] = old_action - candidate.action if count else math.inf
+        group = [c for c, fall in falls.items() if fall > 0.01 * c.action]
+        resting = best_actions([c for c in run.candidates if c not in group])
+        hopes = {c: max(c.action - 3 * falls[c], c.action * 0.03 ** (1 / (1 + count))) for c in group}
+        run.drop([c for c in group if hopes[c] > 1.1 * resting.get(c.owner, math.inf)])
+        group = [c for c in group if c in run.candidates]
 
 
 def stop_at_saddles(run: Run, group: Sequence[Candidate]) -> None:
@@ -55,7 +57,7 @@ def stop_at_saddles(run: Run, group: Sequence[Candidate]) -> None:
     group = [c for c in group if offsets[c.owner] < 0.2 * run.target(c)]
     if not group:
         return
-    options = saddles_near(run.landscape(group), concatenate([c.mesh for c in group]), 0.35)
+    options = saddles_near(run.landscape(group), concatenate([c.mesh for c in group]), NEAR)
     cuts: dict[Candidate, float] = {}
     for rank in range(max(map(len, options))):
         tried = [

@@ -55,7 +55,7 @@ def unwind(land: Landscape, mesh: Mesh, inner: float, floor: float) -> tuple[Mes
     coefficients = basis.fit @ (land.fixed_start + inside(basis.lobatto))
     coefficients[:, 1:, -2] = coefficients[:, :-1, -1]
     coefficients[:, 0, -2], coefficients[:, -1, -1] = land.start, mesh.nodes[:, removed]
-    momenta = inside(basis.points) @ torch.linalg.inv(land.spread)
+    momenta = inside(basis.points) @ land.precision
     new = Mesh(coefficients, torch.full_like(right[..., 0], step), momenta)
     return Mesh(*(torch.cat([a, b[:, removed:]], 1) for a, b in zip(new, mesh, strict=True))), removed
 
@@ -80,7 +80,7 @@ def _rates(land: Landscape) -> tuple[float, float]:
 
 
 def _generator(land: Landscape) -> Tensor:
-    return land.spread @ land.start_jacobian.mT @ torch.linalg.inv(land.spread)
+    return land.spread @ land.start_jacobian.mT @ land.precision
 
 
 def _backwards(land: Landscape, offset: Tensor, step: float, count: int) -> Tensor:
