@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -242,6 +243,21 @@ def test_possible_transitions_are_not_called_impossible():
     cycle = ReactionNetwork(["A -> B; 1", "B -> C; 1", "C -> A; 1"])
     assert cycle._obstacle(tensor([1, 0, 0]), tensor([1e-8, 0.3333333, 0.6666666])) is None
     assert ReactionNetwork(["A -> B; 1"])._obstacle(tensor([1, 0]), tensor([0.5, 0.5])) is None
+
+
+def test_the_manual_s_examples_run(tmp_path, monkeypatch):
+    page = (FILES.parent.parent / "docs" / "model-files.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```(yaml|python)\n(.*?)```", page, flags=re.DOTALL)
+    monkeypatch.chdir(FILES.parent.parent)
+    names = {}
+    for language, block in blocks:
+        if language == "python":
+            exec(block, names)
+        else:
+            (tmp_path / "model.yaml").write_text(block, encoding="utf-8")
+            kind = torchmam.Diffusion if "drift:" in block else ReactionNetwork
+            assert len(torchmam.stable_states(kind.from_file(tmp_path / "model.yaml"), saddles=False)) == 2
+    assert names["result"].action.item() == pytest.approx(math.log(2) - 1 / 2, rel=2e-5)
 
 
 def test_toggle_switch():

@@ -224,6 +224,13 @@ def test_functions_that_multiply_without_bound_are_cut_off(read, monkeypatch):
         read(f"function f0(x) x end\n{functions}X => ; f40(X)")
 
 
+def test_antimony_is_stopped_at_its_time_limit(read, monkeypatch):
+    monkeypatch.setattr("torchmam.models._network.documents._SECONDS", 0.2)
+    chain = "".join(f"a{i + 1} := a{i}\n" for i in range(3000))  # takes the library minutes
+    with pytest.raises(torchmam.InputError, match="Antimony took more than"):
+        read(f"X => ; a3000\na0 := X\n{chain}")
+
+
 def test_entities_fetch_nothing(read, tmp_path):
     (tmp_path / "value.txt").write_text("3")
     doctype = f'<!DOCTYPE sbml [<!ENTITY n SYSTEM "{(tmp_path / "value.txt").as_uri()}">]>\n<sbml '

@@ -97,6 +97,13 @@ def test_an_epidemic_can_reach_the_unstable_state_with_no_disease():
     assert list(stable_states(model.with_parameters(R=0.5))) == ["only"]
 
 
+def test_a_law_makes_no_states_beyond_its_capacity():
+    model = ReactionNetwork(["-> X; (1 - X)/(1.1 - X)", "X ->; 1.2*X/(0.7 + X) + X/2"])
+    (state,) = stable_states(model).values()
+    assert 0 < state < 1
+    assert model.drift(tensor([1.2])) < 0  # as written, the first law is 2 here
+
+
 def test_a_model_that_knows_its_states_still_gets_its_saddle():
     states = stable_states(torchmam.models.Schlogl(gamma=4.0, sites=40))
     assert_points(

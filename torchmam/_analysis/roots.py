@@ -80,7 +80,7 @@ class Drift:
                 size = here.abs() + 1e-4 * reach + 1e-2 * unit[live]
                 longest = step.abs().amax(-1, keepdim=True)
                 x[live] = here + step * (0.5 * (reach + unit[live]) / longest).clamp_max(1)
-            tight = 1e-8 if damping is None else torch.where(damping > 0, 1e-15, 1e-8).unsqueeze(-1)
+            tight = 1e-8 if damping is None else 1e-8 * (damping == 0).unsqueeze(-1)
             done = (step.abs() <= tight * size).all(-1)
             error[live[done]] = step[done].abs()
             live = live[~done & (x[live].abs() < 1e100).all(-1)]

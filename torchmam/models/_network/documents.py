@@ -6,7 +6,8 @@ import contextlib
 import importlib
 import itertools
 import re
-import threading
+import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
@@ -21,7 +22,15 @@ _MAX_XML_DEPTH = 300
 _MAX_OPERATORS = 2000  # in one Antimony statement, since each is a level of recursion there
 _MAX_INSTANCES = 2000
 _HARMLESS = ("layout", "render", "groups", "fbc", "distrib", "l3v2extendedmath")
-_ANTIMONY = threading.Lock()  # the library has one global registry
+_SECONDS = 15
+_TRANSLATE = """
+import sys
+sys.path.append(sys.argv[1])
+import antimony
+if antimony.loadAntimonyString(sys.stdin.buffer.read().decode()) < 0:
+    sys.exit(antimony.getLastError())
+sys.stdout.buffer.write(antimony.getSBMLString(antimony.getMainModuleName()).encode(errors="replace"))
+"""
 
 
 def library(name: str) -> Any:
@@ -148,15 +157,19 @@ def antimony_to_sbml(text: str) -> str:
     )
     code = re.sub(r"[\u00a0\u2007\u202f]", " ", code).replace("−", "-")
     _check_antimony(re.sub(r'"[^"\n]*"', '""', code))
-    antimony = library("antimony")
-    with _ANTIMONY:
-        antimony.clearPreviousLoads()
-        if antimony.loadAntimonyString(code + "\n") < 0:
-            reason = " ".join(antimony.getLastError().replace("Error in model string, ", "").split())[:300]
-            raise InputError(f"not valid Antimony: {reason}")
-        sbml = antimony.getSBMLString(antimony.getMainModuleName())
-        antimony.clearPreviousLoads()
-    return str(sbml)
+    folder = Path(library("antimony").__file__).parent.parent
+    # In its own process the library can be stopped, and cannot clear the models that the user has loaded.
+    command = [sys.executable, "-P", "-c", _TRANSLATE, str(folder)]
+    try:
+        done = subprocess.run(command, input=f"{code}\n".encode(), capture_output=True, timeout=_SECONDS)
+    except subprocess.TimeoutExpired:
+        raise InputError(f"Antimony took more than the limit of {_SECONDS} s; export SBML instead") from None
+    if done.returncode:
+        reason = done.stderr.decode(errors="replace").replace("Error in model string, ", "")
+        raise InputError(
+            f"not valid Antimony: {' '.join(reason.split())[:300] or 'the library crashed on it'}"
+        )
+    return done.stdout.decode(errors="replace")
 
 
 def _blank(match: re.Match[str]) -> str:

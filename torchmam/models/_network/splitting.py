@@ -52,7 +52,7 @@ class Splitter:
         if not (self.samples[law][inside] < 0).any() and (self.samples[law][inside] > 0).any():
             if two_way:
                 raise InputError(f"{reaction.label} is to go both ways, but {law} has no backward part")
-            return [Jump(reaction, change, law, guards)]
+            return [Jump(reaction, change, self._cut_off(law, guards), guards)]
         if not two_way:
             self._check_signs(reaction, law, inside)
         parts = self._split(law, inside, {})
@@ -73,6 +73,14 @@ class Splitter:
         return next(
             (name for name in used if not self.probes.vanish([jump.rate], [name], self.values)[0]), None
         )
+
+    def _cut_off(self, law: Node, guards: Sequence[Node]) -> Node:
+        """`(1 - X) / (K + 1 - X)` is positive again beyond its pole, where it would make false states."""
+        for room in (guard for guard in guards if guard in factors(law)):
+            shrinks = max(self._slopes(room).values(), default=1) <= 0
+            if shrinks and (self.samples[law][self.samples[room] < 0] > 0).any():
+                return tree.mul(law, tree.build("where", tree.build("less", room, ZERO), ZERO, tree.ONE))
+        return law
 
     def _refuse(self, reaction: Reaction, reason: str) -> NoReturn:
         raise InputError(
