@@ -88,7 +88,7 @@ class Tables:
 
 class _Step(NamedTuple):
     op: str
-    count: int  # the quantities that it makes
+    width: int  # the quantities that it makes
     above: int  # for products, how many of the arguments multiply; the others divide
 
 
@@ -159,7 +159,8 @@ class Program:
         if constants:
             rest = tree.mul(*(factor for factor in node.args if not self._is_constant(factor)))
             return {quantity: tree.mul(*constants, old) for quantity, old in self._form(rest).items()}
-        above, below = [], []
+        above: list[Form] = []
+        below: list[Form] = []
         if node.op == "mul" or _whole_power(node):
             for factor in factors(node):
                 times = _whole_power(factor)

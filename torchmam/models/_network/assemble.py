@@ -136,7 +136,7 @@ def _without_bystanders(scheme: Scheme, variables: list[str], laws: list[list[La
             name for change, rates in live for name, count in change.items() if count < 0 or len(rates) > 1
         }
         totals = conservation_laws(change_matrix([change for change, _ in live], variables))
-        bounded = (totals[(totals >= 0).all(1)] > 0).any(0)
+        bounded = totals[(totals >= 0).all(1)].sum(0) > 0
         gone = [
             name
             for name, kept in zip(variables, bounded, strict=True)
