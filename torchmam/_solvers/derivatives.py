@@ -12,6 +12,7 @@ from torchmam._solvers.system import System
 # Each row of a Hessian costs one copy of the inputs; these bound the numbers in one backward pass.
 _CPU_PASS = 2**18
 _GPU_PASS = 2**25
+_FEW = 4  # with so few variables mapping saves little, and its first use costs most of a second
 _COPYING = 2**13  # below this, overhead is the whole cost, and copying has the least
 
 
@@ -45,7 +46,7 @@ def _blocks(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
     phi, p = phi.detach().reshape(len(phi), -1, n), p.detach().reshape(len(p), -1, n)
     per_point = len(phi) * n * system.width
     points = max(1, (_GPU_PASS if phi.is_cuda else _CPU_PASS) // per_point)
-    method = _by_copying if per_point * phi.shape[1] < _COPYING else _by_mapping
+    method = _by_copying if n <= _FEW or per_point * phi.shape[1] < _COPYING else _by_mapping
     with torch.enable_grad():
         parts = [
             method(system, *some, count)

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import torch
 
-from torchmam._solvers.chart import chart_for
 from torchmam._solvers.newton.basis import degree_for
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.first import (
@@ -17,7 +16,7 @@ from torchmam._solvers.newton.first import (
     orbit_candidates,
     remembered_candidates,
 )
-from torchmam._solvers.newton.landscape import Landscape
+from torchmam._solvers.newton.landscape import landscape_for
 from torchmam._solvers.newton.mesh import concatenate
 from torchmam._solvers.newton.refine import refine
 from torchmam._solvers.newton.report import Saddles, as_results
@@ -27,7 +26,6 @@ from torchmam._solvers.newton.search import explore, prune, ridge_rivals, spiral
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Callback, Problem
 from torchmam._solvers.result import Result
-from torchmam._solvers.system import System
 
 
 def fits(variables: int, settings: Newton) -> bool:
@@ -39,7 +37,7 @@ def solve(
     problems: Sequence[Problem], settings: Newton, tolerance: float, callback: Callback | None
 ) -> list[Result]:
     """Solve a batch of problems of one size, all geometric or all of fixed duration."""
-    run = Run(_landscape(problems), settings, tolerance, callback)
+    run = Run(landscape_for(problems, tolerance), settings, tolerance, callback)
     warm = remembered_candidates(run, problems)
     exploring = [index for index, problem in enumerate(problems) if problem.explore or not problem.guesses]
     rough = (
@@ -58,17 +56,6 @@ def solve(
     _add(run, ridge_rivals(run))
     refine(run)
     return _results(run, problems)
-
-
-def _landscape(problems: Sequence[Problem]) -> Landscape:
-    ends = torch.stack([torch.stack([problem.start, problem.end]) for problem in problems]).detach()
-    system = System([problem.model for problem in problems], ends)
-    chart = chart_for(system, ends, system.model._conserved())
-    start, end = chart.coordinates(ends).unbind(1)
-    durations = (
-        None if problems[0].duration is None else ends.new_tensor([problem.duration for problem in problems])
-    )
-    return Landscape(chart, start, end, durations)
 
 
 def _add(run: Run, rivals: list[Candidate]) -> None:
@@ -122,7 +109,7 @@ def _saddles(run: Run, candidates: list[Candidate]) -> Saddles:
     """Each nucleus: where the path was stopped, its end, or the last saddle that it runs through."""
     land = run.land
     found = {c: (c.crossing.saddle, c.crossing.unstable) for c in candidates if c.crossing is not None}
-    unstable = (land.end_instability * land.slow_ends[:, 1]).tolist()
+    unstable = land.end_instability.tolist()
     rest = [c for c in candidates if c not in found and math.isfinite(c.action)]
     found |= {c: (land.fixed_end[c.owner], unstable[c.owner]) for c in rest if unstable[c.owner]}
     for degree in {c.mesh.degree for c in rest}:

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart
+from torchmam._solvers.chart import Chart, chart_for
 from torchmam._solvers.derivatives import linearise
 from torchmam._solvers.fixed_points import covariance, newton_step, slow_rate, spectrum, unstable_count
 from torchmam._solvers.newton.mesh import norms
+from torchmam._solvers.problem import Problem
 from torchmam._solvers.system import System
 
 _NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly
@@ -31,7 +32,7 @@ class Landscape(System):
         floor: `(B,)`, an action so small that its error need not be relative.
         slow_ends: `(B, 2)`, whether each end is at or near a fixed point.
         fixed_start, fixed_end: those fixed points.
-        end_instability: `(B,)`, the number of unstable directions of `fixed_end`.
+        end_instability: `(B,)`, the number of unstable directions of `fixed_end`, or 0 if there is none.
         start_offset, end_offset: `(B,)`, the action that separates each end from its fixed point.
         degenerate: `(B,)`, whether the noise leaves some direction alone.
         softening: `(B,)`, how much noise is added in every direction, so that a Lagrangian exists.
@@ -64,7 +65,8 @@ class Landscape(System):
         residue = (jacobian[:, :2] @ offset.unsqueeze(-1)).squeeze(-1) + drift
         distance = (offset.abs() + residue.abs() / self.rate[:, None, None]) / self.scale.unsqueeze(1)
         self.slow_ends = distance.amax(-1) < _NEAR
-        self.fixed_end, self.end_instability = end + offset[:, 1], unstable_count(eigenvalues[:, 1])
+        self.fixed_end = end + offset[:, 1]
+        self.end_instability = unstable_count(eigenvalues[:, 1]) * self.slow_ends[:, 1]
         self.fixed_start = start + offset[:, 0]
         precision = _inverse(_filled(spread.flatten(0, 1), self.spread.repeat_interleave(2, 0)))
         gaps = 0.5 * norms(offset.flatten(0, 1).unsqueeze(1), precision) ** 2
@@ -123,6 +125,33 @@ class Landscape(System):
         if not self.chart.positive:
             return torch.ones(len(z), dtype=torch.bool, device=z.device)
         return (self.chart.state(z) >= 0).flatten(1).all(1)
+
+
+def landscape_for(problems: Sequence[Problem], tolerance: float) -> Landscape:
+    """The problems in the coordinates that suit them."""
+    ends = torch.stack([torch.stack([problem.start, problem.end]) for problem in problems]).detach()
+    system = System([problem.model for problem in problems], ends)
+    durations = None if problems[0].duration is None else ends.new_tensor([p.duration for p in problems])
+
+    def charted(ends: Tensor) -> Landscape:
+        chart = chart_for(system, ends, system.model._conserved())
+        start, end = chart.coordinates(ends).unbind(1)
+        return Landscape(chart, start, end, durations)
+
+    land, (start, end) = charted(ends), ends.unbind(1)
+    if not system.positive:
+        return land
+    # A polynomial on its way to zero dips below it. In logarithms none can, so the path stops just short.
+    # An end that attracts needs no such care, since the flow leads there.
+    attracts = land.slow_ends[:, 1] & (land.end_instability == 0) & land.geometric
+    dying = ((end == 0) & (start > 0)).any(-1) & ~attracts
+    if not dying.any():
+        return land
+    short = torch.lerp(end, start, 1e-3 * tolerance * dying.unsqueeze(-1).to(end))
+    lifted = charted(torch.stack([start, short], 1))
+    lifted.end_instability = land.end_instability
+    lifted.fixed_end = torch.where(dying.unsqueeze(-1), lifted.end, lifted.fixed_end)
+    return lifted
 
 
 def _filled(spread: Tensor, fallback: Tensor) -> Tensor:

@@ -166,5 +166,9 @@ def _same(run: Run, a: Candidate, b: Candidate, closeness: float) -> bool:
         return True  # one is a translation or a reflection of the other
     metric = run.land.metric[a.owner : a.owner + 1]
     mine, theirs = a.mesh.nodes, b.mesh.even_path(12)
+    if run.land.chart.logs is not None:  # paths that differ only where a species is all but gone are one
+        chart = run.land.chart.select([a.owner])
+        mine, theirs = chart.state(mine), chart.state(theirs)
+        metric = torch.diag_embed(theirs.abs().amax(1).clamp_min(1e-100) ** -2)
     gaps = norms((mine.unsqueeze(2) - theirs.unsqueeze(1)).flatten(1, 2), metric).reshape(mine.shape[1], -1)
     return bool(gaps.amin(1).max() < 0.04 * norms(theirs - theirs[:, :1], metric).max())
