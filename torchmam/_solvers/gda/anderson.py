@@ -11,7 +11,7 @@ _TRUST = 0.05  # the longest jump, relative to the state
 
 
 class Anderson:
-    """The last few moves of each member of a batch. See Walker and Ni, SIAM J. Numer. Anal. 49, 1715 (2011)."""
+    """The last few moves of each member of a batch. Walker and Ni, SIAM J. Numer. Anal. 49, 1715 (2011)."""
 
     def __init__(self, state: Tensor) -> None:
         self._states, self._moves = (state.new_zeros(len(state), _DEPTH, state[0].numel()) for _ in range(2))
@@ -26,9 +26,9 @@ class Anderson:
         if self._last is not None:  # NaN marks the next differences as void
             self._last = self._last[0], self._last[1].masked_fill(members.unsqueeze(1), torch.nan)
 
-    def jump(self, before: Tensor, after: Tensor) -> Tensor:
-        """What to add to `after`, which the iteration made from `before`, to land nearer its fixed point."""
-        state, move = after.flatten(1), (after - before).flatten(1)
+    def jump(self, after: Tensor, change: Tensor) -> Tensor:
+        """What to add to `after`, which the iteration reached by `change`, to land nearer its fixed point."""
+        state, move = after.flatten(1), change.flatten(1)
         if self._last is not None:
             self._states[:, self._slot] = (state - self._last[0]).nan_to_num_(0.0, 0.0, 0.0)
             self._moves[:, self._slot] = (move - self._last[1]).nan_to_num_(0.0, 0.0, 0.0)

@@ -77,7 +77,9 @@ class Candidate:
         last = abs(self.action - self.coarser.action)
         if self.coarser.coarser is None:
             return max(last, self.reading.defect)
-        return max(last, abs(self.coarser.action - self.coarser.coarser.action) / 2 ** (order + 1))
+        before = abs(self.coarser.action - self.coarser.coarser.action) / 2 ** (order + 1)
+        # What a corner costs depends on where in its cell it falls, so even three grids can agree too well.
+        return max(last, before, min(self.reading.defect, 2 * self.size / len(self.phi) ** 2))
 
     def error(self, order: int) -> float:
         total = self.grid_error(order) + self.size * (self.reading.residual**2 / _SOFTEST + 1e-13)

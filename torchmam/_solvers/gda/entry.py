@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import torch
@@ -10,53 +11,69 @@ from torch.linalg import vector_norm
 
 from torchmam._solvers.curves import arclength, fractions, interpolate, move_ends
 from torchmam._solvers.gda.candidate import Candidate
+from torchmam._solvers.gda.descent import has_fronts
+from torchmam._solvers.gda.grading import graded_nodes, too_coarse
 from torchmam._solvers.gda.settings import GDA
+from torchmam._solvers.gda.sharpen import sharpened
 from torchmam._solvers.problem import Guess, Problem
 from torchmam._solvers.starts import cold_starts
 from torchmam._solvers.system import System
 
+_COARSEST = 32
 _MOST_CELLS = 4096
-_MOST_VALUES = 2**20  # in one path; the iteration holds about a hundred such arrays
-_LARGE = 512  # variables, from which on a step's cost is arithmetic and a coarser first grid pays
+_MOST_VALUES = 2**21  # in one path; the iteration holds about a hundred such arrays
 
 
 def ladder(settings: GDA, width: int) -> list[int]:
     """The number of points on each grid, coarse to fine, for a model of `width` variables."""
-    coarsest = 16 if width >= _LARGE else 32
     if settings.points is None:
-        cells = [coarsest, 2 * coarsest, 4 * coarsest]
+        cells = [_COARSEST, 2 * _COARSEST, 4 * _COARSEST]
         while cells[-1] < _MOST_CELLS and 2 * cells[-1] * width <= _MOST_VALUES:
             cells.append(2 * cells[-1])
     else:
         cells = [settings.points - 1]
         # The error estimate wants three grids, even if the first is then very coarse.
-        while settings.refine and cells[0] >= (8 if len(cells) < 3 else 1.5 * coarsest):
+        while settings.refine and cells[0] >= (8 if len(cells) < 3 else 1.5 * _COARSEST):
             cells.insert(0, cells[0] // 2)
     return [count + 1 for count in cells]
 
 
 def enter(owner: int, problem: Problem, grids: Sequence[int], settings: GDA) -> list[Candidate]:
     """The first paths of a problem. Those of a snapshot come back on their grids, with their pasts."""
-    found: list[Candidate] = []
+    resumed = _resumed(owner, problem, grids)
+    if any(candidate.coarser for candidate in resumed):
+        return resumed
+    fronts = has_fronts(problem.model._grid) and problem.duration is None and settings.precondition
+    choices = grids[: max(1, len(grids) - 2) if fronts else 1]  # two finer grids must be left
     guesses = list(problem.guesses)
-    while guesses:
-        sizes = [len(guess.path) for guess in guesses]
-        depth = next((d for d in range(len(grids), 1, -1) if sizes[:d] == list(grids[:d])[::-1]), 1)
-        candidate = None
-        for guess, points in zip(reversed(guesses[:depth]), grids, strict=False):
-            candidate = Candidate(owner, *_resample(guess, problem, points), candidate)
-        found += [candidate] if candidate else []
-        del guesses[:depth]
-    if any(candidate.coarser for candidate in found):
-        return found
     # A symmetric guess would stay symmetric, and could pass for a minimum where it is only stationary.
-    if problem.explore or all(is_symmetric(candidate.phi, problem) for candidate in found):
+    if problem.explore or all(is_symmetric(_resample(g, problem, grids[0])[0], problem) for g in guesses):
         start, end = problem.start.detach(), problem.end.detach()
-        paths = cold_starts(System([problem.model], start), start[None], end[None], grids[0])[0]
+        system = System([problem.model], start)
+        straight, *bent = cold_starts(system, start[None], end[None], grids[0])[0]
         if settings.starts == "straight":
-            paths = paths[: 1 if problem.explore or not found else 0]
-        found += [Candidate(owner, path, torch.zeros_like(path)) for path in paths]
-    return found
+            paths = [straight] if problem.explore or not guesses else []
+        else:
+            paths = [straight, *(sharpened(system, torch.stack(bent), choices) if fronts and bent else bent)]
+        guesses += [Guess(path) for path in paths]
+    for points in choices:
+        firsts = [_resample(guess, problem, points) for guess in guesses]
+        if points == choices[-1] or not too_coarse(torch.stack([phi for phi, _ in firsts])):
+            break
+    return [Candidate(owner, phi, p) for phi, p in firsts]
+
+
+def _resumed(owner: int, problem: Problem, grids: Sequence[int]) -> list[Candidate]:
+    """A snapshot lists each path and then its coarser selves. Other guesses make no such chains."""
+    finer = dict(itertools.pairwise(grids))
+    found: list[Candidate] = []
+    for guess in reversed(problem.guesses):
+        points = len(guess.path)
+        if points not in grids:
+            return []
+        coarser = found.pop() if found and finer.get(len(found[-1].phi)) == points else None
+        found.append(Candidate(owner, *_resample(guess, problem, points), coarser))
+    return found[::-1]
 
 
 def is_symmetric(path: Tensor, problem: Problem) -> bool:
@@ -78,11 +95,12 @@ def _resample(guess: Guess, problem: Problem, points: int) -> tuple[Tensor, Tens
     if problem.model._positive:
         phi = phi.clamp_min(0)
     theta = torch.zeros_like(phi) if guess.momentum is None else guess.momentum.detach().to(start)
-    known = fractions(len(phi), phi)
+    known, wanted = fractions(len(phi), phi), fractions(points, phi)
     if problem.duration is not None and guess.time is not None:
         time = guess.time.detach().to(start)
         known = (time - time[0]) / (time[-1] - time[0])
     elif problem.duration is None and len(phi) != points:
         known = arclength(phi)
-    wanted = fractions(points, phi)
+        if len(phi) > points:
+            wanted = graded_nodes(phi[None], theta[None], torch.ones_like(phi[None, :, :1]), points)[0]
     return interpolate(phi, known, wanted), interpolate(theta, known, wanted) * problem.model._weight

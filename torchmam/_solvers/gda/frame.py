@@ -25,7 +25,7 @@ class Frame:
 
     Attributes:
         rate, friction: `(B, G)`, the fastest drift rate and the fastest `noise / (2 alpha)` of a bundle.
-        metric: `(B, 1, G * w)`, the inverse of the noise.
+        rates, metric: `(B, 1, G * w)`, the rate of each mode's bundle, and the inverse of its noise.
     """
 
     def __init__(self, system: System, phi: Tensor, p: Tensor, durations: Tensor | None, settings: GDA):
@@ -44,6 +44,7 @@ class Frame:
         slots, places, filled = _bundle(rate + friction, settings.precondition)
         self.rate, self.friction = (part[:, slots].amax(-1) for part in (rate, friction))
         self.width = slots.shape[1]
+        self.rates = self.rate.repeat_interleave(self.width, 1).unsqueeze(1)
         self.verbatim = settings.alpha is not None and not settings.precondition
         self.metric = (alpha * system.weight if self.verbatim else alpha / noise)[:, None, slots.flatten()]
         self.basis: Basis = _Scaled(spectra.basis, alpha.sqrt(), alive, slots.flatten(), places, filled)
@@ -77,7 +78,11 @@ class Frame:
 
     def lift(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """`phi` and `p`."""
-        return self.basis.synthesise(x, 0) + self._origin, self.basis.synthesise(y, 1)
+        return self.place(x), self.basis.synthesise(y, 1)
+
+    def place(self, x: Tensor) -> Tensor:
+        """`phi` alone."""
+        return self.basis.synthesise(x, 0) + self._origin
 
 
 class _Scaled:

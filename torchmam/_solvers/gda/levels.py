@@ -15,7 +15,7 @@ from torchmam._solvers.problem import Callback, Problem, Progress
 from torchmam._solvers.result import Result
 
 _ROUND = 10 * WINDOW  # steps after which the iteration is tuned again to where the paths have gone
-_VISIT = 4 * _ROUND  # steps on one grid, after which a finer one is the better hope
+_VISIT = 3 * _ROUND  # steps on one grid, after which a finer one is the better hope
 
 
 @dataclass
@@ -65,12 +65,12 @@ class _Run:
             best = winner(race.running, self.settings, self.tolerance)
             done = (
                 self.settings.points is None
-                and level >= 2
+                and len(best.lineage()) >= 3
                 and accepted(best, race.running, self.settings, self.tolerance)
             )
             race.over = done or last or self.exhausted or all(map(broken, race.running))
             if not race.over:
-                kept = survivors(race.running, level, self.tolerance)
+                kept = survivors(race.running, self.tolerance)
                 race.parked += [candidate for candidate in race.running if candidate not in kept]
                 race.running = [candidate.refined(self.grids[level + 1]) for candidate in kept]
 
@@ -92,11 +92,14 @@ class _Run:
         """Iterate in rounds. Each round leaves out the paths that need no more steps."""
         first = self.steps
         while not self.exhausted and self.steps - first < limit:
-            batch = self._unfinished(races, level, self.steps - first)
+            batch = self._unfinished(races, self.steps - first)
             if not batch:
                 return
             relaxation, begun = begin(batch, self.problems, self.settings), self.steps
-            while not self.exhausted and self.steps - begun < _ROUND:
+            # Tuning shakes a path, so rounds grow. The first is short: a start has no momentum to tune to.
+            cold = any(candidate.integral is None and candidate.coarser is None for candidate in batch)
+            length = WINDOW if cold else min(max(_ROUND, 2 * (begun - first)), 10 * _ROUND)
+            while not self.exhausted and self.steps - begun < length:
                 steps = min(WINDOW, self.settings.max_steps - self.steps)
                 relaxation.advance(steps)
                 check(batch, relaxation)
@@ -104,7 +107,7 @@ class _Run:
                 for owner in {candidate.owner for candidate in batch}:
                     self.races[owner].steps += steps
                 self._tell(level)
-                left = self._unfinished(races, level, self.steps - first)
+                left = self._unfinished(races, self.steps - first)
                 if sum(candidate in left for candidate in batch) <= self._worth_keeping(batch):
                     break
 
@@ -113,12 +116,12 @@ class _Run:
         values = len(batch) * batch[0].phi.numel()
         return 0 if values < 4000 else len(batch) // 2 if values < 40_000 else len(batch) - 1
 
-    def _unfinished(self, races: Sequence[_Race], level: int, spent: int) -> list[Candidate]:
+    def _unfinished(self, races: Sequence[_Race], spent: int) -> list[Candidate]:
         """The leader of a race runs until it settles. The others get a fair chance to overtake it."""
         left = []
         for race in races:
             leader = winner(race.running, self.settings, self.tolerance)
-            chance = 2 * _ROUND if level == 0 else 3 * WINDOW
+            chance = 2 * _ROUND if leader.coarser is None else 3 * WINDOW
             if not (self.settings.precondition and self.settings.accelerate):
                 chance *= 20
             left += [

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchmam.models._grid import Grid
 
+_SHORT = 128  # points on an axis
+
 
 class Basis(Protocol):
     """A canonical change of variables. `kind` is 0 for what transforms like phi, and 1 for p."""
@@ -70,7 +72,10 @@ class Fourier:
 
 
 class Cosine:
-    """The orthonormal cosine modes of a field between walls, through an FFT of twice the length."""
+    """The orthonormal cosine modes of a field between walls, through an FFT of twice the length.
+
+    On a short axis a table of the transform is several times faster.
+    """
 
     def __init__(self, grid: Grid, like: Tensor) -> None:
         self._grid = grid
@@ -79,14 +84,21 @@ class Cosine:
             k = torch.arange(count, dtype=like.dtype, device=like.device).reshape(-1, *[1] * (-1 - dim))
             phase = torch.polar(((1 + k.sign()) / count).sqrt(), -0.5 * math.pi * k / count)
             self._axes.append((dim, count, phase, (2 - k.sign()) * count * phase.conj()))
+        self._tables = None
+        if max(grid.shape) <= _SHORT:
+            self._tables = [_cosine_table(count, like) for count in grid.shape]
 
     def analyse(self, values: Tensor, kind: int) -> Tensor:
+        if self._tables is not None:
+            return self._multiply(values, self._tables)
         field = self._grid.unflatten(values)
         for dim, count, phase, _ in self._axes:
             field = (torch.fft.rfft(field, 2 * count, dim).narrow(dim, 0, count) * phase).real
         return self._grid.flatten(field)
 
     def synthesise(self, amplitudes: Tensor, kind: int) -> Tensor:
+        if self._tables is not None:
+            return self._multiply(amplitudes, [table.mT for table in self._tables])
         field = self._grid.unflatten(amplitudes)
         for dim, count, _, phase in self._axes:
             field = torch.fft.irfft(field * phase, 2 * count, dim).narrow(dim, 0, count)
@@ -94,3 +106,14 @@ class Cosine:
 
     def moduli(self, values: Tensor) -> Tensor:
         return self.analyse(values, 0).abs()
+
+    def _multiply(self, values: Tensor, tables: list[Tensor]) -> Tensor:
+        field = self._grid.unflatten(values) @ tables[-1].mT
+        return self._grid.flatten(field if len(tables) == 1 else tables[0] @ field)
+
+
+def _cosine_table(count: int, like: Tensor) -> Tensor:
+    """One mode in each row."""
+    index = torch.arange(count, dtype=like.dtype, device=like.device)
+    k = index.unsqueeze(-1)
+    return ((1 + k.sign()) / count).sqrt() * torch.cos(math.pi * k * (index + 0.5) / count)

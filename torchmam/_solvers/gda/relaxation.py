@@ -41,21 +41,24 @@ class Relaxation:
         self._travelled = torch.zeros_like(self.residual)
         self._size = _norm(self.state)
         self._anderson = Anderson(self.state) if scheme.settings.accelerate else None
+        self._jump: Tensor | None = None  # kept for the next step, so that `state` is the one judged
         self._windows = 0
 
     def advance(self, steps: int) -> None:
         """Take up to one window of steps, then judge them."""
-        state = self.state
+        state, weigh = self.state, self.scheme.spacing.weigh
         for left in range(steps, 0, -2):
-            base = state
+            base = state if self._jump is None else state + self._jump
             before = self.scheme.step(base) if left > 1 else base
             state = self.scheme.step(before)
-            move = _norm(state - before)
+            move = _norm(weigh(state - before))
             self._travelled = self._travelled + 2 * move
-            if self._anderson is not None and left > 1:
-                # The window's last jump is only recorded, so that the state is the one whose move is known.
-                jump = self._anderson.jump(base, state)
-                state = torch.where(_each((move < _CALM * self._size) & (left > 2)), state + jump, state)
+            if self._anderson is not None:
+                self._jump = torch.where(
+                    _each(move < _CALM * self._size),
+                    weigh(self._anderson.jump(state, weigh(state - base))),
+                    0.0,
+                )
         self._judge(state, move)
 
     def _judge(self, state: Tensor, move: Tensor) -> None:
@@ -65,18 +68,22 @@ class Relaxation:
         self._calmest = torch.where(_each(residual < self._least), state, self._calmest)
         self._least = torch.minimum(residual, self._least)
         self.state, self.residual = torch.where(_each(blown), self._calmest, state), residual
-        back_off = blown | self._oscillating()
+        back_off = fresh = blown | self._oscillating()
+        if (shifted := self.scheme.watch_descent(self.state)) is not None:
+            # The equations have changed, so the last move says nothing about the new ones.
+            self.residual, fresh = torch.where(shifted, residual.clamp_min(1e-3), residual), fresh | shifted
         self.caution = self.caution + back_off
         self.scheme.set_caution(self.caution)
-        if self._anderson is not None:
-            self._anderson.forget(back_off)
+        if self._anderson is not None and self._jump is not None:
+            self._anderson.forget(fresh)
+            self._jump.masked_fill_(_each(fresh), 0.0)
 
     def _oscillating(self) -> Tensor:
         """Much travel, little displacement and no fall in the residual. Leaving a saddle is none of these."""
         self._windows += 1
         if self._windows % _PATIENCE:
             return torch.zeros_like(self.residual, dtype=torch.bool)
-        circling = _norm(self.state - self._mark) < 0.3 * self._travelled
+        circling = _norm(self.scheme.spacing.weigh(self.state - self._mark)) < 0.3 * self._travelled
         stuck = (self.residual > 0.5 * self._marked_residual) & (self.residual > 1e-7)
         self._mark, self._marked_residual = self.state, self.residual
         self._travelled = torch.zeros_like(self._travelled)
@@ -86,9 +93,9 @@ class Relaxation:
 def search(
     system: System, paths: Tensor, durations: Tensor | None, steps: int, settings: GDA
 ) -> tuple[Tensor, Tensor]:
-    """Take `steps` steps from the coarse `paths (B, M + 1, n)`. Returns finite paths and their momenta `p`."""
+    """Take `steps` steps from the coarse `paths (B, M + 1, n)`. Returns finite paths and momenta `p`."""
     paths, rest = paths.detach(), torch.zeros_like(paths)
-    relaxation = Relaxation(Scheme(system, paths, rest, durations, settings), paths, rest)
+    relaxation = Relaxation(Scheme(system, paths, rest, durations, settings, graded=False), paths, rest)
     for done in range(0, steps, WINDOW):
         relaxation.advance(min(WINDOW, steps - done))
     phi, p = relaxation.scheme.lift(relaxation.state)

@@ -56,7 +56,7 @@ def find_saddle(system: System, phi: Tensor, p: Tensor, spent: Tensor) -> tuple[
 
 def _lag(system: System, frame: Frame, phi: Tensor) -> Tensor:
     """The drift over each mode's rate: roughly, how far `phi (1, K, n)` is from rest, in the frame."""
-    return frame.basis.analyse(system.drift(phi), 0) / frame.rate.repeat_interleave(frame.width, 1)
+    return frame.basis.analyse(system.drift(phi), 0) / frame.rates
 
 
 def _polish_dense(system: System, path: Tensor, index: int) -> tuple[Tensor | None, int | None]:
@@ -73,7 +73,7 @@ def _polish_large(
     system: System, frame: Frame, phi: Tensor, reach: float
 ) -> tuple[Tensor | None, int | None]:
     """Newton's method with GMRES, preconditioned by the rates that GDA uses."""
-    phi, rates = phi[None, None], frame.rate.repeat_interleave(frame.width, 1)[0].cpu().numpy()
+    phi, rates = phi[None, None], frame.rates.flatten().cpu().numpy()
     for _ in range(12):
         lag = _lag(system, frame, phi).flatten().cpu().numpy()
         jacobian = _jacobian(system, frame, phi)

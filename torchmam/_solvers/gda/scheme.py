@@ -7,9 +7,12 @@ from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 from torch.nn.functional import pad
 
-from torchmam._solvers.curves import arclength, fractions, interpolate
+from torchmam._solvers.curves import fractions
+from torchmam._solvers.gda.descent import has_fronts
 from torchmam._solvers.gda.frame import Frame
+from torchmam._solvers.gda.grading import graded_nodes
 from torchmam._solvers.gda.settings import GDA
+from torchmam._solvers.gda.spacing import DescentSpacing, Spacing
 from torchmam._solvers.gda.upwind import difference, solve_upwind
 from torchmam._solvers.system import System
 
@@ -21,22 +24,29 @@ class Scheme:
     """The iteration for a batch of paths on one grid. A state is `(B, M + 1, 2 m)`: `x`, then `y`.
 
     Nothing here reads from the device after set-up, and nothing loops over the points of a path.
+    Unless `graded`, the points of a geometric path are evenly spaced, as in the paper.
     """
 
-    def __init__(self, system: System, phi: Tensor, p: Tensor, durations: Tensor | None, settings: GDA):
+    def __init__(
+        self,
+        system: System,
+        phi: Tensor,
+        p: Tensor,
+        durations: Tensor | None,
+        settings: GDA,
+        *,
+        graded: bool = True,
+    ):
         self.system, self.durations, self.settings = system, durations, settings
         self.frame = Frame(system, phi, p, durations, settings)
         self._ends = phi[:, :1], phi[:, -1:]
-        self._nodes = fractions(phi.shape[1], phi)
         self._inverse_dt = None
         if durations is not None:
             self._inverse_dt = ((phi.shape[1] - 1) / durations).unsqueeze(-1).expand(phi.shape[:2])
-        self._free, self._absorbing = self._classify_ends(phi)
-        inside = pad(torch.ones_like(self._nodes[2:]), (1, 1))
-        self._x_share = 0.5 * inside.unsqueeze(-1)
-        self._free = torch.cat([self._free[0], torch.ones_like(phi[:, 2:, 0]), self._free[1]], 1).unsqueeze(
-            -1
-        )
+        (first, last), self._absorbing = self._classify_ends(phi)
+        self._free = torch.cat([first, torch.ones_like(phi[:, 2:, 0]), last], 1).unsqueeze(-1)
+        self._x_share = 0.5 * pad(torch.ones_like(phi[0, 2:, :1]), (0, 0, 1, 1))
+        self.spacing = self._choose_spacing(phi, p, graded and durations is None and not self.frame.verbatim)
         ones = torch.ones_like(self.frame.metric[0, 0])
         self._reversal = torch.cat([ones, -ones, ones, -ones, ones, ones[:1]])
         # Critically damped waves can share one evaluation of H. Others need the paper's alternation.
@@ -69,7 +79,18 @@ class Scheme:
     def lower(self, phi: Tensor, p: Tensor) -> Tensor:
         """The state for the paths `phi, p (B, M + 1, n)`."""
         x, y = self.frame.lower(phi, p)
-        return self.respace(torch.cat([x, y * self._free], -1))
+        state = torch.cat([x, y * self._free], -1)
+        if self.durations is None:
+            state = self.spacing.respace(state, fully=True)
+            self.watch_descent(state)
+        return state
+
+    def watch_descent(self, state: Tensor) -> Tensor | None:
+        """The members `(B,)` whose free descent no longer starts where it did."""
+        if not isinstance(self.spacing, DescentSpacing):
+            return None
+        x = state.chunk(2, -1)[0]
+        return self.spacing.watch(x, self.system.drift(self.frame.place(x)))
 
     def lift(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """`phi` and `p`, with the ends exact."""
@@ -81,12 +102,7 @@ class Scheme:
         """Sweep `u = x + alpha y` backward and `v = x - alpha y` forward, then even out the points."""
         for ways in self._passes:
             state = self._sweep(state, ways)
-        return self.respace(state)
-
-    def respace(self, state: Tensor) -> Tensor:
-        if self.durations is not None:
-            return state
-        return interpolate(state, arclength(state.chunk(2, -1)[0]).nan_to_num(0.0), self._nodes)
+        return self.spacing.respace(state) if self.durations is None else state
 
     def pace(self, tangent: Tensor, energy: Tensor, by_y: Tensor) -> Tensor:
         """The paper's lambda `(B, K)`, in points per unit time, where the path moves by `tangent` a point."""
@@ -102,6 +118,11 @@ class Scheme:
         basis = self.frame.basis
         by_x, by_y = basis.analyse(by_phi, 1), basis.analyse(by_p, 0)
         tangent = tangents(state[..., : by_x.shape[-1]])
+        if (
+            climbing := self.spacing.climbing
+        ) is not None:  # a lone wave would slide unless lambda fits its own difference
+            behind = difference(state[..., : by_x.shape[-1]], self.settings.order)
+            tangent[:, 1:] = torch.lerp(behind, tangent[:, 1:], climbing[:, 1:])
         pace = self.pace(tangent, energy, by_y) if self._inverse_dt is None else self._inverse_dt
         # Reversing time turns u into v, so one forward solve serves both.
         parts = (state, by_x, by_y, tangent, pace.unsqueeze(-1))
@@ -124,16 +145,22 @@ class Scheme:
             share = vecdot(descent, tangent) / vecdot(slide, tangent).clamp_min(1e-300)
             descent = torch.addcmul(descent, slide, share.unsqueeze(-1), value=-1)
         source = torch.addcmul(by_y[..., self._sources, :] - dx, self._alpha, descent)
+        if (climbing := self.spacing.climbing) is not None:
+            source[0].mul_(climbing[:, :-1].flip(1))
         bundles = self.frame.keep_totals(source).unflatten(-1, (self._damping.shape[1], -1))
         change = solve_upwind(self._damping, pace.squeeze(-1), bundles, order).flatten(-2)
         return pad(self.frame.keep_totals(change), (0, 0, 1, 0))
 
     def _apply(self, state: Tensor, phi: Tensor, du: Tensor, dv: Tensor) -> Tensor:
         """Add the changes of the waves. At each end the arriving wave is reflected into the other."""
+        if (climbing := self.spacing.climbing) is not None:
+            du = torch.lerp(dv, du, climbing)
         dx, dy = (du + dv) * self._x_share, (du - dv) * self._y_share
         if self.system.positive:
             dx = self._keep_positive(phi, dx)
         state = state + torch.cat([dx, dy], -1)
+        if climbing is not None:
+            state.chunk(2, -1)[1].mul_(climbing)
         if self._absorbing is not None:
             y = state.chunk(2, -1)[1]
             y[:, -1] = torch.where(self._absorbing, 2 * y[:, -2] - y[:, -3], y[:, -1])
@@ -145,6 +172,14 @@ class Scheme:
             room = torch.where(move < -1e-14 * phi.amax(-1, keepdim=True), (_KEPT - 1) * phi / move, 1.0)
             return dx * room.amin(-1, keepdim=True).clamp(0, 1)
         return self.frame.basis.analyse(torch.maximum(move, (_KEPT - 1) * phi), 0)
+
+    def _choose_spacing(self, phi: Tensor, p: Tensor, graded: bool) -> Spacing:
+        if not graded:
+            return Spacing(fractions(phi.shape[1], phi))
+        x, y = self.frame.lower(phi, p)
+        if has_fronts(self.system.grid) and self.settings.precondition and self.settings.alpha is None:
+            return DescentSpacing(self.frame, x, y, self.system.drift(phi), self._free[:, -1, 0] == 0)
+        return Spacing(graded_nodes(x, y, None, phi.shape[1]))
 
     def _classify_ends(self, phi: Tensor) -> tuple[tuple[Tensor, ...], Tensor | None]:
         """Whether the momentum is free at each end `(B, 1)`, and whether the far end is an extinction.

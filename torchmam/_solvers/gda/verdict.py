@@ -11,6 +11,7 @@ from torchmam._solvers.gda.candidate import Candidate, ranked
 from torchmam._solvers.gda.settings import GDA
 
 _HOPELESS = 14  # times that a path may back off
+_MANY = 16  # variables, from which on a mirror image is not worth refining
 
 
 def broken(candidate: Candidate) -> bool:
@@ -44,7 +45,7 @@ def accepted(best: Candidate, rivals: Sequence[Candidate], settings: GDA, tolera
     )
 
 
-def survivors(candidates: Sequence[Candidate], level: int, tolerance: float) -> list[Candidate]:
+def survivors(candidates: Sequence[Candidate], tolerance: float) -> list[Candidate]:
     """The distinct paths that a finer grid could still show to be the lowest."""
     order = [candidate for candidate in ranked(candidates) if not broken(candidate)]
     best = order[0]
@@ -53,7 +54,9 @@ def survivors(candidates: Sequence[Candidate], level: int, tolerance: float) -> 
     kept: list[Candidate] = []
     for candidate in sorted(order, key=lambda c: not c.settled(tolerance)):
         if not candidate.trusted or candidate.reading.residual > 2e-3:
-            hopeful = level == 0 or (candidate.trusted and candidate.action < 1.05 * best.action)
+            hopeful = candidate.coarser is None or (
+                candidate.action - 3 * candidate.reading.defect < 1.05 * best.action
+            )
         else:
             hopeful = candidate.action - best.action <= 3 * (_doubt(candidate) + _doubt(best))
         if (hopeful or candidate is best) and not any(same_climb(candidate, other) for other in kept):
@@ -65,6 +68,8 @@ def same_climb(a: Candidate, b: Candidate) -> bool:
     """Whether two paths spend the same action in the same place. What follows the climb is free."""
     if not (a.trusted and b.trusted) or abs(a.action - b.action) > 0.02 * a.size:
         return False
+    if a.phi.shape[-1] >= _MANY and abs(a.action - b.action) < 1e-7 * a.size:
+        return True
     extent = vector_norm(a.phi - a.phi[0], dim=-1).max()
     return bool(vector_norm(_centre(a) - _centre(b)) < 0.005 * extent)
 
