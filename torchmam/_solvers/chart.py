@@ -80,7 +80,7 @@ class Chart(System):
 def chart_for(system: System, states: Tensor, conserved: Tensor | None, *, logs: bool = True) -> Chart:
     """Coordinates for paths among `states (B, K, n)`; the first state of a member fixes its totals."""
     least = states.amin((0, 1))
-    logarithmic = (least > 0).to(states.dtype) if logs and _wants_logs(system, states) else None
+    logarithmic = (least > 0).to(states.dtype) if logs and wants_logs(system, states) else None
     if conserved is None or len(conserved) == 0:
         return Chart(system, logs=logarithmic)
     # The most abundant species take up the totals, since only the others are kept positive for certain.
@@ -95,7 +95,8 @@ def chart_for(system: System, states: Tensor, conserved: Tensor | None, *, logs:
     return Chart(system, origin, basis, dual, None if logarithmic is None else logarithmic[kept])
 
 
-def _wants_logs(system: System, states: Tensor) -> bool:
+def wants_logs(system: System, states: Tensor) -> bool:
+    """Whether the variables are concentrations that may span orders of magnitude."""
     if not system.positive or system.grid is None:
         return system.positive
     by_component = states.reshape(-1, system.grid.components, system.grid.cells)

@@ -18,6 +18,7 @@ from torchmam._solvers.contract import check_hamiltonian, checked
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result
 from torchmam._solvers.system import System
+from torchmam.models._grid import Grid
 
 Solver = gda.GDA | newton.Newton
 
@@ -45,22 +46,20 @@ def solve(
         torch.stack(ends).detach() for ends in zip(*((p.start, p.end) for p in problems), strict=True)
     )
     check_hamiltonian(System([problem.model for problem in problems], start), start, end)
-    sharpen = tolerance is None and any(map(_carries_gradient, problems))
-    solver, tolerance = settle_on(solver, tolerance, start.shape[-1])
+    solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
     results = [_without_solving(problem) for problem in problems]
-    rows = [row for row, result in enumerate(results) if result is None]
-    if rows:
+    for method in [solver] if isinstance(solver, gda.GDA) else [solver, gda.GDA()]:
+        rows = [row for row, result in enumerate(results) if result is None]
+        if not rows:
+            break
         pending = [dataclasses.replace(problems[row], start=start[row], end=end[row]) for row in rows]
-        if callback is not None and len(rows) < len(problems):
-            callback = _widened(callback, list(results))
+        report = (
+            callback if callback is None or len(rows) == len(results) else _widened(callback, list(results))
+        )
+        sharpen = tolerance is None and any(map(_carries_gradient, problems))
         with torch.no_grad():
-            if isinstance(solver, gda.GDA):
-                found = gda.solve(pending, solver, tolerance, callback)
-            else:
-                found = newton.solve(pending, solver, tolerance, callback)
-                found = _sharpened(pending, found, solver) if sharpen else found
-        for row, result in zip(rows, found, strict=True):
-            results[row] = result
+            for row, result in zip(rows, _run(method, pending, tolerance, report, sharpen), strict=True):
+                results[row] = result
     seconds = (time.perf_counter() - began) / len(problems)
     return [
         dataclasses.replace(result, action=_differentiable(result, problem), seconds=seconds)
@@ -69,25 +68,42 @@ def solve(
     ]
 
 
-def settle_on(solver: Any, tolerance: Any, variables: int) -> tuple[Solver, float]:
+def settle_on(solver: Any, tolerance: Any, variables: int, grid: Grid | None = None) -> tuple[Solver, float]:
     """The solver that will run on a problem of this size, and its relative tolerance."""
+    solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
+    if isinstance(solver, newton.Newton) and not newton.sizes(variables, grid, solver):
+        solver = gda.GDA()
+    return solver, tolerance or (_GDA_TOLERANCE if isinstance(solver, gda.GDA) else _NEWTON_TOLERANCE)
+
+
+def _run(
+    solver: Solver, problems: list[Problem], tolerance: float | None, callback: Callback | None, sharpen: bool
+) -> Sequence[Result | None]:
+    """Newton's method leaves a problem that is too large for it without a result."""
+    if isinstance(solver, gda.GDA):
+        return gda.solve(problems, solver, tolerance or _GDA_TOLERANCE, callback)
+    found = newton.solve(problems, solver, tolerance or _NEWTON_TOLERANCE, callback)
+    return _sharpened(problems, found, solver) if sharpen else found
+
+
+def _as_solver(solver: Any) -> Solver:
     if solver is None or isinstance(solver, str):
         if solver not in (None, "newton", "gda"):
             raise InputError(f"unknown solver {solver!r}; the solvers are newton and gda")
-        solver = gda.GDA() if solver == "gda" else newton.Newton()
+        return gda.GDA() if solver == "gda" else newton.Newton()
     if not isinstance(solver, Solver):
         raise InputError(
             f'solver must be "newton", "gda", torchmam.Newton(...) or torchmam.GDA(...), not {solver!r}'
         )
-    if isinstance(solver, newton.Newton) and not newton.fits(variables, solver):
-        solver = gda.GDA()
-    if tolerance is None:
-        return solver, _GDA_TOLERANCE if isinstance(solver, gda.GDA) else _NEWTON_TOLERANCE
-    if not _FINEST <= as_number(tolerance, "tolerance") < 1:
+    return solver
+
+
+def _as_tolerance(tolerance: Any) -> float | None:
+    if tolerance is not None and not _FINEST <= as_number(tolerance, "tolerance") < 1:
         raise InputError(
             f"tolerance is relative, and must be at least {_FINEST:g} and below 1, not {tolerance:g}"
         )
-    return solver, float(tolerance)
+    return None if tolerance is None else float(tolerance)
 
 
 def _without_solving(problem: Problem) -> Result | None:
@@ -161,23 +177,21 @@ def _carries_gradient(problem: Problem) -> bool:
     return torch.is_grad_enabled() and problem.model.hamiltonian(problem.start, 0 * problem.end).requires_grad
 
 
-def _sharpened(problems: list[Problem], results: list[Result], solver: newton.Newton) -> list[Result]:
+def _sharpened(
+    problems: list[Problem], results: list[Result | None], solver: newton.Newton
+) -> list[Result | None]:
     """The action's gradient has about half as many digits as the action, so a few more steps are tried."""
-    rows = [row for row, result in enumerate(results) if result.converged]
-    warm = [dataclasses.replace(problems[r], guesses=(results[r]._as_guess(),), explore=False) for r in rows]
-    finer = (
-        newton.solve(warm, dataclasses.replace(solver, max_steps=30), _GRADIENT_TOLERANCE, None)
-        if rows
-        else []
-    )
-    results = list(results)
-    for row, new in zip(rows, finer, strict=True):
-        if new.converged:
-            old = results[row]
-            results[row] = dataclasses.replace(
-                new, local_minima=old.local_minima, steps=old.steps + new.steps
-            )
-    return results
+    old = {row: result for row, result in enumerate(results) if result and result.converged}
+    if not old:
+        return results
+    warm = [dataclasses.replace(problems[row], guesses=(old[row]._as_guess(),), explore=False) for row in old]
+    finer = newton.solve(warm, dataclasses.replace(solver, max_steps=30), _GRADIENT_TOLERANCE, None)
+    better = {
+        row: dataclasses.replace(new, local_minima=old[row].local_minima, steps=old[row].steps + new.steps)
+        for row, new in zip(old, finer, strict=True)
+        if new and new.converged
+    }
+    return [better.get(row, result) for row, result in enumerate(results)]
 
 
 def _differentiable(result: Result, problem: Problem) -> Tensor:

@@ -43,6 +43,7 @@ class Candidate:
     converged: bool = False
     failure: str = ""
     attempts: int = 0  # at finding its saddle
+    stalls: int = 0
     unwound: int = 0  # how often turns were added at its start
 
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 
-from torchmam._solvers.newton.basis import degree_for
+from torchmam._solvers.newton import modes
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.first import (
     cold_candidates,
@@ -20,7 +21,7 @@ from torchmam._solvers.newton.landscape import landscape_for
 from torchmam._solvers.newton.mesh import concatenate
 from torchmam._solvers.newton.refine import refine
 from torchmam._solvers.newton.report import Saddles, as_results
-from torchmam._solvers.newton.run import Run, element_bytes
+from torchmam._solvers.newton.run import Run
 from torchmam._solvers.newton.saddles import NEAR, saddles_near
 from torchmam._solvers.newton.search import explore, prune, ridge_rivals, spiral_rivals, stop_at_saddles
 from torchmam._solvers.newton.settings import Newton
@@ -28,16 +29,39 @@ from torchmam._solvers.problem import Callback, Problem
 from torchmam._solvers.result import Result
 
 
-def fits(variables: int, settings: Newton) -> bool:
-    """Whether the dense blocks of a typical path fit in the memory allowed."""
-    return 24 * element_bytes(variables, degree_for(variables)) <= settings.memory * 1e9
-
-
 def solve(
     problems: Sequence[Problem], settings: Newton, tolerance: float, callback: Callback | None
-) -> list[Result]:
-    """Solve a batch of problems of one size, all geometric or all of fixed duration."""
-    run = Run(landscape_for(problems, tolerance), settings, tolerance, callback)
+) -> list[Result | None]:
+    """Solve a batch of problems of one size, all geometric or all of fixed duration.
+
+    A problem that needs more memory than the settings allow has no result.
+    """
+    done: list[Result | None] = [None] * len(problems)
+    coarse: list[Result] = []
+    for count in modes.ladder(problems, settings):
+        land = landscape_for(
+            problems, tolerance, None if count is None else partial(modes.smooth_chart, count=count)
+        )
+        run = Run(land, settings, tolerance * (1 - modes.SHARE * (count is not None)), callback)
+        run.steps = [result.steps for result in coarse] or run.steps
+        fine = _stages(run, problems)
+        if count is None:
+            return [known or result for known, result in zip(done, fine, strict=True)]
+        for row, rough in enumerate(coarse):
+            done[row] = done[row] or modes.confirmed(problems[row], rough, fine[row], tolerance)
+        if all(done):
+            break
+        coarse = fine
+        problems = [_continued(problem, result) for problem, result in zip(problems, fine, strict=True)]
+    return done
+
+
+def _continued(problem: Problem, result: Result) -> Problem:
+    guesses = tuple(minimum._as_guess() for minimum in (result, *result.local_minima))
+    return dataclasses.replace(problem, guesses=guesses, explore=False) if result.converged else problem
+
+
+def _stages(run: Run, problems: Sequence[Problem]) -> list[Result]:
     warm = remembered_candidates(run, problems)
     exploring = [index for index, problem in enumerate(problems) if problem.explore or not problem.guesses]
     rough = (

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmam._solvers import gda
+from torchmam._solvers.chart import Chart
 from torchmam._solvers.curves import move_ends
 from torchmam._solvers.fixed_points import polish
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.candidate import Candidate
+from torchmam._solvers.newton.mesh import Mesh, with_nodes
 from torchmam._solvers.newton.report import Memory
 from torchmam._solvers.newton.run import Run
 from torchmam._solvers.newton.saddles import crossings, saddles_between
@@ -112,19 +114,21 @@ def remembered_candidates(run: Run, problems: Sequence[Problem]) -> list[Candida
 
 
 def _memory(run: Run, guess: Guess) -> Memory | None:
-    """The guess's mesh, if it is in the coordinates of this solve."""
-    memory, chart = guess.memory, run.land.chart
-    if not isinstance(memory, Memory):
+    """The guess's mesh in the coordinates of this solve, if a linear map leads there."""
+    memory, new = guess.memory, run.land.chart
+    if not isinstance(memory, Memory) or memory.mesh.durations.device != run.land.start.device:
         return None
-    coefficients = memory.mesh.coefficients
-    if coefficients.shape[-1] != run.variables or coefficients.device != run.land.start.device:
+    if memory.mesh.coefficients.shape[-1] == run.variables and all(
+        a is b or (a is not None and b is not None and torch.equal(a, b))
+        for a, b in ((memory.basis, new.basis), (memory.logs, new.logs))
+    ):
+        return memory
+    if memory.basis is None or memory.logs is not None or new.logs is not None:
         return None
-    pairs = ((memory.basis, chart.basis), (memory.logs, chart.logs))
-    return (
-        memory
-        if all(a is b or (a is not None and b is not None and torch.equal(a, b)) for a, b in pairs)
-        else None
-    )
+    mesh, old = memory.mesh, Chart(new.system, memory.origin, memory.basis, memory.dual)
+    bubbles = new.coordinates(mesh.coefficients[:, :, :-2] @ memory.basis)
+    nodes, momenta = new.lower(*old.lift(mesh.nodes, mesh.momenta))
+    return memory._replace(mesh=Mesh(with_nodes(bubbles, nodes), mesh.durations, momenta))
 
 
 def _fitted(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -127,14 +127,16 @@ class Landscape(System):
         return (self.chart.state(z) >= 0).flatten(1).all(1)
 
 
-def landscape_for(problems: Sequence[Problem], tolerance: float) -> Landscape:
-    """The problems in the coordinates that suit them."""
+def landscape_for(
+    problems: Sequence[Problem], tolerance: float, reduced: Callable[[System, Tensor], Chart] | None = None
+) -> Landscape:
+    """The problems in the coordinates that suit them, or in those that `reduced(system, ends)` gives."""
     ends = torch.stack([torch.stack([problem.start, problem.end]) for problem in problems]).detach()
     system = System([problem.model for problem in problems], ends)
     durations = None if problems[0].duration is None else ends.new_tensor([p.duration for p in problems])
 
     def charted(ends: Tensor) -> Landscape:
-        chart = chart_for(system, ends, system.model._conserved())
+        chart = reduced(system, ends) if reduced else chart_for(system, ends, system.model._conserved())
         start, end = chart.coordinates(ends).unbind(1)
         return Landscape(chart, start, end, durations)
 

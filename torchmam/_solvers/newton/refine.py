@@ -136,7 +136,8 @@ def _estimate(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float
     if candidate.crossing is not None:
         candidate.error += run.land.end_offset[candidate.owner].item()
     candidate.relaxed = candidate.relaxed and tolerance <= run.tolerance
-    if outcome.status == Status.STUCK or not math.isfinite(candidate.error):
+    candidate.stalls += outcome.status == Status.STUCK  # a finer mesh often frees it
+    if candidate.stalls == 3 or not math.isfinite(candidate.error):
         _fail(candidate, "no step lowers the action, although the path is not stationary")
 
 

@@ -30,7 +30,9 @@ class Memory(NamedTuple):
     action: float
     at_saddle: bool
     softening: float
-    basis: Tensor | None  # of the chart that the mesh is in
+    origin: Tensor | None  # this and the rest are the chart that the mesh is in
+    basis: Tensor | None
+    dual: Tensor | None
     logs: Tensor | None
 
 
@@ -53,7 +55,13 @@ def as_results(land: Landscape, group: Sequence[Candidate], saddles: Saddles) ->
     for row, (c, guess) in enumerate(zip(group, _guesses(land, group, mesh), strict=True)):
         assert guess.momentum is not None
         assert guess.time is not None
-        memory = Memory(c.mesh, c.action, c.crossing is not None, c.softening, chart.basis, chart.logs)
+        frame = (
+            None if chart.origin is None else chart.origin[row, None],
+            chart.basis,
+            chart.dual,
+            chart.logs,
+        )
+        memory = Memory(c.mesh, c.action, c.crossing is not None, c.softening, *frame)
         results.append(
             Result(
                 action=actions[row],
