@@ -16,6 +16,7 @@ from torchmam._solvers.gda.frame import Frame
 from torchmam.models._grid import Grid
 
 _ALIGNED = 0.5  # the cosine between the drift and the way on at which a descent begins
+_BRISK = 0.2  # of its mean speed, which a descent must have reached to begin
 _ONWARD = 0.1  # and the least that it may fall to, where the path turns
 
 
@@ -39,7 +40,7 @@ def descent_start(frame: Frame, x: Tensor, drift: Tensor, before: Tensor | None 
     margin = max(1, cells // 32)
     length = length * (index > last.unsqueeze(-1))
     # Near the saddle the flow is too sensitive to be followed forward, so it must be well under way.
-    brisk = speed * length.sum(1, keepdim=True) > 0.5 * vecdot(speed, length).unsqueeze(-1)
+    brisk = speed * length.sum(1, keepdim=True) > _BRISK * vecdot(speed, length).unsqueeze(-1)
     start = torch.where((length > 0) & brisk & (cosine > _ALIGNED), index, cells).amin(1) + 2 * margin
     if before is not None:
         start = torch.where(before > last + margin, before, start)

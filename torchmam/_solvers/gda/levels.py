@@ -10,7 +10,7 @@ from torchmam._solvers.gda.entry import enter, ladder
 from torchmam._solvers.gda.relaxation import WINDOW
 from torchmam._solvers.gda.report import report
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.gda.verdict import accepted, broken, survivors, winner
+from torchmam._solvers.gda.verdict import accepted, broken, stalled, survivors, winner
 from torchmam._solvers.problem import Callback, Problem, Progress
 from torchmam._solvers.result import Result
 
@@ -68,7 +68,8 @@ class _Run:
                 and len(best.lineage()) >= 3
                 and accepted(best, race.running, self.settings, self.tolerance)
             )
-            race.over = done or last or self.exhausted or all(map(broken, race.running))
+            hopeless = all(map(broken, race.running)) or (self.settings.points is None and stalled(best))
+            race.over = done or last or self.exhausted or hopeless
             if not race.over:
                 kept = survivors(race.running, self.tolerance)
                 race.parked += [candidate for candidate in race.running if candidate not in kept]

@@ -10,7 +10,7 @@ from torchmam._solvers.gda.candidate import Candidate, ranked
 from torchmam._solvers.gda.entry import is_symmetric
 from torchmam._solvers.gda.saddle import find_saddle
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.gda.verdict import accepted, broken, same_climb, total_error, winner
+from torchmam._solvers.gda.verdict import accepted, broken, same_climb, stalled, total_error, winner
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Quadrature, Result
 from torchmam._solvers.system import System
@@ -65,6 +65,11 @@ def _fault(
         return (
             f"the residual is still {best.reading.residual:.1e} after {settings.max_steps} steps; "
             "raise max_steps, or use the default solver"
+        )
+    if stalled(best):
+        return (
+            f"the residual stalls at {best.reading.residual:.1e} on every grid, as when the rates change "
+            "greatly along the path; use the default solver, or give an initial path"
         )
     remedy = "raise max_steps" if exhausted else "raise points"
     error = total_error(best, rivals, settings) / max(best.size, 1e-300)

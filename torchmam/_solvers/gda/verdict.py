@@ -18,6 +18,12 @@ def broken(candidate: Candidate) -> bool:
     return candidate.reading.caution >= _HOPELESS
 
 
+def stalled(candidate: Candidate) -> bool:
+    """Whether grid after grid has left the path far from settled, so that finer ones are a waste."""
+    recent = candidate.lineage()[:4]
+    return len(recent) == 4 and all(past.reading.residual > 3e-4 for past in recent)
+
+
 def winner(candidates: Sequence[Candidate], settings: GDA, tolerance: float) -> Candidate:
     """The lowest path, or a settled one that ties with it.
 
