@@ -26,22 +26,28 @@ class Curvature(NamedTuple):
 
 def curvature(system: System, phi: Tensor, p: Tensor) -> Curvature:
     """All three blocks at `(B, ..., n)` points."""
-    return Curvature(*_blocks(system, phi, p, 3))
+    return Curvature(*_blocks(system, phi, p, 3)[1:])
 
 
 def momentum_curvature(system: System, phi: Tensor, p: Tensor) -> Tensor:
     """The block `pp` alone."""
-    return _blocks(system, phi, p, 1)[0]
+    return _blocks(system, phi, p, 1)[1]
 
 
 def linearise(system: System, phi: Tensor) -> tuple[Tensor, Tensor]:
     """The noise covariance and the Jacobian of the drift at `(B, ..., n)` points."""
-    noise, jacobian = _blocks(system, phi, torch.zeros_like(phi), 2)
+    _, noise, jacobian = _blocks(system, phi, torch.zeros_like(phi), 2)
     return noise, jacobian
 
 
+def drift_and_jacobian(system: System, phi: Tensor) -> tuple[Tensor, Tensor]:
+    """Both for the cost of the Jacobian."""
+    drift, _, jacobian = _blocks(system, phi, torch.zeros_like(phi), 2)
+    return drift, jacobian
+
+
 def _blocks(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
-    """The first `count` of `pp`, `px` and `xx`, in passes of bounded size."""
+    """`dH/dp`, then the first `count` of `pp`, `px` and `xx`, in passes of bounded size."""
     shape, n = phi.shape, phi.shape[-1]
     phi, p = phi.detach().reshape(len(phi), -1, n), p.detach().reshape(len(p), -1, n)
     per_point = len(phi) * n * system.width
@@ -53,7 +59,7 @@ def _blocks(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
             for some in zip(phi.split(points, 1), p.split(points, 1), strict=True)
         ]
     blocks = parts[0] if len(parts) == 1 else [torch.cat(part, 1) for part in zip(*parts, strict=True)]
-    return [block.reshape(*shape, n) for block in blocks]
+    return [block.reshape(*shape, *block.shape[3:]) for block in blocks]
 
 
 def _by_copying(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
@@ -64,7 +70,8 @@ def _by_copying(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tens
     slopes = _gradient(system.energy(x, y).sum(), (y, x)[: rows // n], create_graph=True)
     picked = (torch.cat(slopes, -1) if count == 3 else slopes[0]).diagonal(dim1=-2, dim2=-1).sum()
     second = _gradient(picked, (y, x)[:count])
-    return second if count < 3 else [second[0][:, :, :n], *second[1].split(n, 2)]
+    second = second if count < 3 else [second[0][:, :, :n], *second[1].split(n, 2)]
+    return [slopes[0][:, :, 0].detach(), *second]
 
 
 def _by_mapping(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
@@ -73,7 +80,7 @@ def _by_mapping(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tens
     x, y = phi.clone().requires_grad_(), p.clone().requires_grad_()
     slopes = _gradient(system.energy(x, y).sum(), (y, x) if count == 3 else (y,), create_graph=True)
     rows = torch.eye(n, dtype=phi.dtype, device=phi.device)[:, None, None].expand(n, *phi.shape)
-    blocks = []
+    blocks = [slopes[0].detach()]
     for slope, inputs in zip(slopes, ((y, x)[:count], (x,)), strict=False):
         found: tuple[Tensor | None, ...] = (None,) * len(inputs)
         if slope.requires_grad:

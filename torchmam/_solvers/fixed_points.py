@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.derivatives import drift_and_jacobian
 from torchmam._solvers.system import System
 
 
@@ -32,7 +32,7 @@ def polish(
     should be removed first, with a `Chart`.
     """
     for _ in range(iterations):
-        jacobian, drift = linearise(system, phi)[1], system.drift(phi)
+        drift, jacobian = drift_and_jacobian(system, phi)
         if rate is None:
             rate = _typical_rate(jacobian)
         step = newton_step(jacobian, drift, rate.expand(phi.shape[:-1]))

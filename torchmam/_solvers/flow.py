@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.derivatives import drift_and_jacobian
 from torchmam._solvers.system import System
 
 _GAMMA = 1 / (2 + math.sqrt(2))
@@ -31,11 +31,11 @@ def follow_flow(
     the points `(B, ..., K, n)` and their times `(B, ..., K)`; a point that waits for others repeats.
     The method is the L-stable Rosenbrock pair of Shampine and Reichelt, SIAM J. Sci. Comput. 18, 1 (1997).
     """
-    drift, time = system.drift(phi), torch.zeros_like(step)
+    (drift, jacobian), time = drift_and_jacobian(system, phi), torch.zeros_like(step)
     done = torch.zeros_like(step, dtype=torch.bool)
     points, times = [phi], [time]
     for _ in range(max_steps):
-        moved, new_drift, error = _rosenbrock(system, phi, drift, step)
+        moved, new_drift, new_jacobian, error = _rosenbrock(system, phi, drift, jacobian, step)
         move = ((moved - phi) / scale).abs().amax(-1)
         # Near a fixed point the error is held below the move, or a large step would damp a growing mode.
         allowed = (0.05 * move).clamp(1e-7 * tolerance, tolerance)
@@ -44,6 +44,7 @@ def follow_flow(
         accept = (excess <= 1) & ~done
         phi = torch.where(accept.unsqueeze(-1), moved, phi)
         drift = torch.where(accept.unsqueeze(-1), new_drift, drift)
+        jacobian = torch.where(accept[..., None, None], new_jacobian, jacobian)
         time = time + step * accept
         points.append(phi)
         times.append(time)
@@ -56,11 +57,13 @@ def follow_flow(
     return torch.stack(points, -2), torch.stack(times, -1)
 
 
-def _rosenbrock(system: System, phi: Tensor, drift: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """One step: the new point, its drift and the error."""
+def _rosenbrock(
+    system: System, phi: Tensor, drift: Tensor, jacobian: Tensor, step: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """One step: the new point, its drift and Jacobian, and the error."""
     h = step.unsqueeze(-1)
     eye = torch.eye(phi.shape[-1], dtype=phi.dtype, device=phi.device)
-    inverse = torch.linalg.inv_ex(eye - (_GAMMA * h).unsqueeze(-1) * linearise(system, phi)[1])[0]
+    inverse = torch.linalg.inv_ex(eye - (_GAMMA * h).unsqueeze(-1) * jacobian)[0]
 
     def solve(vector: Tensor) -> Tensor:
         return (inverse @ vector.unsqueeze(-1)).squeeze(-1)
@@ -69,6 +72,6 @@ def _rosenbrock(system: System, phi: Tensor, drift: Tensor, step: Tensor) -> tup
     middle = system.drift(phi + 0.5 * h * first)
     second = solve(middle - first) + first
     moved = phi + h * second
-    last = system.drift(moved)
+    last, new_jacobian = drift_and_jacobian(system, moved)
     third = solve(last - (6 + math.sqrt(2)) * (second - middle) - 2 * (first - drift))
-    return moved, last, h / 6 * (first - 2 * second + third)
+    return moved, last, new_jacobian, h / 6 * (first - 2 * second + third)

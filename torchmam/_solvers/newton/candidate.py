@@ -35,6 +35,7 @@ class Candidate:
     error: float = math.inf
     residual: float = math.inf
     max_hamiltonian: float = math.inf
+    pieces: Tensor | None = None  # (1, E): the action of each element
     element_errors: list[float] = field(default_factory=list)
     softening_error: float = 0.0
     softening_slope: tuple[float, float] | None = None  # the last softening, and dS/dsoftening there

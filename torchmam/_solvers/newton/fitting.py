@@ -26,7 +26,7 @@ def fit(
     *,
     turning: Tensor | bool = True,
 ) -> Mesh:
-    """A coarse mesh along `path (B, M + 1, n)`. Members that may be `turning` get elements for their turns."""
+    """A coarse mesh along `path (B, M + 1, n)`. Members that are `turning` get elements for their turns."""
     sides = path.diff(dim=1)
     lengths = norms(sides, land.metric)
     total = lengths.sum(1, keepdim=True).clamp_min(1e-150)

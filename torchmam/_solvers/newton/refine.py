@@ -131,7 +131,7 @@ def _estimate(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float
         shortcuts = spirals.shortcuts(run.land.select([candidate.owner]), candidate.mesh)
         for slow, index, excess in zip(_slow_ends(run, candidate), (0, -1), shortcuts, strict=True):
             errors[index] += slow * excess
-    candidate.element_errors = errors
+    candidate.element_errors, candidate.pieces = errors, outcome.point.pieces
     candidate.error = sum(errors) + candidate.softening_error + abs(outcome.gain)
     if candidate.crossing is not None:
         candidate.error += run.land.end_offset[candidate.owner].item()
@@ -163,12 +163,11 @@ def _check_quadrature(run: Run, group: Sequence[Candidate]) -> None:
         points = basis_for(mesh.degree, mesh.degree + 6, mesh.durations).points
         other = mesh._replace(momenta=mesh.interpolate(mesh.momenta, mesh.times_at(points)))
         accuracy = mesh.durations.new_tensor([0.01 * run.target(c) for c in alike])
-        first, second = settle(land, mesh, accuracy), settle(land, other, accuracy)
-        changes = torch.where(
-            second.action.isfinite().unsqueeze(-1) | second.pieces.isfinite(),
-            (second.pieces - first.pieces).abs(),
-            first.pieces.abs(),
+        first, second = (
+            torch.cat([c.pieces for c in alike if c.pieces is not None]),
+            settle(land, other, accuracy).pieces,
         )
+        changes = torch.where(second.isfinite(), second - first, first).abs()
         for candidate, change in zip(alike, changes.tolist(), strict=True):
             candidate.element_errors = [a + b for a, b in zip(candidate.element_errors, change, strict=True)]
             candidate.error += sum(change)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmam._solvers.curves import fractions, interpolate, running_sum
-from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.derivatives import drift_and_jacobian, linearise
 from torchmam._solvers.fixed_points import polish, spectrum, unstable_count
 from torchmam._solvers.flow import follow_flow
 from torchmam._solvers.newton.candidate import Crossing
@@ -87,9 +87,9 @@ def _settle_rare(land: Landscape, z: Tensor) -> Tensor:
     logs = land.chart.logs
     assert logs is not None
     for _ in range(4):
-        drift = land.chart.drift(z)
+        drift, jacobian = drift_and_jacobian(land.chart, z)
         # In the concentrations themselves, where the balance of a rare species is linear.
-        jacobian = linearise(land.chart, z)[1] + torch.diag_embed(drift * logs - land.rate[:, None, None])
+        jacobian = jacobian + torch.diag_embed(drift * logs - land.rate[:, None, None])
         step = torch.linalg.solve_ex(jacobian, -drift)[0].nan_to_num(0.0, 0.0, 0.0)
         z = z + torch.where(logs > 0, step.clamp_min(-0.99).log1p(), step)
     return z
@@ -168,7 +168,7 @@ def along_ridge(land: Landscape, saddle: Tensor, sign: float) -> Tensor | None:
     """
     trail, point = [saddle], saddle.unsqueeze(0)
     for count in range(60):
-        jacobian = linearise(land.chart, point)[1]
+        drift, jacobian = drift_and_jacobian(land.chart, point)
         if not jacobian.isfinite().all():
             return None
         values, vectors = torch.linalg.eig(jacobian)
@@ -180,7 +180,7 @@ def along_ridge(land: Landscape, saddle: Tensor, sign: float) -> Tensor | None:
             follows = (values.real > 0).scatter(1, order[:, :1], False)
             values = torch.where(follows, -values.conj(), values)
             inverse = values.conj() / (values.abs() ** 2 + (1e-4 * land.rate.unsqueeze(-1)) ** 2)
-            parts = torch.linalg.solve_ex(vectors, land.chart.drift(point).to(vectors.dtype))[0]
+            parts = torch.linalg.solve_ex(vectors, drift.to(vectors.dtype))[0]
             step = -apply(vectors, inverse * parts).real
         size = _gap(step, 0, land.scale).item()
         if not size > 1e-4:
