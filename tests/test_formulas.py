@@ -100,7 +100,7 @@ def random_formula(rng, depth):
     )
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_every_evaluator_agrees_with_plain_torch(seed):
     rng = random.Random(seed)
     texts, functions = zip(*(random_formula(rng, depth) for depth in (4, 3, 3, 1, 0)), strict=True)

@@ -275,7 +275,7 @@ def test_biomodels_states(number):
 def test_biomodels_actions(number, actions):
     model, reference = biomodel(number)
     low, high = torchmam.stable_states(model, reference["stable"], saddles=False).values()
-    results = torchmam.minimize_action(model, [low, high], [high, low])
+    results = [torchmam.minimize_action(model, *ends) for ends in ((low, high), (high, low))]
     found = [result.action.item() for result in results]
     if actions is None:
         assert all(0 < result.error_estimate < 1e-4 * result.action < float("inf") for result in results)
