@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-import torch
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
+from scipy.sparse.linalg import LinearOperator, gmres
 from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import pad
@@ -17,11 +15,11 @@ from torchmam._solvers.derivatives import linearise
 from torchmam._solvers.fixed_points import polish, spectrum, unstable_count
 from torchmam._solvers.gda.frame import Frame
 from torchmam._solvers.gda.settings import GDA
+from torchmam._solvers.gda.stability import count_unstable, jacobian
 from torchmam._solvers.system import System
 
 _DENSE = 256
 _TRIED = 4  # slow points of a path that are polished
-_EIGENVALUES = 6
 
 
 def find_saddle(system: System, phi: Tensor, p: Tensor, spent: Tensor) -> tuple[Tensor | None, int | None]:
@@ -73,45 +71,24 @@ def _polish_large(
     system: System, frame: Frame, phi: Tensor, reach: float
 ) -> tuple[Tensor | None, int | None]:
     """Newton's method with GMRES, preconditioned by the rates that GDA uses."""
-    phi, rates = phi[None, None], frame.rates.flatten().cpu().numpy()
+    phi = phi[None, None]
     for _ in range(12):
         lag = _lag(system, frame, phi).flatten().cpu().numpy()
-        jacobian = _jacobian(system, frame, phi)
         if np.linalg.norm(lag) < 1e-9 * reach:
-            return phi[0, 0], _count_unstable(jacobian, rates)
+            return phi[0, 0], count_unstable(system, frame, phi)
         if not np.isfinite(lag).all():
             break
-        operator = LinearOperator((len(lag),) * 2, lambda v, j=jacobian: j(v) / rates, dtype=lag.dtype)
-        step = gmres(operator, -lag, rtol=1e-3, restart=60, maxiter=2)[0]
+        step = gmres(_operator(system, frame, phi), -lag, rtol=1e-3, restart=60, maxiter=2)[0]
         step *= min(1.0, reach / max(float(np.linalg.norm(step)), 1e-300))
         phi = phi + frame.basis.synthesise(phi.new_tensor(step)[None, None], 0)
     return None, None
 
 
-def _jacobian(system: System, frame: Frame, phi: Tensor) -> Callable[[np.ndarray], np.ndarray]:
-    """Products with the drift's Jacobian at `phi (1, 1, n)`, in the frame."""
-    with torch.enable_grad():
-        phi, p = phi.detach().requires_grad_(), torch.zeros_like(phi, requires_grad=True)
-        (by_phi,) = torch.autograd.grad(system.energy(phi, p).sum(), phi, create_graph=True)
+def _operator(system: System, frame: Frame, phi: Tensor) -> LinearOperator:
+    """The derivative of `_lag`."""
+    product, size = jacobian(system, frame, phi), frame.rates.shape[-1]
 
-    def product(vector: np.ndarray) -> np.ndarray:
-        push = frame.basis.synthesise(phi.new_tensor(vector).reshape(1, 1, -1), 0)
-        (image,) = torch.autograd.grad(by_phi, p, push, retain_graph=True)
-        return frame.basis.analyse(image, 0).flatten().cpu().numpy()
+    def apply(vector: np.ndarray) -> np.ndarray:
+        return (product(phi.new_tensor(vector).reshape(1, 1, -1)) / frame.rates).flatten().cpu().numpy()
 
-    return product
-
-
-def _count_unstable(jacobian: Callable[[np.ndarray], np.ndarray], rates: np.ndarray) -> int | None:
-    """From the rightmost eigenvalues, or `None` if they do not come cheaply or are all unstable."""
-    # ARPACK's tolerance is relative, so the neutral modes of a field are shifted away from zero.
-    shift = float(np.median(np.unique(rates)[:3]))
-    size = len(rates)
-    operator = LinearOperator((size, size), lambda v: jacobian(v) + shift * v, dtype=rates.dtype)
-    first = jacobian(np.random.default_rng(0).normal(size=size)) / rates**2
-    try:
-        values = eigs(operator, _EIGENVALUES, which="LR", v0=first, ncv=60, maxiter=20, tol=1e-5)[0] - shift
-    except ArpackError:
-        return None
-    count = int(unstable_count(torch.from_numpy(np.append(values, -rates.max()))))
-    return count if count < _EIGENVALUES else None
+    return LinearOperator((size, size), apply, dtype=np.float64)
