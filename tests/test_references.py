@@ -34,7 +34,7 @@ def test_the_default_solver_finds_the_reference_action(name):
         assert [result.saddle.min(), result.saddle.max()] == pytest.approx([0.5138, 1.3724], abs=3e-3)
     if name.startswith("schlogl") and name.endswith("down"):
         assert result.unstable_directions == (3 if name in ("schlogl-8-down", "schlogl-12-down") else 1)
-    if case.duration is None and result.saddle is not None:
+    if case.duration is None and not name.startswith("linear"):
         assert case.model.drift(result.saddle).abs().max() < 1e-8
 
 

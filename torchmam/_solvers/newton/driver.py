@@ -73,8 +73,8 @@ def _stages(run: Run, problems: Sequence[Problem]) -> list[Result]:
     if rough:
         run.measure(warm)
         explore(run, rough)
-        prune(run, 1e-2)
         stop_at_saddles(run, [c for c in run.candidates if c not in warm])
+        prune(run, 1e-2)
         searched = {c.owner for c in rough}
         _add(run, [c for c in spiral_rivals(run) if c.owner in searched])
     refine(run)

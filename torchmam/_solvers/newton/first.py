@@ -23,7 +23,7 @@ from torchmam._solvers.starts import cold_starts
 _POINTS = 25
 _SOFTENING = 0.1
 _STIFF = 300.0  # a ratio of rates
-_GDA_STEPS = (10, 48)  # for a few variables and for a field, where a Newton step costs far more
+_GDA_STEPS = (16, 48)  # for a few variables and for a field, where a Newton step costs far more
 
 
 def cold_candidates(run: Run, owners: list[int]) -> list[Candidate]:

@@ -192,7 +192,7 @@ class _Iteration:
         """`idle (B,)` counts the last steps that gained next to nothing."""
         # Where the Hessian needs damping, the gain must be smaller by as much as the damping may hide.
         gain = self.step.gain * torch.where(self.raised, (100 * self.damping).clamp_min(1), 1)
-        minimum = self.stationary & ~self.escaped & (gain < self.target)
+        minimum = self.stationary & ~self.escaped & ((gain < self.target) | (self.length == 0))
         minimum = minimum | ((idle >= _IDLE) & (self.step.gain < 10 * self.target) & self.factor.definite)
         beaten = self.raised & (self.point.action - 20 * self.step.gain > ceiling)
         stuck = ~self.factor.definite | (self.damping >= _MOST_DAMPING) | (idle >= 2 * _IDLE)

@@ -11,6 +11,7 @@ from torchmam._solvers.curves import fractions, interpolate, running_sum
 from torchmam._solvers.derivatives import drift_and_jacobian, linearise
 from torchmam._solvers.fixed_points import polish, spectrum, unstable_count
 from torchmam._solvers.flow import follow_flow
+from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.candidate import Crossing
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.legendre import apply
@@ -35,6 +36,9 @@ def saddles_near(
     scale = land.scale.unsqueeze(1)
     seeds = torch.cat([seeds, _pause(path, times, scale)], 1)
     points, unstable, found = _polished(land, seeds, 12)
+    if (land.slow_ends.all(1) & ~found.any(1)).any():  # a slow region without a fixed point has misled them
+        seeds = torch.cat([seeds, path[:, path.shape[1] // 3 :: max(1, path.shape[1] // 24)]], 1)
+        points, unstable, found = _polished(land, seeds if path.shape[-1] <= SMALL else seeds[:, ::3], 12)
     offsets = points.unsqueeze(2) - path.unsqueeze(1)
     # A variable that costs next to nothing to move may be far from its value at the saddle.
     cost = norms(offsets.flatten(1, 2), land.precision / land.reach[:, None, None]).view_as(offsets[..., 0])
