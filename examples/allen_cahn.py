@@ -3,7 +3,7 @@
 The field flips from -1 to 1 by a front that enters at one wall. The drift is minus the gradient of
 F = ∫ u_x^2 / 2 + (1 - u^2)^2 / 4 dx, so the action must equal F(nucleus) - F(start).
 
-Runs in about 2 s on one core.
+Runs in about 4 s on one core.
 """
 
 import math

@@ -3,7 +3,7 @@
 Drift and noise both conserve the mean of u, here -0.6. The mixed state is metastable, and noise gathers
 a drop at a wall. With F = ∫ u_x^2 / 2 + (1 - u^2)^2 / 4 dx, the action must equal F(nucleus) - F(start).
 
-Runs in about 1 s on one core.
+Runs in about 2 s on one core.
 """
 
 import math

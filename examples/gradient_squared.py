@@ -6,7 +6,7 @@ This is the variant proposed by Zakine and Vanden-Eijnden, Phys. Rev. X 13, 0410
 leaves the uniform states alone, but pushes on the interfaces of a nucleus, and no free energy gives it.
 At h = -0.05 it makes the high phase the stable one, although h favours the low phase.
 
-Runs in about 3 s on one core.
+Runs in about 5 s on one core.
 """
 
 import math

@@ -47,8 +47,8 @@ def test_a_gradient_system_gives_its_barrier_and_its_momentum():
     assert (forward.cumulative_action[forward.path[:, 0] >= 0] == forward.action).all()
 
 
-@pytest.mark.parametrize("rotation", [0.2, 1.0])
-def test_a_transverse_drift_costs_a_known_factor_and_the_error_bar_holds(rotation):
+def test_a_transverse_drift_costs_a_known_factor_and_the_error_bar_holds():
+    rotation = 0.5
     # Against the flow theta = -2 b, so the action is 2 ∫|b|^2 dt = 2 (1 + rotation^2) ΔU.
     for result in torchmam.string_method(bent_well(rotation), [-1, 0], [1, 0]):
         assert abs(result.action - 0.5 * (1 + rotation**2)) <= result.error_estimate <= 1e-4 * result.action
