@@ -1,0 +1,43 @@
+"""Solves on CUDA against the same on the CPU. Run them with `pytest -m cuda` on a machine with a GPU."""
+
+import pytest
+import torch
+from reference_problems import FIELDS, SMALL
+
+import torchmam
+from torchmam import minimize_action, models
+
+pytestmark = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")]
+
+
+def agree(*problem, **options):
+    here, there = (minimize_action(*problem, device=device, **options) for device in ("cpu", "cuda"))
+    assert all(part.is_cuda for part in (there.action, there.path, there.momentum, there.time))
+    assert abs(here.action.item() - there.action.item()) <= here.error_estimate + there.error_estimate
+    assert there.unstable_directions == here.unstable_directions
+
+
+@pytest.mark.parametrize("solver", ["gda", "newton"])
+@pytest.mark.parametrize(
+    "name", ["maier-stein-10", "two-site-T10-up", "schlogl-4-up", "schlogl-12-down", "ginzburg-landau-up"]
+)
+def test_cuda_agrees_with_the_cpu(name, solver):
+    case = (SMALL | FIELDS)[name]
+    agree(*case[:3], duration=case.duration, solver=solver)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+def test_a_two_dimensional_field_agrees(boundary):
+    model = torchmam.Field(
+        lambda u, space: space.laplacian(u) + u - u**3, points=(24, 24), length=8.0, boundary=boundary
+    )
+    low = torch.full((24 * 24,), -1.0, dtype=torch.float64)
+    agree(model, low, -low)
+
+
+def test_auto_takes_the_gpu_and_gradients_come_back():
+    zeta = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    result = minimize_action(models.OrnsteinUhlenbeck(zeta=zeta), [0], [1.5], device="auto")
+    assert result.path.is_cuda
+    result.action.backward()
+    assert zeta.grad.item() == pytest.approx(1.5**2, rel=1e-4)  # the action is zeta x^2
