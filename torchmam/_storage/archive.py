@@ -60,6 +60,9 @@ def _flatten(value: Any, place: str, arrays: dict[str, Any]) -> Any:
     if isinstance(value, bool | int | float | str | np.number | np.bool_):
         arrays[place] = value
         return "scalar"
+    if isinstance(value, list | tuple) and value and all(isinstance(item, str) for item in value):
+        arrays[place] = value  # one array, since a scan has a status for each of thousands of points
+        return "texts"
     if type(value) in _NAMES:
         kind = _NAMES[type(value)]
         parts = {name: getattr(value, field) for name, field in stored_fields(type(value)).items()}
@@ -80,6 +83,8 @@ def _rebuild(layout: Any, place: str, arrays: Mapping[str, Any], path: Path) -> 
         return torch.from_numpy(arrays[place])
     if layout == "scalar":
         return arrays[place].item()
+    if layout == "texts":
+        return tuple(arrays[place].tolist())
     if isinstance(layout, list):
         return tuple(_rebuild(item, _inside(place, i), arrays, path) for i, item in enumerate(layout))
     parts = {

@@ -4,9 +4,25 @@ from __future__ import annotations
 
 import inspect
 
+from torchmam._analysis.network import StateNetwork
+from torchmam._analysis.results import CriticalValue, Quasipotential, Scan, TransitionLine
+from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
+from torchmam._analysis.states import States
 from torchmam._solvers.result import Quadrature, Result, Results
 
-KINDS: dict[str, type] = {"Result": Result, "Results": Results, "Quadrature": Quadrature}
+KINDS: dict[str, type] = {
+    "Result": Result,
+    "Results": Results,
+    "Quadrature": Quadrature,
+    "States": States,
+    "Scan": Scan,
+    "CriticalValue": CriticalValue,
+    "TransitionLine": TransitionLine,
+    "StateNetwork": StateNetwork,
+    "Quasipotential": Quasipotential,
+    "Trajectories": Trajectories,
+    "EscapeTimes": EscapeTimes,
+}
 
 # With its quadrature, a loaded result still gives sensitivities.
 _PRIVATE_BUT_STORED = ("_members", "_quadrature")
