@@ -57,7 +57,7 @@ def check_format(version: Any, path: Path) -> None:
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     """Standard JSON has no infinity or NaN, so those become `null`."""
-    text = json.dumps({"format": FORMAT} | _plain(content), indent=2, allow_nan=False)
+    text = json.dumps({"format": FORMAT} | plain(content), indent=2, allow_nan=False)
     with atomic(path) as file:
         file.write(text.encode() + b"\n")
 
@@ -91,10 +91,10 @@ def _cell(value: Any) -> Any:
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
+        return {str(name): plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,4 @@
+# @package solver
+# Applied by `solver=paper +model=ginzburg_landau`.
+alpha: 0.33
+step: 0.001

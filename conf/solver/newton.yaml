@@ -1,0 +1,5 @@
+# The default solver, with its limits open to change.
+_target_: torchmam.Newton
+max_steps: 1000
+max_elements: 600
+memory: 2.0  # gigabytes for dense blocks; a problem that needs more is left to GDA alone

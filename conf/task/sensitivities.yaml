@@ -1,0 +1,2 @@
+# The transitions, and the derivative of each action with respect to every parameter.
+name: sensitivities

@@ -1,0 +1,2 @@
+# The stable states and saddles of the noiseless flow.
+name: states

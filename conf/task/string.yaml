@@ -1,0 +1,2 @@
+# The heteroclinic orbit between two states, and the action along it both ways.
+name: string

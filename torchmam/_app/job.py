@@ -1,0 +1,92 @@
+"""What a task is given, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchmam._analysis.states import States, stable_states
+from torchmam._app import terminal
+from torchmam._app.board import Board
+from torchmam._app.config_errors import no_model
+from torchmam._app.settings import Settings, build, user_path
+from torchmam._solvers.contract import as_model
+from torchmam._solvers.result import Result
+from torchmam._solvers.solve import Solver
+from torchmam._storage.files import read_json, write_json
+from torchmam.models._base import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Rows = Sequence[Mapping[str, Any]]
+Pair = tuple[str, str]
+
+
+@dataclass(kw_only=True)
+class Report:
+    """What a task found, in each of the forms that a run writes."""
+
+    states: Mapping[str, Tensor] = field(default_factory=dict)
+    transitions: Mapping[Pair, Result] = field(default_factory=dict)
+    outcome: Any = None  # the library's result
+    summary: dict[str, Any] = field(default_factory=dict)  # for result.json
+    tables: dict[str, Rows] = field(default_factory=dict)  # CSV files, by name
+    figures: dict[str, Callable[[], Figure]] = field(default_factory=dict)
+    text: list[str] = field(default_factory=list)  # paragraphs for the terminal
+    failure: str = ""  # why the run counts as not converged
+
+
+class Job:
+    """One run: its settings, the objects built from them, and the places for its progress."""
+
+    def __init__(self, settings: Settings, directory: Path, device: torch.device, *, alone: bool) -> None:
+        self.settings, self.directory, self.device = settings, directory, device
+        self.board = Board(directory, enabled=settings.tensorboard)
+        self.line = terminal.ProgressLine(redraw=alone)
+        self.solver: Solver | None = build("solver", settings.solver) if settings.solver else None
+        self.found: Mapping[str, Tensor] = {}  # the stable states, once they have been asked for
+
+    @cached_property
+    def model(self) -> Model:
+        if not self.settings.model:
+            raise no_model()
+        config = dict(self.settings.model)
+        if config.get("file") is not None:
+            config["file"] = str(user_path(config["file"]))
+        return as_model(build("model", config))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments that every analysis takes."""
+        given = {"states": self.settings.guesses, "tolerance": self.settings.tolerance}
+        return given | {"solver": self.solver, "device": self.device}
+
+    def states(self, *, saddles: bool = False) -> States:
+        self.found = stable_states(self.model, self.settings.guesses, saddles=saddles, device=self.device)
+        return self.found
+
+    def announce(self, metrics: Sequence[str]) -> None:
+        """Put the settings in TensorBoard's table of runs, beside the latest value of each of `metrics`."""
+        self.board.hyperparameters(self.settings.question, metrics)
+
+    def checkpoint(self) -> Path:
+        """The file that keeps work in progress. An old one stays if asked for, or left by this command."""
+        file, note = self.directory / "checkpoint.npz", self.directory / "checkpoint.json"
+        same = note.exists() and self.settings.asked(read_json(note))
+        if not (same or self.settings.resume):
+            file.unlink(missing_ok=True)
+        if file.exists():
+            terminal.say(f"resuming from {file}")
+        write_json(note, {"settings": self.settings.question})
+        return file
+
+    def drop_checkpoint(self) -> None:
+        for name in ("checkpoint.npz", "checkpoint.json"):
+            (self.directory / name).unlink(missing_ok=True)

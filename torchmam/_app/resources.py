@@ -1,0 +1,36 @@
+"""Each job's share of the machine. Left alone, parallel jobs would all take every core and the first GPU."""
+
+from __future__ import annotations
+
+import os
+
+import torch
+from hydra.conf import HydraConf
+from hydra.types import RunMode
+
+from torchmam._checks import as_device
+
+
+def thread_share(hydra: HydraConf) -> int:
+    """How many threads this job may use; never more than torch would take anyway."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    launcher = _launcher(hydra)
+    if launcher == "joblib":
+        jobs = hydra.launcher.n_jobs or 1
+        cores //= jobs if jobs > 0 else max(1, cores + 1 + jobs)  # -1 is a job on each core
+    elif launcher == "submitit":
+        cores = hydra.launcher.cpus_per_task or 1
+    return max(1, min(cores, torch.get_num_threads()))
+
+
+def device_share(hydra: HydraConf, device: str) -> torch.device:
+    """With `device=auto`, parallel jobs take the visible GPUs in turn."""
+    if device == "auto" and _launcher(hydra) and torch.cuda.is_available():
+        return torch.device("cuda", hydra.job.num % torch.cuda.device_count())
+    return as_device(device)
+
+
+def _launcher(hydra: HydraConf) -> str | None:
+    if hydra.mode != RunMode.MULTIRUN:
+        return None
+    return next((name for name in ("joblib", "submitit") if name in hydra.launcher._target_), None)

@@ -1,0 +1,132 @@
+"""One run: from the configuration to a task, and from its report to files and the terminal."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.conf import HydraConf
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchmam._app import terminal
+from torchmam._app.board import render
+from torchmam._app.job import Job, Report
+from torchmam._app.resources import device_share, thread_share
+from torchmam._app.settings import Settings, call
+from torchmam._app.tasks import TASKS
+from torchmam._errors import ConvergenceError, InputError, StatesError
+from torchmam._storage.files import atomic, read_json, write_csv
+from torchmam._storage.runs import SUMMARY, Run, write_run
+from torchmam.models._network.model import ReactionNetwork
+
+_UNLISTED = (".", "events.", "checkpoint.")
+
+
+def run(config: DictConfig) -> None:
+    """Raises `InputError` for bad input, and `ConvergenceError` once all that was reached is saved."""
+    hydra = HydraConfig.get()
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    settings = call(Settings, "", values)
+    directory, many = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
+    if settings.resume and _finished(directory, settings):
+        terminal.say(f"{_short(directory)} has already finished")
+        return
+    job = Job(settings, directory, device_share(hydra, settings.device), alone=not many)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(settings.threads or thread_share(hydra))
+    try:
+        report = _perform(job, hydra)
+        _deliver(job, report, f"job {hydra.job.num}: {hydra.job.override_dirname}" if many else "")
+    finally:
+        job.line.clear()
+        job.board.close()
+        torch.set_num_threads(threads)
+    if report.failure:
+        raise ConvergenceError(f"{report.failure}; what was reached is in {_short(directory)}")
+    job.drop_checkpoint()
+
+
+def _finished(directory: Path, settings: Settings) -> bool:
+    summary = read_json(directory / SUMMARY) if (directory / SUMMARY).exists() else {}
+    return settings.asked(summary) and summary.get("converged") is True
+
+
+def _perform(job: Job, hydra: HydraConf) -> Report:
+    options = dict(job.settings.task) if isinstance(job.settings.task, Mapping) else {}
+    name = options.pop("name", None)
+    if not isinstance(name, str) or name not in TASKS:
+        raise InputError(f"unknown task {name!r}; choose from: {', '.join(TASKS)}")
+    task = TASKS[name]
+    typed = {item.partition("=")[0].lstrip("+") for item in hydra.overrides.task}
+    for key in task.ignores:
+        if getattr(job.settings, key) not in (None, {}):
+            if key in typed:
+                raise InputError(f"task={name} does not use {key}; leave it out")
+            terminal.warn(f"task={name} does not use {key}, which the configuration sets")
+    if "model" not in task.ignores and isinstance(job.model, ReactionNetwork):
+        terminal.say(job.model.describe() + "\n")
+    try:
+        with torch.no_grad():
+            return call(task.function, "task", options, job)
+    except StatesError as error:
+        if hydra.mode == RunMode.MULTIRUN:  # a point with no transition has its place in the merged diagram
+            _store(job, Report(states=job.found, failure=str(error), summary={"no_transition": True}))
+        raise
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error):
+            raise InputError(
+                f"the problem does not fit in the memory of {job.device}; make it smaller"
+            ) from error
+        raise
+
+
+def _deliver(job: Job, report: Report, heading: str) -> None:
+    """Numbers first, so that neither a figure nor an impatient Ctrl-C can lose them."""
+    _store(job, report)
+    job.line.clear()
+    text = "\n\n".join(report.text)
+    terminal.say(f"\n{heading}\n{text}\n" if heading else f"\n{text}\n")
+    job.board.text("result", text)
+    if job.settings.figures:
+        for name in report.figures:
+            _draw(job, report, name, job.settings.figures)
+    files = sorted(path.name for path in job.directory.iterdir() if not path.name.startswith(_UNLISTED))
+    listed = ", ".join(files if len(files) <= 12 else [*files[:12], "..."])
+    terminal.say(f"files in {_short(job.directory)}: {listed}")
+
+
+def _store(job: Job, report: Report) -> None:
+    for name, rows in report.tables.items():
+        write_csv(job.directory / f"{name}.csv", rows)
+    summary = {"task": job.settings.task["name"], "converged": not report.failure, "message": report.failure}
+    summary |= report.summary | {"settings": job.settings.question}
+    if job.settings.model:
+        numbers = {name: v for name, v in job.model.parameters.items() if torch.as_tensor(v).numel() == 1}
+        summary["parameters"] = {
+            name: torch.as_tensor(v, dtype=torch.float64).item() for name, v in numbers.items()
+        }
+    summary |= {"device": str(job.device), "threads": torch.get_num_threads()}
+    run = Run(states=report.states, transitions=report.transitions, outcome=report.outcome, summary=summary)
+    write_run(job.directory, run)
+
+
+def _draw(job: Job, report: Report, name: str, suffix: str) -> None:
+    try:
+        figure = report.figures[name]()
+        picture = render(figure, suffix)
+    except (ValueError, ArithmeticError, LookupError, RuntimeError) as error:
+        terminal.warn(f"could not draw {name}.{suffix}: {error}")
+        return
+    with atomic(job.directory / f"{name}.{suffix}") as file:
+        file.write(picture)
+    if job.board.enabled:
+        job.board.picture(f"{name}/final", picture if suffix == "png" else render(figure), 0)
+
+
+def _short(directory: Path) -> str:
+    return os.path.relpath(directory) if directory.is_relative_to(Path.cwd()) else str(directory)

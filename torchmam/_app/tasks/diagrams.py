@@ -1,0 +1,152 @@
+"""Tasks that vary parameters: scans, critical values and transition lines."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torchmam import plots
+from torchmam._analysis.boundary import critical_value, transition_line
+from torchmam._analysis.results import Scan, TransitionLine
+from torchmam._api.scan import scan as scan_grid
+from torchmam._app.job import Job, Report, Rows
+from torchmam._app.monitors import SampleMonitor
+from torchmam._app.settings import call, required
+from torchmam._app.terminal import table
+from torchmam._checks import as_count, as_number
+from torchmam._errors import ConvergenceError, InputError
+
+_MOST_POINTS = 10**6
+
+
+def scan(job: Job, along: Any = None, warm_start: bool = True, **first: Any) -> Report:
+    if not isinstance(warm_start, bool):
+        raise InputError(f"task.warm_start must be true or false, not {warm_start!r}")
+    axes = dict([call(_axis, "task", first, job, "task")])
+    if any(_along(along).get(key) is not None for key in ("parameter", "range", "values")):
+        name, values = call(_axis, "task.along", along, job, "task.along")
+        if name in axes:
+            raise InputError(f"task.parameter and task.along.parameter are both {name}")
+        axes[name] = values
+    options = job.options | {"warm_start": warm_start, "checkpoint": job.checkpoint()}
+    return scan_report(scan_grid(job.model, axes, callback=SampleMonitor(job), **options))
+
+
+def boundary(job: Job, parameter: Any = None, range: Any = None) -> Report:
+    name, bounds = _name(job, parameter, "task"), as_range(range, "task.range")
+    monitor = SampleMonitor(job, ["critical_value"])
+    try:
+        found = critical_value(job.model, name, bounds, **job.options, callback=monitor)
+    except ConvergenceError as error:
+        summary = {"parameter": name, "critical_value": None}
+        text = [table(monitor.rows)] if monitor.rows else []
+        return Report(summary=summary, tables={"boundary": monitor.rows}, text=text, failure=str(error))
+    job.board.scalars({"critical_value": found.value}, len(monitor.rows))
+    summary = {"parameter": name, "critical_value": found.value, "error_estimate": found.error_estimate}
+    paths = {("low", "high"): found.up, ("high", "low"): found.down}
+    verdict = f"critical {name} = {found.value:.8g} +/- {found.error_estimate:.1e}"
+    return Report(
+        states=found.states,
+        outcome=found,
+        summary=summary | {"below": found.below, "above": found.above, "seconds": found.seconds},
+        tables={"boundary": found.table()},
+        text=[table(found.table()), f"{verdict}\nstable phase: {found.below} below it, {found.above} above"],
+        figures={
+            "boundary": lambda: plots.critical_value(found),
+            "paths": lambda: plots.paths(job.model.with_parameters(**{name: found.value}), paths),
+        },
+    )
+
+
+def line(job: Job, parameter: Any = None, range: Any = None, along: Any = None) -> Report:
+    name, bounds = _name(job, parameter, "task"), as_range(range, "task.range")
+    other, values = call(_axis, "task.along", _along(along), job, "task.along")
+    found = transition_line(
+        job.model, name, bounds, other, values, **job.options, callback=SampleMonitor(job)
+    )
+    for index, value in enumerate(found.critical.tolist()):
+        job.board.scalars({"critical_value": value}, index)
+    return line_report(found)
+
+
+def scan_report(found: Scan) -> Report:
+    summary = {"axes": found.parameters, "up": found.up, "down": found.down, "phase": found.phase}
+    return _tabulated(found, "scan", summary, lambda: plots.scan(found))
+
+
+def line_report(found: TransitionLine) -> Report:
+    summary = {"parameter": found.parameter, "axes": {found.along: found.values}}
+    summary |= {"critical_values": found.critical, "error_estimates": found.error_estimate}
+    return _tabulated(found, "line", summary, lambda: plots.transition_line(found))
+
+
+def as_range(value: Any, key: str) -> tuple[float, float]:
+    if not isinstance(required(value, key, "[1,2]"), list) or len(value) != 2:
+        raise InputError(f"{key} must be two numbers, as in '{key}=[1,2]', not {value!r}")
+    first, last = (as_number(item, key) for item in value)
+    if first == last:
+        raise InputError(f"the two ends of {key} must differ, but both are {first:g}")
+    return first, last
+
+
+def spaced(bounds: Any, points: Any, group: str, *, log: bool = False) -> list[float]:
+    first, last = as_range(bounds, f"{group}.range")
+    if as_count(points, f"{group}.points", at_least=2) > _MOST_POINTS:
+        raise InputError(f"{group}.points must be at most {_MOST_POINTS}, not {points}")
+    if log and min(first, last) <= 0:
+        raise InputError(f"{group}.log needs a range above zero")
+    values = (np.geomspace if log else np.linspace)(first, last, points)
+    # Steps of 0.1 should give 0.3 in the table, and 0 in the middle of a symmetric range.
+    digits = 13 - np.floor(np.log10(np.abs(values) if log else np.full(points, abs(last - first))))
+    return [round(value, int(count)) + 0.0 for value, count in zip(values.tolist(), digits, strict=True)]
+
+
+def _tabulated(found: Scan | TransitionLine, name: str, summary: dict[str, Any], figure: Any) -> Report:
+    rows, failed = found.table(), found.status.count("failed")
+    counts = ", ".join(f"{found.status.count(word)} {word}" for word in dict.fromkeys(found.status))
+    shown: Rows = [{key: value for key, value in row.items() if key != "message"} for row in rows]
+    first = found.message[found.status.index("failed")] if failed else ""
+    return Report(
+        outcome=found,
+        summary=summary | {"status": found.status, "seconds": found.seconds},
+        tables={name: rows},
+        text=[table(shown), f"{len(rows)} points: {counts}"],
+        figures={name: figure},
+        failure=f"{failed} of {len(rows)} points failed; the first: {first}" if failed else "",
+    )
+
+
+def _along(along: Any) -> Mapping[str, Any]:
+    if along is not None and not isinstance(along, Mapping):
+        raise InputError(f"the second parameter is named with task.along.parameter={along}")
+    return along or {}
+
+
+def _name(job: Job, parameter: Any, group: str) -> str:
+    known = list(job.model.parameters)
+    name = str(required(parameter, f"{group}.parameter", known[0] if known else "NAME"))
+    if name not in known:
+        hint = ""
+        if name in (job.settings.model or {}):
+            hint = f"; to vary it, use --multirun model.{name}=A,B,C and then task=merge"
+        raise InputError(f"unknown parameter {name!r}; the model's are: {', '.join(known) or 'none'}{hint}")
+    return name
+
+
+def _axis(
+    job: Job,
+    group: str,
+    parameter: Any = None,
+    range: Any = None,
+    points: Any = 11,
+    log: Any = False,
+    values: Any = None,
+) -> tuple[str, Any]:
+    name = _name(job, parameter, group)
+    if (range is None) == (values is None):
+        raise InputError(f"give either '{group}.range=[first,last]' or '{group}.values=[a,b,c]' for {name}")
+    if not isinstance(log, bool):
+        raise InputError(f"{group}.log must be true or false, not {log!r}")
+    return name, spaced(range, points, group, log=log) if values is None else values

@@ -1,0 +1,95 @@
+"""Tasks about all the states of a model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from torchmam import plots
+from torchmam._analysis.network import state_network as connect
+from torchmam._analysis.quasipotential import quasipotential as integrate
+from torchmam._app.ends import brief
+from torchmam._app.job import Job, Report
+from torchmam._app.monitors import SampleMonitor
+from torchmam._app.tasks.diagrams import spaced
+from torchmam._app.tasks.paths import path_report
+from torchmam._app.terminal import table
+from torchmam._checks import as_number
+from torchmam.plots._canvas import variable_names
+
+
+def states(job: Job) -> Report:
+    job.announce(["states/stable", "states/saddles"])
+    job.line.show("searching for fixed points")
+    found = job.states(saddles=True)
+    job.board.scalars({"states/stable": len(found), "states/saddles": len(found.saddles)}, 0)
+    points: list[tuple[dict[str, Any], Tensor]] = [
+        ({"state": name, "kind": "absorbing" if name in found.absorbing else "stable"}, state)
+        for name, state in found.items()
+    ]
+    saddles = list(zip(found.saddles, found.unstable_directions, found.connections, strict=True))
+    for number, (state, count, sides) in enumerate(saddles, 1):
+        facts = {"kind": "saddle", "unstable_directions": count, "joins": " ".join(sides)}
+        points.append(({"state": f"saddle{number}"} | facts, state))
+    names = column_names(job, len(points[0][1]), {"state", "kind", "unstable_directions", "joins"})
+    rows = [facts | dict(zip(names, state.tolist(), strict=True)) for facts, state in points]
+    shown = rows if len(names) <= 6 else [facts | {"values": brief(state)} for facts, state in points]
+    listed = [{"state": state, "unstable_directions": n, "joins": sides} for state, n, sides in saddles]
+    return Report(
+        states=found,
+        outcome=found,
+        summary={"variables": names, "saddles": listed, "absorbing": found.absorbing},
+        tables={"states": rows},
+        text=[table(shown)],
+        figures={"states": lambda: plots.stable_states(job.model, found)},
+    )
+
+
+def state_network(job: Job, noise: Any = None) -> Report:
+    noise = None if noise is None else as_number(noise, "task.noise", above=0)
+    found = connect(job.model, **job.options, callback=SampleMonitor(job))
+    results = dict(zip(found.pairs, found.results, strict=True))
+    report = path_report(job, found.states, results, found.stable_phases if found.converged else ())
+    report.outcome, names = found, list(found.states)
+    columns = {"potential": found.potential}
+    report.summary |= {"actions": found.action, "potential": found.potential}
+    if noise is not None:
+        weights, times = found.log_weights(noise), found.log_passage_times(noise)
+        report.summary |= {"noise": noise, "log_weights": weights, "log_passage_times": times}
+        columns["log_weight"] = weights
+        columns |= {f"log_time_to_{name}": column for name, column in zip(names, times.T, strict=True)}
+    rows = [
+        {"state": name} | {key: v[i].item() for key, v in columns.items()} for i, name in enumerate(names)
+    ]
+    report.tables["state_network"] = rows
+    report.text.insert(2, table(rows))
+    report.figures["state_network"] = lambda: plots.state_network(found)
+    return report
+
+
+def quasipotential(job: Job, range: Any = None, points: Any = 401) -> Report:
+    job.announce(["quasipotential/error_estimate"])
+    job.line.show("integrating the momentum")
+    found = None if range is not None else integrate(job.model, device=job.device)
+    if found is None or points != len(found.x):
+        bounds = range if found is None else found.x[[0, -1]].tolist()
+        found = integrate(job.model, spaced(bounds, points, "task"), device=job.device)
+    job.board.scalars({"quasipotential/error_estimate": found.error_estimate}, 0)
+    for index, value in enumerate(found.value.tolist()):
+        job.board.scalars({"quasipotential/value": value}, index)
+    lowest = found.x[found.value.argmin()].item()
+    verdict = f"of these points, x = {lowest:.6g} is lowest; the error is {found.error_estimate:.1e}"
+    return Report(
+        outcome=found,
+        summary={"x": found.x, "quasipotential": found.value, "error_estimate": found.error_estimate},
+        tables={"quasipotential": found.table()},
+        text=[table(found.table()[:: max(1, len(found.x) // 10)]), verdict],
+        figures={"quasipotential": lambda: plots.quasipotential(found)},
+    )
+
+
+def column_names(job: Job, size: int, taken: set[str]) -> list[str]:
+    """The variables as plain column names that clash with none of `taken`."""
+    names = [name.replace("ρ", "rho").replace("φ", "phi") for name in variable_names(job.model, size)]
+    return [f"variable_{name}" if name in taken else name for name in names]

@@ -1,0 +1,86 @@
+"""Progress, tables and errors on the terminal. Only errors and warnings go to the error stream."""
+
+from __future__ import annotations
+
+import math
+import shutil
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, TextIO
+
+_REDRAW = 0.1  # seconds between updates of a terminal's progress line
+_LOG_INTERVAL = 5.0  # seconds between progress lines in a file
+
+
+class ProgressLine:
+    """One line, redrawn in place on a terminal and repeated now and then elsewhere."""
+
+    def __init__(self, *, redraw: bool = True) -> None:
+        self._redraw = redraw and sys.stdout.isatty()
+        self._began = time.monotonic()
+        self._due = 0.0
+        self._width = 0
+
+    def show(self, text: str) -> None:
+        now = time.monotonic()
+        if now < self._due:
+            return
+        self._due = now + (_REDRAW if self._redraw else _LOG_INTERVAL)
+        line = f"[{now - self._began:6.1f} s] {text}"
+        if not self._redraw:
+            say(line)
+            return
+        line = line[: shutil.get_terminal_size().columns - 1]
+        say("\r" + line.ljust(self._width), end="")
+        self._width = len(line)
+
+    def clear(self) -> None:
+        if self._width:
+            say("\r" + " " * self._width + "\r", end="")
+            self._width = 0
+
+
+def say(text: str = "", *, end: str = "\n") -> None:
+    _write(sys.stdout, text + end)
+
+
+def fail(message: str) -> None:
+    _write(sys.stderr, f"error: {' '.join(message.split())}\n")
+
+
+def warn(message: str) -> None:
+    _write(sys.stderr, f"warning: {' '.join(message.split())}\n")
+
+
+def table(rows: Sequence[Mapping[str, Any]], *, most: int = 40) -> str:
+    """Aligned columns under the keys of the rows. A long table loses its middle; the CSV has it all."""
+    columns = list({name: None for row in rows for name in row})
+    cells = [[_cell(row.get(name), name) for name in columns] for row in rows]
+    if len(cells) > most:
+        cells = [*cells[: most // 2], ["..."] * len(columns), *cells[-most // 2 :]]
+    cells.insert(0, columns)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
+
+
+def _cell(value: Any, column: str) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return format(value, ".1e" if "error" in column else ".2f" if column == "seconds" else ".8g")
+    return str(value)
+
+
+def _write(stream: TextIO, text: str) -> None:
+    """Neither an accent that the terminal lacks nor a closed pipe may cost a run its results."""
+    encoding = stream.encoding or "utf-8"
+    try:
+        stream.write(text.encode(encoding, "replace").decode(encoding))
+        stream.flush()
+    except BrokenPipeError:
+        return

@@ -1,0 +1,20 @@
+"""Figures of results. Each function returns a Matplotlib `Figure`, to adjust or to `savefig`."""
+
+from torchmam.plots._diagrams import critical_value, scan, transition_line
+from torchmam.plots._landscape import quasipotential, stable_states, state_network
+from torchmam.plots._paths import paths
+from torchmam.plots._sensitivities import sensitivities
+from torchmam.plots._simulation import escape_times, trajectories
+
+__all__ = [
+    "critical_value",
+    "escape_times",
+    "paths",
+    "quasipotential",
+    "scan",
+    "sensitivities",
+    "stable_states",
+    "state_network",
+    "trajectories",
+    "transition_line",
+]

@@ -1,0 +1,139 @@
+"""Paths of fields: maps over (s, x) in one dimension, and snapshots in two."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from torchmam.models._base import Model
+from torchmam.models._grid import Grid
+from torchmam.plots._canvas import component_names, new_figure
+from torchmam.plots._track import Track, draw_action
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_COMPONENTS = 4
+_SNAPSHOTS = 7
+
+
+class _Layer(NamedTuple):
+    name: str
+    values: np.ndarray  # (L, *grid.shape)
+    style: dict[str, Any]
+
+
+def ribbons(model: Model, grid: Grid, found: list[Track]) -> Figure:
+    """A column for each path: the field, its momentum and the action density, then the action spent."""
+    rows = 2 * min(grid.components, _MOST_COMPONENTS) + 2
+    figure = new_figure(4.2 * len(found), 1.75 * rows + 0.4)
+    panels = figure.subplots(rows, len(found), sharex="col", squeeze=False)
+    for track, column in zip(found, panels.T, strict=True):
+        at = np.linspace(track.along[0], track.along[-1], 300)
+        shift = _centring(grid, track)
+        for axes, layer in zip(column, _layers(model, grid, track, at), strict=False):
+            extent = (at[0], at[-1], *_edges(grid, shift)[0])
+            values = np.roll(layer.values, shift, 1).T
+            image = axes.imshow(values, extent=extent, aspect="auto", interpolation="bilinear", **layer.style)
+            figure.colorbar(image, ax=axes, label=layer.name, pad=0.02, aspect=12)
+            track.mark_nucleus(axes, color="white" if layer.style["cmap"] == "viridis" else "black")
+            axes.set_ylabel("site" if grid.lengths == grid.shape else "x")
+        draw_action(column[-1], [track], labelled=False)
+        if track.nucleus is not None:
+            spot = track.along[track.nucleus], track.spent[track.nucleus]
+            side, offset = ("left", 5) if spot[0] < 0.7 * at[-1] else ("right", -12)
+            column[-1].annotate("nucleus", spot, (offset, -13), textcoords="offset points", ha=side)
+        column[0].set_title(track.label)
+    return figure
+
+
+def snapshots(model: Model, grid: Grid, found: list[Track]) -> Figure:
+    """For each path, pictures of the same three quantities at a few points, the nucleus among them."""
+    rows = 2 * min(grid.components, _MOST_COMPONENTS) + 1
+    ratio = float(np.clip(grid.lengths[1] / grid.lengths[0], 0.4, 2.5))
+    heights = [1.2 * ratio * rows + 0.6] * len(found) + [2.0]
+    figure = new_figure(1.2 * _SNAPSHOTS + 1.2, sum(heights))
+    parts = np.ravel(figure.subfigures(len(heights), height_ratios=heights))
+    for track, part in zip(found, parts, strict=False):
+        at, titles = _moments(track)
+        shift = _centring(grid, track)
+        panels = part.subplots(rows, _SNAPSHOTS)
+        for row, layer in zip(panels, _layers(model, grid, track, at), strict=True):
+            for axes, picture in zip(row, np.roll(layer.values, shift, (1, 2)), strict=True):
+                image = axes.imshow(picture.T, extent=(0, 1, 0, ratio), **layer.style)
+                axes.set(xticks=[], yticks=[])
+            part.colorbar(image, ax=row, label=layer.name, pad=0.01, aspect=10)
+        for axes, title in zip(panels[0], titles, strict=True):
+            axes.set_title(title, fontsize="medium", fontweight="bold" if title == "nucleus" else None)
+        part.suptitle(track.label)
+    draw_action(parts[-1].subplots(), found)
+    return figure
+
+
+def _moments(track: Track) -> tuple[np.ndarray, list[str]]:
+    """Where to take snapshots, and their titles. Most of the action goes before the nucleus, so half do."""
+    first, last = track.along[0], track.along[-1]
+    peak = None if track.nucleus is None else track.along[track.nucleus]
+    if peak is None or peak in (first, last):
+        at = np.linspace(first, last, _SNAPSHOTS)
+    else:
+        at = np.interp(np.arange(_SNAPSHOTS), [0, _SNAPSHOTS // 2, _SNAPSHOTS - 1], [first, peak, last])
+    return at, ["nucleus" if value == peak else f"{track.axis[-1]} = {value:.2g}" for value in at]
+
+
+def _layers(model: Model, grid: Grid, track: Track, at: np.ndarray) -> list[_Layer]:
+    def fields(values: np.ndarray) -> np.ndarray:
+        return track.sample(values, at).reshape(len(at), -1, *grid.shape).swapaxes(0, 1)
+
+    names = component_names(model, grid.components)[:_MOST_COMPONENTS]
+    layers = [
+        _Layer(
+            name, values, {"cmap": "viridis", "origin": "lower", "vmin": values.min(), "vmax": values.max()}
+        )
+        for name, values in zip(names, fields(track.path), strict=False)
+    ]
+    momenta = zip(names, fields(track.momentum), strict=False)
+    layers += [_signed("θ" if len(names) == 1 else f"θ of {name}", values) for name, values in momenta]
+    return [*layers, _signed("action density", fields(action_density(grid, track))[0], "PuOr_r")]
+
+
+def action_density(grid: Grid, track: Track) -> np.ndarray:
+    """`theta . dphi/ds` in each cell, `(K, cells)`, whose integral over `s` and space is the action.
+
+    At a fixed duration the Lagrangian also has `-H`, which belongs to no cell and is spread evenly.
+    """
+    # Differences over a fixed window, since the points of a path crowd at the saddle.
+    reach = 2e-3 * (track.along[-1] - track.along[0])
+    low, high = (np.clip(track.along + step, track.along[0], track.along[-1]) for step in (-reach, reach))
+
+    def rate(values: np.ndarray) -> np.ndarray:
+        return (track.sample(values, high) - track.sample(values, low)) / (high - low)[:, None]
+
+    density = (track.momentum * rate(track.path)).reshape(len(low), grid.components, -1).sum(1)
+    if track.axis == "time t":
+        volume = grid.cell_volume * grid.cells
+        density += rate(track.spent[:, None]) / volume - density.mean(1, keepdims=True)
+    return density
+
+
+def _signed(name: str, values: np.ndarray, colours: str = "RdBu_r") -> _Layer:
+    limit = float(np.nanmax(np.abs(values), initial=0.0)) or 1.0
+    return _Layer(name, values, {"cmap": colours, "origin": "lower", "vmin": -limit, "vmax": limit})
+
+
+def _centring(grid: Grid, track: Track) -> tuple[int, ...]:
+    """The roll along each axis that brings a nucleus to the middle of a periodic domain."""
+    middle = len(track.path) // 2 if track.nucleus is None else track.nucleus
+    change = np.abs(track.path[middle] - track.path[0]).reshape(grid.components, *grid.shape).sum(0)
+    if grid.boundary != "periodic" or np.ptp(change) <= 1e-3 * change.max():
+        return (0,) * len(grid.shape)
+    peak = np.unravel_index(change.argmax(), grid.shape)
+    return tuple(count // 2 - int(index) for count, index in zip(grid.shape, peak, strict=True))
+
+
+def _edges(grid: Grid, shift: tuple[int, ...]) -> list[tuple[float, float]]:
+    """The limits of each axis after that roll, so that positions keep their true values."""
+    offset = 0.5 if grid.boundary == "periodic" else 0.0
+    lows = [-(roll + offset) * step for roll, step in zip(shift, grid.spacing, strict=True)]
+    return [(low, low + length) for low, length in zip(lows, grid.lengths, strict=True)]

@@ -1,0 +1,61 @@
+"""Choosing the picture that suits a model's paths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torchmam._solvers.result import Result
+from torchmam.models._base import Model
+from torchmam.plots._canvas import array, colour, new_figure, spatial_grid, variable_names
+from torchmam.plots._fields import ribbons, snapshots
+from torchmam.plots._track import tracks
+from torchmam.plots._variables import over_flow, phase_plane, series
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def paths(model: Model, results: Result | Iterable[Result] | Mapping[Any, Result]) -> Figure:
+    """Minimum action paths, with their nuclei and the action spent along them.
+
+    A field shows its value, momentum and action density; one variable shows the (phi, theta) plane;
+    two show the flow; more show each variable along the path. A mapping's keys label its results.
+    """
+    results = results if isinstance(results, Result | Mapping) else list(results)
+    found = tracks(model, results)
+    if not found:
+        figure = new_figure(4.0, 1.0)
+        figure.text(0.5, 0.5, "There is no path to draw.", ha="center", va="center")
+        return figure
+    if grid := spatial_grid(model):
+        return (ribbons if len(grid.shape) == 1 else snapshots)(model, grid, found)
+    if not isinstance(results, Result):
+        results = next(iter(results.values() if isinstance(results, Mapping) else results))
+    size = results.path.shape[-1]
+    return (
+        series(model, found) if size > 2 else (phase_plane, over_flow)[size - 1](model, found, results.path)
+    )
+
+
+def sketch(model: Model, live: Sequence[Tensor], labels: Sequence[str]) -> Figure:
+    """A quick picture of paths `(M + 1, n)` that are still being solved."""
+    figure = new_figure(3.4 * len(live), 2.6)
+    figure.set_dpi(100)
+    for index, (axes, path) in enumerate(
+        zip(figure.subplots(1, len(live), squeeze=False)[0], live, strict=True)
+    ):
+        values = array(path.nan_to_num(0.0, 0.0, 0.0))
+        if spatial_grid(model):
+            axes.imshow(values.T, aspect="auto", origin="lower")
+            axes.set(xlabel="point on the path", ylabel="cell")
+        elif values.shape[1] == 2:
+            axes.plot(*values.T, ".-", color=colour(index))
+            axes.set(**dict(zip(("xlabel", "ylabel"), variable_names(model, 2), strict=True)))
+        else:
+            axes.plot(values)
+            axes.set(xlabel="point on the path", ylabel="φ")
+        axes.set_title(labels[index])
+    return figure
