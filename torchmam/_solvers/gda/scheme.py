@@ -47,13 +47,10 @@ class Scheme:
         self._free = torch.cat([first, torch.ones_like(phi[:, 2:, 0]), last], 1).unsqueeze(-1)
         self._x_share = 0.5 * pad(torch.ones_like(phi[0, 2:, :1]), (0, 0, 1, 1))
         self.spacing = self._choose_spacing(phi, p, graded and durations is None and not self.frame.verbatim)
-        ones = torch.ones_like(self.frame.metric[0, 0])
-        self._reversal = torch.cat([ones, -ones, ones, -ones, ones, ones[:1]])
         # Critically damped waves can share one evaluation of H. Others need the paper's alternation.
         self._passes = [(-1, 1)] if settings.precondition and settings.alpha is None else [(-1,), (1,)]
         # Algorithm 1 takes its source one point upwind. That costs an order, and fails for stiff modes.
-        upwind = settings.order == 1 and durations is not None and not settings.precondition
-        self._sources = slice(None, -1) if upwind else slice(1, None)
+        self._upwind_source = settings.order == 1 and durations is not None and not settings.precondition
         self.set_caution(torch.zeros_like(phi[:, 0, 0]))
 
     def set_caution(self, caution: Tensor) -> None:
@@ -117,39 +114,37 @@ class Scheme:
         energy, by_phi, by_p = self.system.gradients(phi, p)
         basis = self.frame.basis
         by_x, by_y = basis.analyse(by_phi, 1), basis.analyse(by_p, 0)
-        tangent = tangents(state[..., : by_x.shape[-1]])
-        if (
-            climbing := self.spacing.climbing
-        ) is not None:  # a lone wave would slide unless lambda fits its own difference
-            behind = difference(state[..., : by_x.shape[-1]], self.settings.order)
-            tangent[:, 1:] = torch.lerp(behind, tangent[:, 1:], climbing[:, 1:])
+        x, climbing = state.chunk(2, -1)[0], self.spacing.climbing
+        tangent, slopes = tangents(x), {way: difference(state, self.settings.order, way) for way in ways}
+        if climbing is not None:  # a lone wave would slide unless lambda fits its own difference
+            tangent[:, 1:].lerp_(slopes[1].chunk(2, -1)[0], 1 - climbing[:, 1:])
         pace = self.pace(tangent, energy, by_y) if self._inverse_dt is None else self._inverse_dt
-        # Reversing time turns u into v, so one forward solve serves both.
-        parts = (state, by_x, by_y, tangent, pace.unsqueeze(-1))
-        views = [torch.cat(parts, -1)] * len(ways)
-        if ways[0] < 0:
-            views[0] = views[0].flip(1) * self._reversal
-        changes = self._forward(*torch.stack(views).split([part.shape[-1] for part in parts], -1))
-        backward = changes[0].flip(1) if ways[0] < 0 else torch.zeros_like(by_x)
-        forward = changes[-1] if ways[-1] > 0 else torch.zeros_like(by_x)
+        sources = [self._source(way, slopes[way], pace, tangent, by_x, by_y) for way in ways]
+        # Reversing the points turns u into v, so one forward solve serves both.
+        paces = [pace[:, 1:] if way > 0 else pace[:, :-1].flip(1) for way in ways]
+        bundles = torch.stack(sources).unflatten(-1, (self._damping.shape[1], -1))
+        changes = solve_upwind(self._damping, torch.stack(paces), bundles, self.settings.order).flatten(-2)
+        changes = pad(self.frame.keep_totals(changes), (0, 0, 1, 0))
+        backward = changes[0].flip(1) if ways[0] < 0 else torch.zeros_like(x)
+        forward = changes[-1] if ways[-1] > 0 else torch.zeros_like(x)
         return self._apply(state, phi, backward, forward)
 
-    def _forward(self, state: Tensor, by_x: Tensor, by_y: Tensor, tangent: Tensor, pace: Tensor) -> Tensor:
-        """The change of `v` in one implicit upwind step. Tensors are `(ways, B, M + 1, ...)`."""
-        order, pace = self.settings.order, pace[..., 1:, :]
-        dx, dy = (pace * difference(state, order)).chunk(2, -1)
-        descent = by_x[..., self._sources, :] + dy
-        if self._slide is not None:
-            tangent = tangent[..., 1:, :]
-            slide = tangent * self._slide
-            share = vecdot(descent, tangent) / vecdot(slide, tangent).clamp_min(1e-300)
-            descent = torch.addcmul(descent, slide, share.unsqueeze(-1), value=-1)
-        source = torch.addcmul(by_y[..., self._sources, :] - dx, self._alpha, descent)
-        if (climbing := self.spacing.climbing) is not None:
-            source[0].mul_(climbing[:, :-1].flip(1))
-        bundles = self.frame.keep_totals(source).unflatten(-1, (self._damping.shape[1], -1))
-        change = solve_upwind(self._damping, pace.squeeze(-1), bundles, order).flatten(-2)
-        return pad(self.frame.keep_totals(change), (0, 0, 1, 0))
+    def _source(
+        self, way: int, slope: Tensor, pace: Tensor, tangent: Tensor, by_x: Tensor, by_y: Tensor
+    ) -> Tensor:
+        """The residual `(B, M, m)` of one wave's equation, in the order that it meets the points."""
+        points, upwind = (slice(1, None), slice(None, -1))[::way]
+        at = upwind if self._upwind_source else points
+        (dx, dy), pace = slope.chunk(2, -1), pace[:, points].unsqueeze(-1)
+        descent = torch.addcmul(by_x[:, at], pace, dy)
+        if self._slide is not None:  # a move along the path would only be undone by respacing
+            slide = tangent[:, points] * self._slide
+            share = vecdot(descent, tangent[:, points]) / vecdot(slide, tangent[:, points]).clamp_min(1e-300)
+            descent.addcmul_(slide, share.unsqueeze(-1), value=-1)
+        source = descent.mul_(self._alpha).add_(by_y[:, at], alpha=way).addcmul_(pace, dx, value=-way)
+        if way < 0 and self.spacing.climbing is not None:
+            source.mul_(self.spacing.climbing[:, points])
+        return self.frame.keep_totals(source if way > 0 else source.flip(1))
 
     def _apply(self, state: Tensor, phi: Tensor, du: Tensor, dv: Tensor) -> Tensor:
         """Add the changes of the waves. At each end the arriving wave is reflected into the other."""

@@ -12,11 +12,14 @@ _WHOLE = 32  # up to this many rows, one dense triangle is cheaper than passing 
 _CHUNK = 16
 
 
-def difference(values: Tensor, order: int) -> Tensor:
-    """Backward differences at points 1 to M: `(..., M + 1, m) -> (..., M, m)`. The first is first order."""
+def difference(values: Tensor, order: int, way: int = 1) -> Tensor:
+    """Backward differences at points 1 to M: `(..., M + 1, m) -> (..., M, m)`. The first is first order.
+
+    For `way = -1` they are forward ones, at points 0 to M - 1.
+    """
     steps = values.diff(dim=-2)
     if order == 2:
-        steps[..., 1:, :].add_(steps.diff(dim=-2), alpha=0.5)
+        (steps[..., 1:, :] if way > 0 else steps[..., :-1, :]).add_(steps.diff(dim=-2), alpha=0.5 * way)
     return steps
 
 
