@@ -278,7 +278,7 @@ def test_sis_extinction_ends_on_the_boundary(form):
     (endemic,) = set(states) - {extinct}
     result = torchmam.minimize_action(model, states[endemic], states[extinct])
     assert result.action.item() == pytest.approx(math.log(3) - 1 + 1 / 3, rel=2e-5)
-    assert result.path[-1, -1] == 0
+    assert result.path[-1, 0] == 0
     assert result.path.min() >= 0
 
 

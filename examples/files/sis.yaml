@@ -1,7 +1,7 @@
 # An epidemic that dies out by chance. S + I is conserved; extinction costs ln R - 1 + 1/R.
 species:
-  S: 0.9
   I: 0.1
+  S: 0.9
 parameters:
   R: 2
 reactions:

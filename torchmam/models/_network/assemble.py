@@ -161,7 +161,7 @@ def _check_known(
         name = name.removesuffix(at_start(""))
         trouble = "depends on time" if name == TIME else f"uses {name}, which has no value"
         raise InputError(
-            f"{owner} {trouble}; give it a fixed value with +model.parameters.{name}=1 "
+            f"{owner} {trouble}; give it a fixed value with model.parameters.{name}=1 "
             f"(in Python, parameters={{{name!r}: 1}})"
         )
 
