@@ -64,12 +64,13 @@ def enter(owner: int, problem: Problem, grids: Sequence[int], settings: GDA) -> 
 
 
 def _resumed(owner: int, problem: Problem, grids: Sequence[int]) -> list[Candidate]:
-    """A snapshot lists each path and then its coarser selves. Other guesses make no such chains."""
+    """A snapshot lists each path and then its coarser selves."""
     finer = dict(itertools.pairwise(grids))
     found: list[Candidate] = []
     for guess in reversed(problem.guesses):
         points = len(guess.path)
-        if points not in grids:
+        # A result, unlike a snapshot, has times on a geometric path.
+        if points not in grids or problem.explore or (problem.duration is None and guess.time is not None):
             return []
         coarser = found.pop() if found and finer.get(len(found[-1].phi)) == points else None
         found.append(Candidate(owner, *_resample(guess, problem, points), coarser))
