@@ -48,6 +48,20 @@ def test_the_mirror_path_is_reported_as_another_minimum():
     assert other.path[:, 1].sum() * result.path[:, 1].sum() < 0
 
 
+def test_a_lower_pass_far_from_the_straight_line_is_found():
+    def energy(point):
+        """A ring-shaped valley with a steep hill between the ends, and a low one on the far side."""
+        radius, x = point.norm(dim=-1), point[..., 0]
+        return 2 * (radius**2 - 1) ** 2 + 20 * (x / radius - 0.5).relu() ** 4 + 0.2 * (x / radius - 0.5) ** 2
+
+    def drift(point):
+        return -torch.func.grad(lambda x: energy(x).sum())(point)
+
+    result = minimize_action(Diffusion(drift), [0.5, 0.75**0.5], [0.5, -(0.75**0.5)])
+    assert_action(result, 2 * 0.2 * 1.5**2)
+    assert result.saddle.tolist() == pytest.approx([-1, 0], abs=1e-8)
+
+
 def test_a_path_crosses_several_basins():
     result = minimize_action(Diffusion(lambda x: -x.sin()), [0], [8 * math.pi])
     assert_action(result, 16.0)

@@ -48,7 +48,8 @@ def solve(
     check_hamiltonian(System([problem.model for problem in problems], start), start, end)
     solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
     results = [_without_solving(problem) for problem in problems]
-    for method in [solver] if isinstance(solver, gda.GDA) else [solver, gda.GDA()]:
+    methods: list[Solver] = [solver] if isinstance(solver, gda.GDA) else [solver, gda.GDA()]
+    for method in methods:
         rows = [row for row, result in enumerate(results) if result is None]
         if not rows:
             break

@@ -14,16 +14,16 @@ from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.first import (
     cold_candidates,
     guessed_candidates,
-    orbit_candidates,
     remembered_candidates,
 )
 from torchmam._solvers.newton.landscape import landscape_for
 from torchmam._solvers.newton.mesh import concatenate
 from torchmam._solvers.newton.refine import refine
 from torchmam._solvers.newton.report import Saddles, as_results
+from torchmam._solvers.newton.rivals import detour_rivals, orbit_rivals, ridge_rivals, spiral_rivals
 from torchmam._solvers.newton.run import Run
 from torchmam._solvers.newton.saddles import NEAR, saddles_near
-from torchmam._solvers.newton.search import explore, prune, ridge_rivals, spiral_rivals, stop_at_saddles
+from torchmam._solvers.newton.search import explore, prune, stop_at_saddles
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Callback, Problem
 from torchmam._solvers.result import Result
@@ -67,7 +67,7 @@ def _stages(run: Run, problems: Sequence[Problem]) -> list[Result]:
     rough = (
         guessed_candidates(run, problems, warm)
         + cold_candidates(run, exploring)
-        + orbit_candidates(run, exploring)
+        + orbit_rivals(run, exploring)
     )
     run.candidates = warm + rough
     if rough:
@@ -75,6 +75,7 @@ def _stages(run: Run, problems: Sequence[Problem]) -> list[Result]:
         explore(run, rough)
         stop_at_saddles(run, [c for c in run.candidates if c not in warm])
         prune(run, 1e-2)
+        _add(run, detour_rivals(run, exploring))
         searched = {c.owner for c in rough}
         _add(run, [c for c in spiral_rivals(run) if c.owner in searched])
     refine(run)
@@ -87,6 +88,7 @@ def _add(run: Run, rivals: list[Candidate]) -> None:
     run.candidates += rivals
     explore(run, rivals)
     if rivals:
+        stop_at_saddles(run, [c for c in rivals if c in run.candidates])
         prune(run, 1e-2)
 
 

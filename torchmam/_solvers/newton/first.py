@@ -13,16 +13,14 @@ from torchmam._solvers.curves import move_ends
 from torchmam._solvers.fixed_points import polish
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.candidate import Candidate
+from torchmam._solvers.newton.descents import crossings
 from torchmam._solvers.newton.mesh import Mesh, with_nodes
 from torchmam._solvers.newton.report import Memory
 from torchmam._solvers.newton.run import Run
-from torchmam._solvers.newton.saddles import crossings, saddles_between
 from torchmam._solvers.problem import Guess, Problem
 from torchmam._solvers.starts import cold_starts
 
 _POINTS = 25
-_SOFTENING = 0.1
-_STIFF = 300.0  # a ratio of rates
 _GDA_STEPS = (16, 48)  # for a few variables and for a field, where a Newton step costs far more
 
 
@@ -41,31 +39,6 @@ def cold_candidates(run: Run, owners: list[int]) -> list[Candidate]:
     steps = _GDA_STEPS[land.chart.grid is not None and run.variables > 2]
     moved, momenta = gda.search(land.chart.system, paths, land.durations, steps, gda.GDA())
     return _fitted(run, owners, moved, momenta, None)
-
-
-def orbit_candidates(run: Run, owners: list[int]) -> list[Candidate]:
-    """For stiff systems, the flow's own way between the start and a saddle, run backwards.
-
-    It lies on the slow manifold, which a straight path takes hundreds of steps to find.
-    """
-    land = run.land
-    fast = land.start_spectrum.abs().amax(-1) > _STIFF * land.rate
-    stiff = (land.chart.logs is not None) | ((fast | land.chart.positive) & (land.chart.grid is None))
-    suited, attracting = (stiff & land.slow_ends[:, 0]).tolist(), run.attracting()
-    owners = [owner for owner in owners if suited[owner] and attracting[owner]]
-    if not owners or run.variables == 1:
-        return []
-    rows, saddles = saddles_between(land.select(owners))
-    if not rows:
-        return []
-    owners = [owners[row] for row in rows]
-    candidates = []
-    for owner, crossing in zip(owners, crossings(land.select(owners), saddles, ascents=True), strict=True):
-        if crossing is not None and crossing.ascent is not None:
-            one = land.select([owner])
-            mesh = fitting.fit(one, crossing.ascent.unsqueeze(0), turning=False)
-            candidates.append(Candidate(owner, mesh, crossing, _SOFTENING * one.degenerate.item()))
-    return candidates
 
 
 def guessed_candidates(run: Run, problems: Sequence[Problem], warm: list[Candidate]) -> list[Candidate]:
@@ -144,6 +117,6 @@ def _fitted(
     z = torch.cat([land.start.unsqueeze(1), z[:, 1:-1], land.end.unsqueeze(1)], 1)
     mesh = fitting.fit(land, z, p, times, turning=turning)
     return [
-        Candidate(owner, mesh.select(slice(row, row + 1)), softening=_SOFTENING * degenerate)
-        for row, (owner, degenerate) in enumerate(zip(owners, land.degenerate.tolist(), strict=True))
+        Candidate(owner, mesh.select(slice(row, row + 1)), softening=run.softening[owner])
+        for row, owner in enumerate(owners)
     ]

@@ -111,6 +111,11 @@ def norms(vectors: Tensor, metric: Tensor) -> Tensor:
     return ((vectors @ metric) * vectors).sum(-1).clamp_min(0).sqrt()
 
 
+def gap(a: Tensor, b: Tensor | float, scale: Tensor) -> Tensor:
+    """The largest difference in any variable, in units of `scale`."""
+    return ((a - b) / scale).abs().amax(-1)
+
+
 def with_nodes(bubbles: Tensor, nodes: Tensor) -> Tensor:
     """Coefficients from `bubbles (B, E, P - 1, n)` and `nodes (B, E + 1, n)`."""
     return torch.cat([bubbles, nodes[:, :-1, None], nodes[:, 1:, None]], 2)

@@ -99,6 +99,11 @@ def _first_point(land: Landscape, mesh: Mesh, tolerance: Tensor) -> Point:
 class _Iteration:
     """One Newton step for every member."""
 
+    factor: Factor
+    step: Step
+    damping: Tensor
+    raised: Tensor  # whether the damping had to grow before the Hessian would factor
+
     def __init__(
         self, land: Landscape, point: Point, metric: Tensor, tolerance: Tensor, damping: Tensor
     ) -> None:

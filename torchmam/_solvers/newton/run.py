@@ -17,6 +17,8 @@ from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.spirals import winds
 from torchmam._solvers.problem import Callback, Guess, Progress
 
+_SOFTENING = 0.1
+
 
 def element_bytes(variables: int, degree: int) -> float:
     """The dense blocks of one element at the peak of a Newton step."""
@@ -35,6 +37,7 @@ class Run:
         self.floor: list[float] = land.floor.tolist()
         self.slow_ends: list[list[bool]] = (land.slow_ends & land.geometric).tolist()
         self.winding: list[bool] = winds(land, 0.3).tolist()
+        self.softening = [_SOFTENING * degenerate for degenerate in land.degenerate.tolist()]  # to begin with
         self.variables = land.start.shape[-1]
 
     def landscape(self, group: Sequence[Candidate]) -> Landscape:

@@ -8,12 +8,13 @@ from itertools import pairwise
 
 import torch
 
-from torchmam._solvers.newton import fitting, spirals
+from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.candidate import Candidate, best_actions
+from torchmam._solvers.newton.descents import crossings
 from torchmam._solvers.newton.mesh import Mesh, concatenate, norms
 from torchmam._solvers.newton.minimise import Status
 from torchmam._solvers.newton.run import Run
-from torchmam._solvers.newton.saddles import NEAR, along_ridge, crossings, saddles_near
+from torchmam._solvers.newton.saddles import NEAR, saddles_near
 
 _TOLERANCE = 1e-2
 _ROUNDS = 5
@@ -100,47 +101,6 @@ def _nodes_until(nodes: list[float], time: float) -> list[float]:
     while len(kept) < 5:
         kept = sorted(kept + [0.5 * (a + b) for a, b in pairwise([*kept, time])])
     return [*kept, time]
-
-
-def spiral_rivals(run: Run) -> list[Candidate]:
-    """For a start that is a weakly damped focus, a spiral to each place where its candidates end."""
-    winding = spirals.winds(run.land, 1.5).tolist()
-    rivals: list[Candidate] = []
-    for candidate in run.candidates:
-        target = candidate.mesh.nodes[:, -1]
-        if not winding[candidate.owner] or any(
-            r.owner == candidate.owner and torch.allclose(r.mesh.nodes[:, -1], target) for r in rivals
-        ):
-            continue
-        land = run.land.select([candidate.owner])
-        mesh = fitting.fit(land, spirals.spiral(land, target))
-        rivals.append(Candidate(candidate.owner, mesh, candidate.crossing, candidate.softening))
-    return rivals
-
-
-def ridge_rivals(run: Run) -> list[Candidate]:
-    """For a best path whose saddle has several unstable directions, paths on to saddles with fewer.
-
-    The flow leads to those for free, so they cost no more, and cutting the corner may cost less.
-    Holding the path at the first saddle hides that from its Hessian.
-    """
-    rivals, grid = [], run.land.chart.grid
-    signs = (1.0,) if grid is not None and grid.boundary == "periodic" and grid.cells > 2 else (1.0, -1.0)
-    for best, *others in run.ranked():
-        if best.crossing is None or best.crossing.unstable == 1:
-            continue
-        if any(c.crossing and c.crossing.unstable == 1 and c.action < 1.01 * best.action for c in others):
-            continue
-        land = run.land.select([best.owner])
-        for sign in signs:
-            trail = along_ridge(land, best.crossing.saddle, sign)
-            (crossing,) = (None,) if trail is None else crossings(land, trail[-1:])
-            if trail is not None and crossing is not None:
-                path = torch.cat([best.mesh.even_path(3), trail[None, 1:]], 1)
-                rivals.append(
-                    Candidate(best.owner, fitting.fit(land, path), crossing, best.softening, damping=1e-2)
-                )
-    return rivals
 
 
 def prune(run: Run, closeness: float) -> None:
