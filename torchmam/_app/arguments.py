@@ -39,6 +39,18 @@ _WITH_VALUE = (
     "-cn",
     "--config-name",
 )
+_SWITCHES: tuple[str, ...] = (
+    "-h",
+    "--help",
+    "--hydra-help",
+    "--version",
+    "--resolve",
+    "-r",
+    "--run",
+    "-m",
+    "--multirun",
+)
+_SWITCHES += ("-sc", "--shell-completion")
 
 
 def prepare(arguments: Sequence[str]) -> list[str]:
@@ -66,6 +78,8 @@ def _split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     for before, item in pairwise(["", *arguments]):
         if item.startswith(("--config-dir=", "-cd=")):
             flags += item.split("=", 1)
+        elif item.startswith("-") and item.partition("=")[0] not in _WITH_VALUE + _SWITCHES:
+            raise InputError(f"unknown option {item}; settings are key=value with no dashes, see --help")
         elif item.startswith("-") or (before in _WITH_VALUE and "=" not in item):
             flags.append(item)
         elif "=" in item or item.startswith("~"):
@@ -87,9 +101,19 @@ def _normalised(override: str) -> str:
         value = QuotedString(value, Quote.single).with_quotes()
     if key in _GROUPS:  # no defaults list takes both `+model=x` and `model=x`
         typed = key
+        if equals and not _is_name(value):
+            raise InputError(f"{key}= needs a name; choose from: {', '.join(choices(key))}")
     elif key.startswith(_OPEN) or typed == f"+{key}":  # `+` alone fails where the key exists
         typed = typed if key.startswith("hydra/") else f"++{key}"
     return typed + equals + value
+
+
+def _is_name(value: str) -> bool:
+    """Hydra reads `null`, numbers and lists as such, and then fails with a traceback."""
+    if not value or not _parses(f"key={value}"):
+        return False
+    parsed = OverridesParser.create().parse_override(f"key={value}")
+    return parsed.is_sweep_override() or isinstance(parsed.value(), str)
 
 
 def _parses(override: str) -> bool:

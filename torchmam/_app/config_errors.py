@@ -61,6 +61,10 @@ def unknown_key(key: str, known: Iterable[object]) -> InputError:
         return no_model()
     if group == "solver" and not names:
         return InputError(f"unknown key {key}: the default solver has no settings; add solver=gda or newton")
+    if group == "task" and names in ([], ["name"]):
+        return InputError(
+            f"unknown key {key}: this task has no keys; task= takes {', '.join(choices('task'))}"
+        )
     hint = _hint(name, names)
     if group == "model" and "parameters" in names and not hint:
         hint = f" (a parameter is set with model.parameters.{name}=...)"

@@ -71,11 +71,11 @@ def pose(job: Job, states: Mapping[str, Tensor], pairs: list[Pair]) -> list[Prob
 def brief(state: Tensor) -> str:
     """A state in a few characters."""
     low, high = state.min().item(), state.max().item()
-    if len(state) > 1 and high - low <= 1e-9 * abs(high):
+    if len(state) <= 6:
+        return "[" + ", ".join(f"{value:.7g}" for value in state.tolist()) + "]"
+    if high - low <= 1e-9 * abs(high):
         return f"{high:.7g} everywhere"
-    if len(state) > 6:
-        return f"{len(state)} values from {low:.7g} to {high:.7g}"
-    return "[" + ", ".join(f"{value:.7g}" for value in state.tolist()) + "]"
+    return f"{len(state)} values from {low:.7g} to {high:.7g}"
 
 
 def _is_vector(value: Any) -> bool:

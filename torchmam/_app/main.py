@@ -28,7 +28,7 @@ _NOT_CONVERGED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 
 class _JobError(Exception):
-    """A job of a multirun failed, and has said why. The only argument is its exit status."""
+    """A job of a multirun failed. The arguments are its exit status and its message."""
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -39,10 +39,10 @@ def main(arguments: Sequence[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt as stop:
-        terminal.fail(str(stop) or "interrupted")
+        terminal.fail(str(stop) or "interrupted; resume=DIRECTORY goes on with a run or multirun")
         return _INTERRUPTED
     except _JobError as failure:
-        terminal.fail("not every job succeeded; each one that failed says why in its own output")
+        terminal.fail(f"not every job succeeded; the first to fail was {failure.args[1]}")
         return failure.args[0]
     except (InputError, HydraException, OmegaConfBaseException, YAMLError, UnicodeError, OSError) as error:
         terminal.fail(explain(error))
@@ -63,8 +63,9 @@ def _job(config: DictConfig) -> None:
         if HydraConfig.get().mode != RunMode.MULTIRUN:
             terminal.fail(explain(error))
             sys.exit(status)  # Hydra would add a line of its own to an exception
-        terminal.fail(f"job {HydraConfig.get().job.num}: {explain(error)}")
-        raise _JobError(status) from None  # an exit would abort the other jobs
+        message = f"job {HydraConfig.get().job.num}: {explain(error)}"
+        terminal.fail(message)
+        raise _JobError(status, message) from None  # an exit would abort the other jobs
 
 
 @contextmanager

@@ -34,10 +34,12 @@ class SolveMonitor:
         for name in ("action", "residual", "max_hamiltonian", "step_size"):
             values = zip(self._tags, getattr(progress, name), strict=False)
             self._job.board.scalars({f"{name}/{tag}": value for tag, value in values}, self.step)
-        actions = ", ".join(f"{action:.7g}" for action in progress.action[:_MOST_SHOWN])
-        worst = max(progress.residual)
-        residual = f", residual {worst:.1e}" if math.isfinite(worst) else ""
-        self._job.line.show(f"{progress.stage}, step {progress.step}: action {actions}{residual}")
+        parts = [f"{progress.stage}, step {progress.step}"]
+        if not all(map(math.isnan, progress.action)):
+            parts.append("action " + ", ".join(f"{action:.7g}" for action in progress.action[:_MOST_SHOWN]))
+        if math.isfinite(worst := max(progress.residual)):
+            parts.append(f"residual {worst:.1e}")
+        self._job.line.show("; ".join(parts))
         if self._job.board.enabled and (began := time.monotonic()) >= self._due:
             figure = sketch(self._job.model, progress.paths()[:_MOST_SHOWN], self._labels)
             self._job.board.picture("paths/live", render(figure), self.step)

@@ -24,8 +24,6 @@ from torchmam._storage.files import atomic, read_json, write_csv
 from torchmam._storage.runs import SUMMARY, Run, write_run
 from torchmam.models._network.model import ReactionNetwork
 
-_UNLISTED = (".", "events.", "checkpoint.")
-
 
 def run(config: DictConfig) -> None:
     """Raises `InputError` for bad input, and `ConvergenceError` once all that was reached is saved."""
@@ -92,12 +90,11 @@ def _deliver(job: Job, report: Report, heading: str) -> None:
     text = "\n\n".join(report.text)
     terminal.say(f"\n{heading}\n{text}\n" if heading else f"\n{text}\n")
     job.board.text("result", text)
-    if job.settings.figures:
-        for name in report.figures:
-            _draw(job, report, name, job.settings.figures)
-    files = sorted(path.name for path in job.directory.iterdir() if not path.name.startswith(_UNLISTED))
-    listed = ", ".join(files if len(files) <= 12 else [*files[:12], "..."])
-    terminal.say(f"files in {_short(job.directory)}: {listed}")
+    files = [SUMMARY, *(f"{name}.csv" for name in report.tables)]
+    if suffix := job.settings.figures:
+        files += [f"{name}.{suffix}" for name in report.figures if _draw(job, report, name, suffix)]
+    files += ["*.npz"] if report.transitions or report.outcome is not None else []
+    terminal.say(f"files in {_short(job.directory)}: {', '.join(files)}")
 
 
 def _store(job: Job, report: Report) -> None:
@@ -115,17 +112,18 @@ def _store(job: Job, report: Report) -> None:
     write_run(job.directory, run)
 
 
-def _draw(job: Job, report: Report, name: str, suffix: str) -> None:
+def _draw(job: Job, report: Report, name: str, suffix: str) -> bool:
     try:
         figure = report.figures[name]()
         picture = render(figure, suffix)
     except (ValueError, ArithmeticError, LookupError, RuntimeError) as error:
         terminal.warn(f"could not draw {name}.{suffix}: {error}")
-        return
+        return False
     with atomic(job.directory / f"{name}.{suffix}") as file:
         file.write(picture)
     if job.board.enabled:
         job.board.picture(f"{name}/final", picture if suffix == "png" else render(figure), 0)
+    return True
 
 
 def _short(directory: Path) -> str:

@@ -39,6 +39,8 @@ def ribbons(model: Model, grid: Grid, found: list[Track]) -> Figure:
             figure.colorbar(image, ax=axes, label=layer.name, pad=0.02, aspect=12)
             track.mark_nucleus(axes, color="white" if layer.style["cmap"] == "viridis" else "black")
             axes.set_ylabel("site" if grid.lengths == grid.shape else "x")
+            if any(shift):
+                axes.yaxis.set_major_formatter(lambda x, _: f"{round(x, 12) % grid.lengths[0]:g}")
         draw_action(column[-1], [track], labelled=False)
         if track.nucleus is not None:
             spot = track.along[track.nucleus], track.spent[track.nucleus]

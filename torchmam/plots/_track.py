@@ -86,4 +86,6 @@ def draw_action(axes: Axes, found: list[Track], *, labelled: bool = True) -> Non
     axes.set(xlabel=found[0].axis, ylabel="action spent")
     axes.margins(x=0)
     if labelled:
+        if len(found) > 2:  # many curves leave no corner free
+            axes.set_ylim(top=axes.get_ylim()[1] * (1.1 + 0.1 * len(found)))
         legend(axes)

@@ -30,7 +30,7 @@ def phase_plane(model: Model, found: list[Track], like: Tensor) -> Figure:
         energy = array(model.hamiltonian(like.new_tensor(phi[..., None]), like.new_tensor(theta[..., None])))
     energy = np.ma.masked_invalid(energy)
     limit = float(np.percentile(np.abs(energy.compressed()), 80)) or 1.0
-    levels = np.linspace(-limit, limit, 21)
+    levels = limit * np.arange(-10, 11) / 10
     filled = axes.contourf(phi, theta, energy, levels, cmap="RdBu_r", alpha=0.45, extend="both")
     figure.colorbar(filled, ax=axes, label="H", pad=0.02, format="%.2g", ticks=levels[::5])
     _draw_curves(axes, found, curves)

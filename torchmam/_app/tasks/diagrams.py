@@ -21,7 +21,7 @@ from torchmam._errors import ConvergenceError, InputError
 _MOST_POINTS = 10**6
 
 
-def scan(job: Job, along: Any = None, warm_start: bool = True, **first: Any) -> Report:
+def scan(job: Job, /, along: Any = None, warm_start: bool = True, **first: Any) -> Report:
     if not isinstance(warm_start, bool):
         raise InputError(f"task.warm_start must be true or false, not {warm_start!r}")
     axes = dict([call(_axis, "task", first, job, "task")])

@@ -66,7 +66,8 @@ def _merged(runs: Sequence[Run]) -> Report:
     families = {_FAMILIES.get(task) for task in tasks}
     if len(families) > 1 or None in families:
         raise InputError(
-            f"cannot merge runs of task {' and '.join(tasks)}; give transitions and scans, or boundaries and lines"
+            f"cannot merge runs of task {' and '.join(tasks)}; "
+            "give transitions and scans, or boundaries and lines"
         )
     seconds = sum(
         run.summary.get("seconds") or sum(r.seconds for r in run.transitions.values()) for run in runs
@@ -174,6 +175,7 @@ def _as_scan(points: Sequence[_Point], seconds: float) -> Scan:
     shape = [len(values) for values in axes.values()]
     widths = {cell["states"].shape[-1] for cell in cells if "states" in cell}
     width = widths.pop() if len(widths) == 1 else 0  # states of different sizes make no array
+    cells = _with_lone_phases(cells, shape) if width else cells
     pair = torch.full((2,), math.nan, dtype=torch.float64, device="cpu")
     blanks = (pair, pair, *[pair[:, None].expand(2, width)] * 2, torch.zeros_like(pair, dtype=torch.int64))
     arrays = {
@@ -190,6 +192,21 @@ def _as_scan(points: Sequence[_Point], seconds: float) -> Scan:
         **_texts(cells, ("status", "phase", "message")),
         seconds=seconds,
     )
+
+
+def _with_lone_phases(cells: list[Mapping[str, Any]], shape: list[int]) -> list[Mapping[str, Any]]:
+    """A lone state takes the name of the closer state at the nearest point that has two."""
+    places = list(itertools.product(*map(range, shape)))
+    pairs = [(at, c["states"]) for at, c in zip(places, cells, strict=True) if c["status"] == "converged"]
+
+    def named(at: tuple[int, ...], cell: Mapping[str, Any]) -> Mapping[str, Any]:
+        if cell["status"] != "one state" or cell.get("phase") or not pairs:
+            return cell
+        nearest = min(pairs, key=lambda pair: math.dist(pair[0], at))[1]
+        side = int((nearest - cell["states"][0]).norm(dim=-1).argmin())
+        return {**cell, "phase": ("low", "high")[side], "states": cell["states"].roll(side, 0)}
+
+    return list(map(named, places, cells))
 
 
 def _as_line(points: Sequence[_Point], parameter: str, seconds: float) -> TransitionLine:
