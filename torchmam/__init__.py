@@ -1,5 +1,8 @@
 """Minimum action paths, critical nuclei and nonequilibrium phase diagrams."""
 
+import importlib
+from types import ModuleType
+
 from torchmam import models
 from torchmam._analysis.boundary import critical_value, transition_line
 from torchmam._analysis.network import StateNetwork, state_network
@@ -68,3 +71,10 @@ __all__ = [
     "string_method",
     "transition_line",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`torchmam.plots` loads on first use, since Matplotlib is slow to import."""
+    if name != "plots":
+        raise AttributeError(f"module 'torchmam' has no attribute {name!r}")
+    return importlib.import_module("torchmam.plots")
