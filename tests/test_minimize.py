@@ -1,6 +1,8 @@
 """What `minimize_action` takes, gives back and refuses."""
 
 import math
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +13,15 @@ import torchmam
 from torchmam import Diffusion, Hamiltonian, InputError, minimize_action, models
 
 WELL = Diffusion(lambda x: x - x**3)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+def test_the_first_example_of_a_page_gives_its_stated_action(page, tmp_path, monkeypatch):
+    block = re.search(r"```python\n(.*?)```", (Path(__file__).parents[1] / page).read_text("utf-8"), re.S)[1]
+    monkeypatch.chdir(tmp_path)
+    exec(block, names := {})
+    stated = float(re.search(r"# action ([\d.]+)", block)[1])
+    assert names["result"].action.item() == pytest.approx(stated, rel=1e-5)
 
 
 def test_ends_of_any_kind_give_float64_and_leave_torch_alone():
