@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchmam._solvers.problem import Guess, Problem, Progress
 from torchmam._solvers.result import Quadrature
 from torchmam._storage.checkpoint import Checkpoint
 from torchmam._storage.files import atomic, write_csv
+from torchmam._storage.kinds import KINDS
 
 FORMAT1 = Path(__file__).parent / "data" / "format1"
 LEFT, RIGHT = torch.tensor([[-1.0, 0.0], [1.0, 0.0]], dtype=torch.float64)
@@ -95,6 +97,46 @@ def test_a_run_stored_in_format_1_opens(name):
     assert_same(run.transitions["low", "high"], full_result())
     assert_same(run.states["high"], RIGHT)
     assert run.summary["task"] == "transitions"
+
+
+KEPT = {
+    "states": (torchmam.States, lambda found: found["high"][0], 154.89618),
+    "scan": (torchmam.Scan, lambda found: found.up[0, 4], 1.0075142),
+    "critical_value": (torchmam.CriticalValue, lambda found: found.value, 0.80827898),
+    "transition_line": (torchmam.TransitionLine, lambda found: found.critical[1], -0.082593936),
+    "state_network": (torchmam.StateNetwork, lambda found: found.potential[0], 0.79992265),
+    "quasipotential": (torchmam.Quasipotential, lambda found: found.value[2], 0.0072716571),
+    "trajectories": (torchmam.Trajectories, lambda found: found.states[1, 0, 0], -1.0),
+    "escape_times": (torchmam.EscapeTimes, lambda found: found.mean[1], 1228.4805),
+}
+
+
+def test_every_kind_has_a_stored_sample():
+    assert set(KINDS.values()) == {kind for kind, _, _ in KEPT.values()} | {Result, Results, Quadrature}
+
+
+@pytest.mark.parametrize("name", KEPT)
+def test_each_kind_stored_in_format_1_opens_whole(name, tmp_path):
+    kind, number, value = KEPT[name]
+    found = torchmam.load(FORMAT1 / f"{name}.npz")
+    assert type(found) is kind
+    assert float(number(found)) == pytest.approx(value, rel=1e-6)
+    torchmam.save(found, tmp_path / "again.npz")
+    with np.load(FORMAT1 / f"{name}.npz") as old, np.load(tmp_path / "again.npz") as new:
+        for key in set(old) - {"layout"}:
+            np.testing.assert_array_equal(new[key], old[key], strict=True)
+
+
+def test_a_scan_checkpoint_stored_in_format_1_resumes_without_a_solve(tmp_path, monkeypatch):
+    def solve(problems, *_):
+        assert not problems
+        return []
+
+    monkeypatch.setattr("torchmam._analysis.family.solve", solve)
+    checkpoint = shutil.copy(FORMAT1 / "scan_checkpoint.npz", tmp_path)
+    found = torchmam.scan(torchmam.models.Schlogl(sites=1), {"lambda0": [0.6, 0.8]}, checkpoint=checkpoint)
+    assert found.status == ("one state", "converged")
+    assert found.up[1].item() == pytest.approx(0.0072716571, rel=1e-6)
 
 
 def rewrite(path, **changes):

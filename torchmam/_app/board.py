@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import struct
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,20 +16,15 @@ if TYPE_CHECKING:
 class Board:
     """The event file in `directory`. It is made at the first event, and never if `enabled` is false."""
 
-    def __init__(self, directory: Path, *, enabled: bool) -> None:
+    def __init__(self, directory: Path, settings: Mapping[str, Any], *, enabled: bool) -> None:
         self.enabled = enabled
-        self._directory = directory
+        self._directory, self._settings = directory, settings
         self._writer: Any = None
 
-    def hyperparameters(self, settings: Mapping[str, Any], metrics: Iterable[str]) -> None:
-        """Show `settings` beside the latest value of each scalar in `metrics`."""
+    def start(self) -> None:
+        """Make the file now, so that the run is listed at once and no solver is timed with the imports."""
         if self.enabled:
-            from torch.utils.tensorboard.summary import hparams
-
-            # `add_hparams` needs the final values, and opens a second event file, which hides the first
-            # from a server that is already watching it.
-            for summary in hparams(dict(_flat(settings)), dict.fromkeys(metrics, 0.0)):
-                self._open().file_writer.add_summary(summary)
+            self._open()
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
         for tag, value in values.items():
@@ -56,8 +51,14 @@ class Board:
     def _open(self) -> Any:
         if self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
+            from torch.utils.tensorboard.summary import hparams
 
-            self._writer = SummaryWriter(str(self._directory), flush_secs=1)
+            # A resumed run counts from step 0 again, so the earlier curves are hidden.
+            self._writer = SummaryWriter(str(self._directory), flush_secs=1, purge_step=0)
+            # `add_hparams` needs the final values and opens a second event file. It also fixes the columns
+            # of the table to those of one run; without that first summary, all runs contribute theirs.
+            for summary in hparams(dict(_flat(self._settings)), {})[1:]:
+                self._writer.file_writer.add_summary(summary)
         return self._writer
 
 

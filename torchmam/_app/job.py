@@ -48,7 +48,7 @@ class Job:
 
     def __init__(self, settings: Settings, directory: Path, device: torch.device, *, alone: bool) -> None:
         self.settings, self.directory, self.device = settings, directory, device
-        self.board = Board(directory, enabled=settings.tensorboard)
+        self.board = Board(directory, settings.question, enabled=settings.tensorboard)
         self.line = terminal.ProgressLine(redraw=alone)
         self.solver: Solver | None = build("solver", settings.solver) if settings.solver else None
         self.found: Mapping[str, Tensor] = {}  # the stable states, once they have been asked for
@@ -71,10 +71,6 @@ class Job:
     def states(self, *, saddles: bool = False) -> States:
         self.found = stable_states(self.model, self.settings.guesses, saddles=saddles, device=self.device)
         return self.found
-
-    def announce(self, metrics: Sequence[str]) -> None:
-        """Put the settings in TensorBoard's table of runs, beside the latest value of each of `metrics`."""
-        self.board.hyperparameters(self.settings.question, metrics)
 
     def checkpoint(self) -> Path:
         """The file that keeps work in progress. An old one stays if asked for, or left by this command."""

@@ -26,7 +26,7 @@ class SolveMonitor:
         self._job, self._labels = job, [f"{start} → {end}" for start, end in pairs]
         self._tags = [transition_stem(*pair) for pair in pairs]
         self.step, self.spent = -1, 0.0
-        job.announce([f"action/{tag}" for tag in self._tags])
+        job.board.start()
         self._due = time.monotonic() + _FIRST_PICTURE
 
     def __call__(self, progress: Progress) -> None:
@@ -51,10 +51,10 @@ class SolveMonitor:
 class SampleMonitor:
     """For the analyses. `rows` holds every point reported so far."""
 
-    def __init__(self, job: Job, metrics: Sequence[str] = ("progress/done",)) -> None:
+    def __init__(self, job: Job) -> None:
         self._job = job
         self.rows: list[dict[str, object]] = []
-        job.announce(metrics)
+        job.board.start()
         job.line.show("finding the states and the first paths")
 
     def __call__(self, sample: Sample) -> None:

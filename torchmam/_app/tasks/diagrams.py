@@ -36,7 +36,7 @@ def scan(job: Job, /, along: Any = None, warm_start: bool = True, **first: Any) 
 
 def boundary(job: Job, parameter: Any = None, range: Any = None) -> Report:
     name, bounds = _name(job, parameter, "task"), as_range(range, "task.range")
-    monitor = SampleMonitor(job, ["critical_value"])
+    monitor = SampleMonitor(job)
     try:
         found = critical_value(job.model, name, bounds, **job.options, callback=monitor)
     except ConvergenceError as error:

@@ -20,7 +20,6 @@ from torchmam.plots._canvas import variable_names
 
 
 def states(job: Job) -> Report:
-    job.announce(["states/stable", "states/saddles"])
     job.line.show("searching for fixed points")
     found = job.states(saddles=True)
     job.board.scalars({"states/stable": len(found), "states/saddles": len(found.saddles)}, 0)
@@ -34,14 +33,21 @@ def states(job: Job) -> Report:
         points.append(({"state": f"saddle{number}"} | facts, state))
     names = column_names(job, len(points[0][1]), {"state", "kind", "unstable_directions", "joins"})
     rows = [facts | dict(zip(names, state.tolist(), strict=True)) for facts, state in points]
-    shown = rows if len(names) <= 6 else [facts | {"values": brief(state)} for facts, state in points]
+    shown = [facts | {"values": brief(state)} for facts, state in points]
+    text = [table(rows if len(names) <= 6 else shown)]
+    if len(names) > 6 and job.model._grid is None:  # many species read better with a line each
+        columns = {facts["state"]: state for facts, state in points[:8]}
+        lines = [
+            {"variable": name} | {key: v[i] for key, v in columns.items()} for i, name in enumerate(names)
+        ]
+        text = [table([facts for facts, _ in points]), table(lines)]
     listed = [{"state": state, "unstable_directions": n, "joins": sides} for state, n, sides in saddles]
     return Report(
         states=found,
         outcome=found,
         summary={"variables": names, "saddles": listed, "absorbing": found.absorbing},
         tables={"states": rows},
-        text=[table(shown)],
+        text=text,
         figures={"states": lambda: plots.stable_states(job.model, found)},
     )
 
@@ -69,7 +75,6 @@ def state_network(job: Job, noise: Any = None) -> Report:
 
 
 def quasipotential(job: Job, range: Any = None, points: Any = 401) -> Report:
-    job.announce(["quasipotential/error_estimate"])
     job.line.show("integrating the momentum")
     found = None if range is not None else integrate(job.model, device=job.device)
     if found is None or points != len(found.x):

@@ -38,7 +38,6 @@ def merge(job: Job, runs: Any = None) -> Report:
     loaded = [load(folder) for folder in folders if (folder / SUMMARY).exists()]
     if not loaded:
         raise InputError(f"no job in {names} has finished")
-    job.announce(["merge/runs"])
     job.board.scalars({"merge/runs": len(loaded)}, 0)
     try:
         report = _merged(loaded)

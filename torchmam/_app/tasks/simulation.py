@@ -25,7 +25,6 @@ _MOST_CURVES = 8
 
 def simulate(job: Job, size: Any, time: Any, runs: Any, samples: Any, step: Any, seed: Any) -> Report:
     states, start = choose_start(job)
-    job.announce(["progress/share"])
     options = {"size": size, "runs": runs, "samples": samples, "step": step, "seed": seed}
     duration = as_number(time, "task.time", above=0)
     found = simulate_runs(job.model, states[start], duration, callback=ShareMonitor(job), **options)

@@ -1,0 +1,91 @@
+"""Figures show the numbers that they are given."""
+
+import dataclasses
+import io
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchmam
+from torchmam import InputError, Result, models, plots
+from torchmam.plots._fields import action_density
+from torchmam.plots._track import tracks
+
+STORED = Path(__file__).parent / "data" / "format1"
+
+
+def stored(name):
+    return torchmam.load(STORED / f"{name}.npz")
+
+
+def shows(figure, values):
+    curves = [np.asarray(line.get_ydata(), float) for axes in figure.axes for line in axes.lines]
+    return any(c.shape == np.shape(values) and np.allclose(c, values, equal_nan=True) for c in curves)
+
+
+def straight(model, size):
+    """A path on which each variable rises to its own height under a unit momentum."""
+    s = torch.linspace(0, 1, 21, dtype=torch.float64)
+    path = 0.5 + s[:, None] * torch.linspace(1, 2, size, dtype=torch.float64)
+    spent = model._weight * (path - path[0]).sum(-1)
+    arrays = {"path": path, "momentum": torch.ones_like(path), "time": s, "cumulative_action": spent}
+    return Result(action=spent[-1], error_estimate=0.0, converged=True, saddle=path[10], **arrays)
+
+
+@pytest.mark.parametrize(
+    ("model", "size", "images"),
+    [
+        (models.MaierStein(), 2, 1),
+        (torchmam.Diffusion(lambda x: -x), 3, 0),
+        (models.GinzburgLandau(points=8), 8, 3),
+        (torchmam.ReactionNetwork(["0 <-> X; 1, 1"], sites=(3, 2), hopping=1), 6, 21),
+    ],
+)
+def test_paths_show_the_action_spent(model, size, images):
+    result = straight(model, size)
+    figure = plots.paths(model, result)
+    assert shows(figure, result.cumulative_action)
+    assert sum(len(axes.images) for axes in figure.axes) == images
+
+
+def test_the_action_density_integrates_to_the_action():
+    model = models.GinzburgLandau(points=8)
+    result = straight(model, 8)
+    density = action_density(model._grid, tracks(model, result)[0])
+    assert density.mean() == pytest.approx(result.action.item())  # s and x both span a unit length
+
+
+def test_an_impossible_transition_has_no_curve():
+    model = models.MaierStein()
+    assert not plots.paths(model, dataclasses.replace(straight(model, 2), action=torch.tensor(math.inf))).axes
+
+
+@pytest.mark.parametrize(
+    ("name", "field"),
+    [
+        ("transition_line", "critical"),
+        ("state_network", "potential"),
+        ("quasipotential", "value"),
+        ("escape_times", "mean"),
+    ],
+)
+def test_a_figure_holds_its_result(name, field):
+    assert shows(getattr(plots, name)(stored(name)), getattr(stored(name), field))
+    with pytest.raises(InputError, match="this figure takes"):
+        getattr(plots, name)(stored("states"))
+
+
+def test_a_scan_is_drawn_the_same_in_any_order_of_its_values():
+    scan = stored("scan")
+    turned = {name: getattr(scan, name)[::-1] for name in ("status", "phase")}
+    axes = {name: values.flip(0) for name, values in scan.parameters.items()}
+    backwards = dataclasses.replace(scan, parameters=axes, action=scan.action.flip(0, 1), **turned)
+    figure = plots.scan(backwards)
+    for one, other in zip(figure.axes[:3], plots.scan(scan).axes, strict=False):
+        np.testing.assert_array_equal(one.collections[0].get_array(), other.collections[0].get_array())
+    np.testing.assert_array_equal(figure.axes[1].collections[0].get_array().filled(np.nan), scan.up.T)
+    figure.savefig(file := io.BytesIO(), format="pdf")
+    assert file.getvalue().startswith(b"%PDF")
