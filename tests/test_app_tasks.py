@@ -148,16 +148,17 @@ def test_a_failed_job_does_not_stop_a_multirun_of_boundaries(tmp_path):
     assert merged.critical[0].item() == summary(tmp_path / "jobs" / "1")["critical_value"]
 
 
-def test_joblib_runs_scans_that_merge_into_a_plane(tmp_path):
+def test_joblib_runs_a_scan_that_merges_with_another_into_a_plane(tmp_path):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     from joblib.externals.loky import get_reusable_executor
 
-    line = f"-m {BOX} task=scan task.parameter=lambda0 task.values=[0.6,0.8] model.lambda1=2.9,3.5"
+    line = f"{BOX} task=scan task.parameter=lambda0 task.values=[0.6,0.8]"
+    command(f"{line} model.lambda1=3.5", tmp_path / "alone")
     try:
-        command(f"{line} hydra/launcher=joblib hydra.launcher.n_jobs=2", tmp_path / "jobs")
+        command(f"-m {line} hydra/launcher=joblib hydra.launcher.n_jobs=2", tmp_path / "jobs")
     finally:
         get_reusable_executor(reuse=True).shutdown()
-    content = command(f"task=merge task.runs={tmp_path}/jobs", tmp_path / "merged")
+    content = command(f"task=merge task.runs=[{tmp_path}/jobs,{tmp_path}/alone]", tmp_path / "merged")
     assert content["axes"] == {"lambda0": [0.6, 0.8], "lambda1": [2.9, 3.5]}
     assert content["up"] == [[None, None], [pytest.approx(BOX_UP, rel=1e-5), None]]
 

@@ -58,7 +58,7 @@ def legend(axes: Axes, **options: Any) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if labels:
         unique = dict(zip(labels, handles, strict=True))
-        axes.legend(unique.values(), unique.keys(), **{"fontsize": "small", "framealpha": 0.85} | options)
+        axes.legend(unique.values(), unique.keys(), fontsize="small", framealpha=0.85, **options)
 
 
 def spatial_grid(model: Model) -> Grid | None:

@@ -56,7 +56,7 @@ def snapshots(model: Model, grid: Grid, found: list[Track]) -> Figure:
     ratio = float(np.clip(grid.lengths[1] / grid.lengths[0], 0.4, 2.5))
     heights = [1.2 * ratio * rows + 0.6] * len(found) + [2.0]
     figure = new_figure(1.2 * _SNAPSHOTS + 1.2, sum(heights))
-    parts = np.ravel(figure.subfigures(len(heights), height_ratios=heights))
+    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     for track, part in zip(found, parts, strict=False):
         at, titles = _moments(track)
         shift = _centring(grid, track)

@@ -30,7 +30,7 @@ def scan(job: Job, /, along: Any = None, warm_start: bool = True, **first: Any) 
         if name in axes:
             raise InputError(f"task.parameter and task.along.parameter are both {name}")
         axes[name] = values
-    options = job.options | {"warm_start": warm_start, "checkpoint": job.checkpoint()}
+    options: dict[str, Any] = job.options | {"warm_start": warm_start, "checkpoint": job.checkpoint()}
     return scan_report(scan_grid(job.model, axes, callback=SampleMonitor(job), **options))
 
 
@@ -40,7 +40,7 @@ def boundary(job: Job, parameter: Any = None, range: Any = None) -> Report:
     try:
         found = critical_value(job.model, name, bounds, **job.options, callback=monitor)
     except ConvergenceError as error:
-        summary = {"parameter": name, "critical_value": None}
+        summary: dict[str, Any] = {"parameter": name, "critical_value": None}
         text = [table(monitor.rows)] if monitor.rows else []
         return Report(summary=summary, tables={"boundary": monitor.rows}, text=text, failure=str(error))
     job.board.scalars({"critical_value": found.value}, len(monitor.rows))

@@ -102,7 +102,9 @@ def _scan_points(run: Run) -> Iterator[_Point]:
             yield _Point(place | dict(zip(found.parameters, values, strict=True)), facts)
     elif run.summary.get("no_transition"):
         lone = [torch.stack([state, state * math.nan]) for state in run.states.values()]
-        yield _Point(place, {"status": "one state", "states": lone[0]} if lone else {"status": "no state"})
+        status = {0: "no state", 1: "one state"}.get(len(lone), "failed")
+        facts = {"states": lone[0]} if len(lone) == 1 else {"message": run.summary["message"]}
+        yield _Point(place, facts | {"status": status})
     else:
         yield _Point(place, _pair_facts(run))
 
@@ -212,7 +214,9 @@ def _as_line(points: Sequence[_Point], parameter: str, seconds: float) -> Transi
     axes, cells = _grid(points, 1)
     ((along, values),) = axes.items()
     axis = torch.tensor(values, dtype=torch.float64, device="cpu")
-    numbers = {name: axis.new_tensor([float(c.get(name, math.nan)) for c in cells]) for name in _LINE_NUMBERS}
+    numbers: dict[str, Any] = {
+        name: axis.new_tensor([float(c.get(name, math.nan)) for c in cells]) for name in _LINE_NUMBERS
+    }
     texts = _texts(cells, ("status", "below", "message"))
     return TransitionLine(parameter=parameter, along=along, values=axis, **numbers, **texts, seconds=seconds)
 
