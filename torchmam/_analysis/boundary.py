@@ -20,6 +20,8 @@ from torchmam._errors import ConvergenceError, InputError, StatesError, Torchmam
 from torchmam._solvers.solve import Solver
 from torchmam.models._base import Model
 
+_LINE_TOLERANCE = 1e-4
+
 
 def critical_value(
     model: Model,
@@ -55,7 +57,7 @@ def critical_value(
     return CriticalValue(
         parameter=parameter,
         value=_root(point),
-        error_estimate=_error(point),
+        error_estimate=_error(point, 1.0),
         below=_below(point),
         above="high" if _below(point) == "low" else "low",
         slope=float(point.gap_slopes[0]),
@@ -83,12 +85,14 @@ def transition_line(
     """The critical value of `parameter` within `range`, at each of the `values` of the parameter `along`.
 
     Each crossing predicts the next and lends it its paths. A value with no crossing, or whose search fails,
-    is marked, and the rest go on. The other arguments are those of `scan`.
+    is marked, and the rest go on. The other arguments are those of `scan`, but the default `tolerance` of
+    Newton's method is 1e-4.
 
     Raises:
         StatesError: if there is no crossing at any value.
     """
-    began, family = time.perf_counter(), Family(model, [parameter, along], states, tolerance, solver, device)
+    family = Family(model, [parameter, along], states, tolerance, solver, device, finest=_LINE_TOLERANCE)
+    began = time.perf_counter()
     if parameter == along:
         raise InputError(f"a line needs two different parameters, but both are {parameter}")
     axis = as_axis(values, along)
@@ -150,7 +154,7 @@ class _Continuation:
         outcome: Point | TorchmamError
         try:
             start = _predicted(value, guides) if guides else None
-            outcome = search.run(start, guides[0] if guides else None, verify=verify)
+            outcome = search.run(start, guides[0] if guides else None, verify=verify, near=True)
         except (StatesError, ConvergenceError) as error:
             outcome = error.with_traceback(None)
         self._found[value] = outcome
@@ -203,8 +207,9 @@ def _root(point: Point) -> float:
     return float(point.values[0] + newton_step(point))
 
 
-def _error(point: Point) -> float:
-    return float(point.gap_error / abs(point.gap_slopes[0]) + abs(newton_step(point)))
+def _error(point: Point, share: float = 0.1) -> float:
+    """That of the actions, and a share of the last step. So short a step is itself good to far better."""
+    return float(point.gap_error / abs(point.gap_slopes[0]) + share * abs(newton_step(point)))
 
 
 def _tangent(point: Point) -> float:

@@ -14,6 +14,8 @@ from torchmam._errors import ConvergenceError, StatesError
 
 _MOST_SAMPLES = 50
 _MOST_FAILURES = 3
+_FAR = 0.5  # a step that changes an action by this share is quicker from the solver's own starts
+_CLOSE = 0.03  # within this share, the local minima that exploring found nearby are all the rivals there are
 _PROBES = 33  # values at which two states are looked for
 _MARGIN = 0.02  # of the way to the edge of bistability, where a barrier vanishes and solves are slow
 
@@ -40,32 +42,51 @@ class Search:
         self.tried: list[Point] = []
         self.surprised = False
 
-    def run(self, start: float | None = None, seed: Point | None = None, *, verify: bool = True) -> Point:
+    def run(
+        self,
+        start: float | None = None,
+        seed: Point | None = None,
+        *,
+        verify: bool = True,
+        near: bool = False,
+    ) -> Point:
         """The point at the crossing. `verify` tries the solver's own starts there, if it came from warm ones.
 
+        With `near`, a point will do if one short Newton step leads from it to the crossing.
         Raises `StatesError` if there is none.
         """
-        point = self._first(start, seed)
+        point = self._first(start, seed, verify)
+        self.surprised |= point.explored and not self._reached(point, near)
         for _ in range(_MOST_SAMPLES):
-            if not abs(point.gap) <= self._family.tolerance(point) * sum(point.actions):
-                point = self._next()
-            elif point.explored or not (verify or self.surprised or _changed(seed, point)):
+            reached, changes = self._reached(point, near), _instability_changes(seed or point, point)
+            self.surprised |= any(changes)
+            # A saddle that has gained an unstable direction has usually shed a better one.
+            if not point.explored and (max(changes) > 0 or (reached and (verify or self.surprised))):
+                self._explore(point, [point])
+            elif reached:
                 return self._checked(point)
             else:
-                self._explore(point, [point])
+                seed, point = point, self._next(point)
         raise ConvergenceError(
             f"the actions did not meet in {_MOST_SAMPLES} solves; the last was at "
             f"{self._family.describe(point)}. Scan the range to see whether one of them jumps"
         )
 
-    def _first(self, start: float | None, seed: Point | None) -> Point:
+    def _reached(self, point: Point, near: bool) -> bool:
+        tolerance, total = self._family.tolerance(point), sum(point.actions)
+        change = abs(newton_step(point)) * _steepness(point)
+        return abs(point.gap) <= tolerance * total or (near and change <= min(30 * tolerance, 3e-3) * total)
+
+    def _first(self, start: float | None, seed: Point | None, explore: bool) -> Point:
         low, high = self._bounds
         probes = [low + (high - low) * share for share in _middle_out(_PROBES)]
         if low > 0 and high > 100 * low:
             probes += [low * (high / low) ** share for share in _middle_out(_PROBES)]
         for value in probes if start is None else [min(max(start, low), high), *probes]:
             point = self._located(value, seed)
-            if point.bistable and self._solve(point, [seed] if seed else [], explore=value != start):
+            if point.bistable and self._solve(
+                point, [seed] if seed else [], explore=explore or value != start
+            ):
                 return point
         if self.tried:
             raise self._failure(self.tried[-1])
@@ -73,9 +94,12 @@ class Search:
             f"the model does not have two stable states at any of {len(probes)} values of {self._where()}"
         )
 
-    def _next(self) -> Point:
+    def _next(self, last: Point) -> Point:
         """Solve at the next value. A bracket is safe; without one the search works outward, then inward."""
         best = min(self._samples, key=lambda point: abs(point.gap))
+        if best is not last and not best.explored:  # Newton's method fails from a branch that is too high
+            self._explore(best, [best, last])
+            return best
         newton = _value(best) + newton_step(best)
         pairs = [(a, b) for a, b in itertools.pairwise(self._samples) if a.gap * b.gap < 0]
         if pairs:
@@ -83,8 +107,9 @@ class Search:
         sides = [side for side in (0, 1) if _value(self._samples[-side]) != self._limits[side]]
         for side in sorted(sides, key=lambda side: side != (newton > _value(best))):
             edge, limit = _value(self._samples[-side]), self._limits[side]
-            inside = min(edge, limit) < newton < max(edge, limit)
-            return self._towards(newton if inside else limit, self._samples[-side], explore=not inside)
+            onward = edge + newton_step(self._samples[-side])
+            inside = min(edge, limit) < onward < max(edge, limit)
+            return self._towards(onward if inside else limit, self._samples[-side], explore=not inside)
         for a, b in itertools.pairwise(self._samples):
             if (dip := _dip(a, b)) is not None:
                 return self._towards(dip, a, explore=True)
@@ -94,12 +119,11 @@ class Search:
         best, other = sorted((a, b), key=lambda point: abs(point.gap))
         newton = _value(best) + newton_step(best)
         gaps = [abs(point.gap) for point in self.tried if not point.failure]
-        if _value(a) < newton < _value(b) and (len(gaps) < 3 or gaps[-1] < 0.5 * gaps[-3]):
+        if _value(a) < newton < _value(b) and abs(best.gap) < 0.5 * min(gaps[:-4], default=math.inf):
             return self._towards(newton, best, explore=False)
-        for point in (best, other):  # Newton's method fails where a warm start has stayed on a higher branch
-            if not point.explored:
-                self._explore(point, [a, b])
-                return point
+        if not other.explored:  # its sign, and so the bracket, may be wrong
+            self._explore(other, [a, b])
+            return other
         return self._towards(0.5 * (_value(a) + _value(b)), best, explore=True)
 
     def _towards(self, value: float, origin: Point, *, explore: bool) -> Point:
@@ -111,10 +135,14 @@ class Search:
                 value = self._shrink(origin, value, side)
                 if value == _value(origin):
                     return origin
-            elif self._solve(point, [origin], explore=explore):
+                continue
+            change = _relative_change(origin, value)
+            if self._solve(point, [origin] if change < _FAR else [], explore=explore or change >= _FAR):
+                if origin.explored and change < _CLOSE and not any(_instability_changes(origin, point)):
+                    for leg in point.legs.values():
+                        leg.explored = True
                 return point
-            else:
-                value = 0.5 * (value + _value(origin))
+            value = 0.5 * (value + _value(origin))
 
     def _shrink(self, origin: Point, outside: float, side: int) -> float:
         """Move a limit in to the edge of bistability, and return a value well within it."""
@@ -142,7 +170,7 @@ class Search:
             Job(point, way, seeds) for way, leg in point.legs.items() if leg.failure and not leg.explored
         ]
         self._family.solve(again)
-        self.surprised |= explore or bool(again)
+        self.surprised |= bool(again) or (explore and bool(self.tried))
         self.tried.append(point)
         self._report(point)
         if point.failure:
@@ -167,9 +195,9 @@ class Search:
             raise self._failure(point)
 
     def _checked(self, point: Point) -> Point:
-        slope, each = abs(point.gap_slopes[0]), sum(abs(leg.slopes[0]) for leg in point.legs.values())
+        slope = abs(point.gap_slopes[0])
         noise = self._family.tolerance(point) * sum(point.actions) / (self._bounds[1] - self._bounds[0])
-        if slope <= 1e-3 * each or slope <= noise:
+        if slope <= 1e-3 * _steepness(point) or slope <= noise:
             raise StatesError(
                 f"there is no crossing for {self._where()}: the actions are equal at "
                 f"{self._family.describe(point)} and change together, as they do under a symmetry"
@@ -208,8 +236,18 @@ def _value(point: Point) -> float:
     return float(point.values[0])
 
 
-def _changed(seed: Point | None, point: Point) -> bool:
-    return seed is not None and any(seed.legs[way].unstable != point.legs[way].unstable for way in WAYS)
+def _relative_change(point: Point, value: float) -> float:
+    """The share by which the actions are expected to change on the way to `value`, at most."""
+    step = abs(value - _value(point))
+    return max(abs(leg.slopes[0]) * step / max(leg.action, 1e-300) for leg in point.legs.values())
+
+
+def _steepness(point: Point) -> float:
+    return float(sum(abs(leg.slopes[0]) for leg in point.legs.values()))
+
+
+def _instability_changes(before: Point, after: Point) -> list[int]:
+    return [after.legs[way].unstable - before.legs[way].unstable for way in WAYS]
 
 
 def _middle_out(count: int) -> list[float]:

@@ -42,7 +42,10 @@ def stride_for(count: int) -> int:
 
 
 class Family:
-    """`model` with the parameters `names` free, and the settings of its solves."""
+    """`model` with the parameters `names` free, and the settings of its solves.
+
+    `finest` bounds the default tolerance, which otherwise is the solver's own.
+    """
 
     def __init__(
         self,
@@ -52,9 +55,11 @@ class Family:
         tolerance: float | None,
         solver: Solver | str | None,
         device: str | torch.device | None,
+        *,
+        finest: float = 0.0,
     ) -> None:
         self.model, self.names, self.device = as_model(model), tuple(names), as_device(device)
-        self._guesses, self._tolerance, self._solver = states, tolerance, solver
+        self._guesses, self._tolerance, self._solver, self._finest = states, tolerance, solver, finest
         for name in self.names:
             if not isinstance(name, str):
                 raise InputError(f"a parameter is given by its name, not by {name!r}")
@@ -62,11 +67,12 @@ class Family:
             model.with_parameters(**{name: value})
             if isinstance(value, Tensor) and value.numel() != 1:
                 raise InputError(f"{name} has shape {tuple(value.shape)}, and only a number can be varied")
-        settle_on(solver, tolerance, 1)
+        settle_on(solver, tolerance, 1, None)
 
     def tolerance(self, point: Point) -> float:
         """The relative tolerance of the solver that runs."""
-        return settle_on(self._solver, self._tolerance, len(point.states[0]))[1]
+        tolerance = settle_on(self._solver, self._tolerance, len(point.states[0]), point.model._grid)[1]
+        return max(tolerance, self._finest) if self._tolerance is None else tolerance
 
     def describe(self, point: Point) -> str:
         return ", ".join(f"{name} = {value:g}" for name, value in zip(self.names, point.values, strict=True))
@@ -116,8 +122,10 @@ class Family:
 
     def solve(self, jobs: Sequence[Job]) -> list[Job]:
         """Solve as one batch, and keep the better path of each leg. Returns the jobs that improved on one."""
-        problems = [self._problem(job) for job in jobs]
-        outcomes, improved = self._outcomes(problems, self._solver_for(jobs, problems)), []
+        if not jobs:
+            return []
+        problems, tolerance = [self._problem(job) for job in jobs], self.tolerance(jobs[0].point)
+        outcomes, improved = self._outcomes(problems, self._solver_for(jobs, problems), tolerance), []
         for job, problem, outcome in zip(jobs, problems, outcomes, strict=True):
             new = Leg(failure=outcome) if isinstance(outcome, str) else self._leg(job.point, outcome)
             old = job.point.legs.get(job.way)
@@ -137,25 +145,25 @@ class Family:
 
     def _solver_for(self, jobs: Sequence[Job], problems: Sequence[Problem]) -> Solver | str | None:
         """A first warm start is cut short: its branch may have ended, and the caller explores if it fails."""
-        if not jobs or any(
-            p.explore or job.way in job.point.legs for job, p in zip(jobs, problems, strict=True)
-        ):
+        if any(p.explore or job.way in job.point.legs for job, p in zip(jobs, problems, strict=True)):
             return self._solver
-        solver = settle_on(self._solver, self._tolerance, len(problems[0].start))[0]
+        solver = settle_on(self._solver, self._tolerance, len(problems[0].start), self.model._grid)[0]
         if isinstance(solver, Newton):
             return dataclasses.replace(solver, max_steps=min(solver.max_steps, _WARM_STEPS))
         return self._solver
 
-    def _outcomes(self, problems: Sequence[Problem], solver: Solver | str | None) -> list[Result | str]:
+    def _outcomes(
+        self, problems: Sequence[Problem], solver: Solver | str | None, tolerance: float
+    ) -> list[Result | str]:
         """A result for each problem, or the error that it raised: one bad point must not sink its batch."""
         try:
             with torch.no_grad():
-                return list(solve(problems, solver, self._tolerance))
+                return list(solve(problems, solver, tolerance))
         except (ValueError, ArithmeticError, RuntimeError) as error:
             if len(problems) == 1:
                 return [str(error).strip().partition("\n")[0] or type(error).__name__]
-        half = len(problems) // 2
-        return self._outcomes(problems[:half], solver) + self._outcomes(problems[half:], solver)
+        halves = problems[: len(problems) // 2], problems[len(problems) // 2 :]
+        return [outcome for half in halves for outcome in self._outcomes(half, solver, tolerance)]
 
     def _leg(self, point: Point, result: Result) -> Leg:
         leg = Leg(result.action.item(), result.error_estimate, np.zeros(len(self.names)), result=result)
