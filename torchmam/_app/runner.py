@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import torch
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
+from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 
 from torchmam._app import terminal
@@ -127,4 +127,5 @@ def _draw(job: Job, report: Report, name: str, suffix: str) -> bool:
 
 
 def _short(directory: Path) -> str:
-    return os.path.relpath(directory) if directory.is_relative_to(Path.cwd()) else str(directory)
+    home = get_original_cwd()
+    return str(directory.relative_to(home) if directory.is_relative_to(home) else directory)
