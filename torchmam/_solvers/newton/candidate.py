@@ -44,6 +44,8 @@ class Candidate:
     converged: bool = False
     failure: str = ""
     attempts: int = 0  # at finding its saddle
+    loose: bool = False  # its nodes slide along it in this round
+    loose_rounds: int = 0
     stalls: int = 0
     unwound: int = 0  # how often turns were added at its start
 

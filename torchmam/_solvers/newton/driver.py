@@ -22,7 +22,7 @@ from torchmam._solvers.newton.refine import refine
 from torchmam._solvers.newton.report import Saddles, as_results
 from torchmam._solvers.newton.rivals import detour_rivals, orbit_rivals, ridge_rivals, spiral_rivals
 from torchmam._solvers.newton.run import Run
-from torchmam._solvers.newton.saddles import NEAR, saddles_near
+from torchmam._solvers.newton.saddles import saddles_near
 from torchmam._solvers.newton.search import explore, prune, stop_at_saddles
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Callback, Problem
@@ -144,7 +144,7 @@ def _saddles(run: Run, candidates: list[Candidate]) -> Saddles:
         if group:
             # A path into another basin has a nucleus for certain; any other may only pass by a saddle.
             own = run.landscape(group)
-            within = torch.where(own.slow_ends.all(1) & own.geometric, NEAR, 0.03).unsqueeze(-1)
+            within = torch.where(own.slow_ends.all(1) & own.geometric, 1.0, 0.03).unsqueeze(-1)
             options = saddles_near(own, concatenate([c.mesh for c in group]), within)
             found |= {c: near[0][:2] for c, near in zip(group, options, strict=True) if near}
     return found

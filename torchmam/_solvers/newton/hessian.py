@@ -20,7 +20,6 @@ from torchmam._solvers.newton.legendre import Point, apply, inverse_root, push
 from torchmam._solvers.newton.mesh import Mesh, norms
 
 _FREEZING = 0.3  # free durations are what makes the action least convex, so damping holds them first
-_SLIDING = 1e4  # the penalty on a node's motion along the path, which would change nothing
 
 
 class Step(NamedTuple):
@@ -60,7 +59,7 @@ class Quadratic:
             self.stretch = (
                 (norms(tangent.flatten(1, 2), self.metric) ** 2).reshape(point.energy.shape).mean(-1)
             )
-            self.sliding = _sliding_penalty(tangent, self.metric)
+            self.sliding = land.grip[:, None, None, None] * _sliding_penalty(tangent, self.metric)
 
     def advance(self, step: Step, length: Tensor) -> Mesh:
         """The mesh after `length (B,)` of a step, with its momenta predicted."""
@@ -73,6 +72,13 @@ class Quadratic:
             mesh.durations * (length[:, None] * step.log_durations).clamp(-1.5, 1.5).exp(),
             mesh.momenta + self.correction + t * self._compliance(change),
         )
+
+    def held_back(self, step: Step, grip: Tensor) -> Tensor:
+        """What a step might gain if the nodes were held with a grip of 1, and not `grip (B,)`."""
+        if not self.geometric:
+            return torch.zeros_like(grip)
+        nodes = step.coefficients[:, :-1, -1]
+        return 0.5 * (grip - 1) * (nodes * apply(self.sliding, nodes)).sum((1, 2))
 
     def _compliance(self, vectors: Tensor) -> Tensor:
         return push(self.root.mT, push(self.root, vectors))
@@ -175,4 +181,4 @@ def _sliding_penalty(tangent: Tensor, metric: Tensor) -> Tensor:
         return vectors / norms(vectors, metric).clamp_min(1e-150).unsqueeze(-1)
 
     covector = 0.5 * (unit(tangent[:, :-1, -1]) + unit(tangent[:, 1:, 0])) @ metric
-    return _SLIDING * covector.unsqueeze(-1) * covector.unsqueeze(-2)
+    return covector.unsqueeze(-1) * covector.unsqueeze(-2)

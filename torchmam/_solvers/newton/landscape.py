@@ -16,6 +16,7 @@ from torchmam._solvers.problem import Problem
 from torchmam._solvers.system import System
 
 _NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly
+_GRIP = 1e4
 _DEGENERATE = 1e-3  # noise this much weaker than the fluctuations that it sustains is softened
 
 
@@ -36,6 +37,7 @@ class Landscape(System):
         start_offset, end_offset: `(B,)`, the action that separates each end from its fixed point.
         degenerate: `(B,)`, whether the noise leaves some direction alone.
         softening: `(B,)`, how much noise is added in every direction, so that a Lagrangian exists.
+        grip: `(B,)`, the penalty on a node's motion along the path, which would change next to nothing.
     """
 
     def __init__(self, chart: Chart, start: Tensor, end: Tensor, durations: Tensor | None) -> None:
@@ -77,6 +79,7 @@ class Landscape(System):
         floor = _DEGENERATE * self.added_noise.unsqueeze(1)
         self.degenerate = (torch.linalg.cholesky_ex(noise - floor)[1] > 0).all(1)
         self.softening: Tensor | None = None
+        self.grip = torch.full_like(self.rate, _GRIP)
 
     def _set_scales(self, spread: Tensor, moves: Tensor) -> None:
         variance, move = spread.diagonal(dim1=-2, dim2=-1), moves.abs().amax(1)
@@ -102,10 +105,12 @@ class Landscape(System):
         chosen.chart = self.chart.select(members)
         return chosen
 
-    def softened(self, amounts: Sequence[float]) -> Landscape:
-        """The same, with `amounts` of noise added."""
+    def softened(self, amounts: Sequence[float], loose: Sequence[bool]) -> Landscape:
+        """The same, with `amounts` of noise added, and with the nodes of `loose` members free to slide."""
         twin = copy.copy(self)
         twin.softening = self.start.new_tensor(amounts) if any(amounts) else None
+        if any(loose):
+            twin.grip = self.start.new_tensor([1.0 if free else _GRIP for free in loose])
         return twin
 
     def energy(self, phi: Tensor, p: Tensor) -> Tensor:

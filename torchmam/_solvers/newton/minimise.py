@@ -38,6 +38,7 @@ class Outcome:
     damping: float
     gain: float = math.inf  # what one more step would gain
     degree_gains: Tensor | None = None  # (E, P - 1)
+    held_back: float = 0.0  # what nodes that were free to slide might gain
 
 
 def minimise(
@@ -79,10 +80,11 @@ def minimise(
         if leaving:
             degree_gains = iteration.factor.degree_gains()
             dampings, gains = damping.tolist(), iteration.step.gain.tolist()
+            held_back = iteration.model.held_back(iteration.step, land.grip).tolist()
             for row in leaving:
                 one = point.select(slice(row, row + 1))
                 outcomes[members[row]] = Outcome(
-                    one, statuses[row], dampings[row], gains[row], degree_gains[row]
+                    one, statuses[row], dampings[row], gains[row], degree_gains[row], held_back[row]
                 )
         staying = [row for row, status in enumerate(statuses) if status == Status.MOVING]
     return outcomes

@@ -18,6 +18,7 @@ from torchmam._solvers.newton.run import Run, element_bytes
 from torchmam._solvers.newton.search import prune, stop_at_saddles
 
 _STEPS = 10
+_LOOSE_ROUNDS = 4
 _LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
 
 
@@ -136,9 +137,20 @@ def _estimate(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float
     if candidate.crossing is not None:
         candidate.error += run.land.end_offset[candidate.owner].item()
     candidate.relaxed = candidate.relaxed and tolerance <= run.tolerance
+    _loosen(run, candidate, outcome)
     candidate.stalls += outcome.status == Status.STUCK  # a finer mesh often frees it
     if candidate.stalls == 3 or not math.isfinite(candidate.error):
         _fail(candidate, "no step lowers the action, although the path is not stationary")
+
+
+def _loosen(run: Run, candidate: Candidate, outcome: Outcome) -> None:
+    """Firmly held nodes converge fastest, but can keep a small needless detour from shrinking."""
+    target = run.target(candidate)
+    held = not candidate.loose and candidate.error < 3 * target and outcome.held_back > target
+    moving = candidate.loose and outcome.status == Status.MOVING
+    candidate.loose = (held or moving) and candidate.loose_rounds < _LOOSE_ROUNDS
+    candidate.loose_rounds += candidate.loose
+    candidate.relaxed = candidate.relaxed and not candidate.loose
 
 
 def _remove_softening(run: Run, candidate: Candidate) -> None:

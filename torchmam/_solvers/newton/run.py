@@ -42,7 +42,9 @@ class Run:
 
     def landscape(self, group: Sequence[Candidate]) -> Landscape:
         """With one row for each candidate."""
-        return self.land.select([c.owner for c in group]).softened([c.softening for c in group])
+        return self.land.select([c.owner for c in group]).softened(
+            [c.softening for c in group], [c.loose for c in group]
+        )
 
     def target(self, candidate: Candidate, tolerance: float | None = None) -> float:
         """The absolute error allowed. An action that vanishes has no relative error, hence the floor."""

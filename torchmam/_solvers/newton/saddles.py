@@ -15,7 +15,6 @@ from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import Mesh, gap, norms
 from torchmam._solvers.starts import seeded_normal
 
-NEAR = 0.35  # of the scale: a rough path this close to a saddle is taken to be heading for it
 _SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look, as parts of the action
 _SCATTER = 64
 

@@ -14,11 +14,12 @@ from torchmam._solvers.newton.descents import crossings
 from torchmam._solvers.newton.mesh import Mesh, concatenate, norms
 from torchmam._solvers.newton.minimise import Status
 from torchmam._solvers.newton.run import Run
-from torchmam._solvers.newton.saddles import NEAR, saddles_near
+from torchmam._solvers.newton.saddles import saddles_near
 
 _TOLERANCE = 1e-2
 _ROUNDS = 5
 _STEPS = 8
+_NEAR = 0.35  # of the scale: a rough path this close to a saddle is taken to be heading for it
 
 
 def explore(run: Run, group: Sequence[Candidate], rounds: int = _ROUNDS) -> None:
@@ -58,7 +59,7 @@ def stop_at_saddles(run: Run, group: Sequence[Candidate]) -> None:
     group = [c for c in group if offsets[c.owner] < 0.2 * run.target(c)]
     if not group:
         return
-    options = saddles_near(run.landscape(group), concatenate([c.mesh for c in group]), NEAR)
+    options = saddles_near(run.landscape(group), concatenate([c.mesh for c in group]), _NEAR)
     cuts: dict[Candidate, float] = {}
     for rank in range(max(map(len, options))):
         tried = [
