@@ -35,7 +35,7 @@ def heteroclinic_root(kappa, h):
 
 
 # Changing the signs of rho, kappa and h leaves the model as it is, so half of this line gives the rest.
-half = np.linspace(0, 1, size.kappas // 4 + 2)[1:]
+half = np.linspace(0, 1, size.kappas // 6 + 2)[1:]
 wrong = np.array([heteroclinic_root(kappa, np.interp(kappa, kappas, critical)) for kappa in half])
 print("heteroclinic:", *(f"h_c({k:.2f}) = {h:.3f}" for k, h in zip(half, wrong, strict=True)))
 

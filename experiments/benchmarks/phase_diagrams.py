@@ -24,7 +24,10 @@ def cold(model, **values):
     """Both actions, and the time that they take."""
     model = model.with_parameters(**values)
     low, high = torchmam.stable_states(model, saddles=False).values()
-    results, seconds = timed(torchmam.minimize_action, model, [low, high], [high, low])
+    results, seconds = timed(lambda: torchmam.minimize_action(model, [low, high], [high, low], check=False))
+    for result in results:
+        if not result.converged:
+            print(f"  a cold solve at {values} {result.message}")
     return results.action.numpy(), seconds
 
 
@@ -48,7 +51,7 @@ def line():
     found, seconds = timed(torchmam.transition_line, model, "h", (-1, 1), "kappa", kappas)
     h = found.critical.numpy()
     actions, each = zip(*(cold(model, kappa=k, h=v) for k, v in zip(kappas, h, strict=True)), strict=True)
-    print(f"{found}: {seconds:.0f} s, {seconds / np.mean(each):.1f} cold solves")
+    print(f"{found}: {seconds:.0f} s, {seconds / np.median(each):.1f} cold solves (their median)")
     print(f"  h_c(1) = {h[-1]:.6f}; largest |h_c(kappa) + h_c(-kappa)| {np.abs(h + h[::-1]).max():.1e}")
     difference = np.abs(found.action.numpy()[:, None] / actions - 1).max()
     print(f"  largest error estimate {found.error_estimate.max():.1e}; barriers differ by {difference:.1e}")

@@ -136,11 +136,13 @@ class _Continuation:
         self._found: dict[float, Point | TorchmamError] = {}
 
     def run(self) -> dict[float, Point | TorchmamError]:
-        stride, last = stride_for(len(self._values)), len(self._values) - 1
-        for index, value in enumerate(self._values):
-            behind = self._values[:index][::-1]
-            if self._search(value, self._points(behind), verify=index % stride == 0 or index == last):
-                self._look_back(value, behind)
+        """Outward from the middle, where a crossing is likeliest to be near the middle of the range."""
+        values, middle = self._values, len(self._values) // 2
+        for index in (*range(middle, len(values)), *reversed(range(middle))):
+            behind = values[middle:index][::-1] if index >= middle else values[index + 1 :]
+            verify = (index - middle) % stride_for(len(values)) == 0 or index in (0, len(values) - 1)
+            if self._search(values[index], self._points(behind), verify=verify):
+                self._look_back(values[index], behind)
         return self._found
 
     def _points(self, values: Sequence[float]) -> list[Point]:
@@ -154,6 +156,7 @@ class _Continuation:
         outcome: Point | TorchmamError
         try:
             start = _predicted(value, guides) if guides else None
+            start = _root(old) if isinstance(old := self._found.get(value), Point) else start
             outcome = search.run(start, guides[0] if guides else None, verify=verify, near=True)
         except (StatesError, ConvergenceError) as error:
             outcome = error.with_traceback(None)

@@ -15,7 +15,7 @@ from torchmam._errors import ConvergenceError, StatesError
 _MOST_SAMPLES = 50
 _MOST_FAILURES = 3
 _FAR = 0.5  # a step that changes an action by this share is quicker from the solver's own starts
-_CLOSE = 0.03  # within this share, the local minima that exploring found nearby are all the rivals there are
+_CLOSE = 0.06  # within this share, the local minima that exploring found nearby are all the rivals there are
 _PROBES = 33  # values at which two states are looked for
 _MARGIN = 0.02  # of the way to the edge of bistability, where a barrier vanishes and solves are slow
 
@@ -25,7 +25,7 @@ class Search:
 
     Attributes:
         tried: every solved point, in order.
-        surprised: whether warm starts alone did not do, which casts doubt on where they came from.
+        surprised: whether a warm start failed or was beaten, which casts doubt on where it came from.
     """
 
     def __init__(
@@ -55,14 +55,18 @@ class Search:
         With `near`, a point will do if one short Newton step leads from it to the crossing.
         Raises `StatesError` if there is none.
         """
-        point = self._first(start, seed, verify)
-        self.surprised |= point.explored and not self._reached(point, near)
+        point, doubted = self._first(start, seed, verify), set(WAYS if verify else ())
+        if seed is not None and point.explored and not self._reached(point, near):
+            self.surprised = True  # the prediction failed, so either path may be on the wrong branch
+            self._family.solve([Job(point, way, [seed], explore=False) for way in WAYS])
+            self._require(point)
         for _ in range(_MOST_SAMPLES):
             reached, changes = self._reached(point, near), _instability_changes(seed or point, point)
-            self.surprised |= any(changes)
-            # A saddle that has gained an unstable direction has usually shed a better one.
-            if not point.explored and (max(changes) > 0 or (reached and (verify or self.surprised))):
-                self._explore(point, [point])
+            doubted |= {way for way in WAYS if changes[way]}
+            # A saddle that has gained an unstable direction has usually shed a better one: look at once.
+            due = doubted if reached else {way for way in WAYS if changes[way] > 0}
+            if ways := [way for way in sorted(due) if not point.legs[way].explored]:
+                self._explore(point, ways=ways)
             elif reached:
                 return self._checked(point)
             else:
@@ -84,9 +88,8 @@ class Search:
             probes += [low * (high / low) ** share for share in _middle_out(_PROBES)]
         for value in probes if start is None else [min(max(start, low), high), *probes]:
             point = self._located(value, seed)
-            if point.bistable and self._solve(
-                point, [seed] if seed else [], explore=explore or value != start
-            ):
+            seeds = [seed] if seed is not None and value == start and not explore else []
+            if point.bistable and self._solve(point, seeds, explore=not seeds):
                 return point
         if self.tried:
             raise self._failure(self.tried[-1])
@@ -98,7 +101,7 @@ class Search:
         """Solve at the next value. A bracket is safe; without one the search works outward, then inward."""
         best = min(self._samples, key=lambda point: abs(point.gap))
         if best is not last and not best.explored:  # Newton's method fails from a branch that is too high
-            self._explore(best, [best, last])
+            self._explore(best, [last])
             return best
         newton = _value(best) + newton_step(best)
         pairs = [(a, b) for a, b in itertools.pairwise(self._samples) if a.gap * b.gap < 0]
@@ -122,7 +125,7 @@ class Search:
         if _value(a) < newton < _value(b) and abs(best.gap) < 0.5 * min(gaps[:-4], default=math.inf):
             return self._towards(newton, best, explore=False)
         if not other.explored:  # its sign, and so the bracket, may be wrong
-            self._explore(other, [a, b])
+            self._explore(other, [best])
             return other
         return self._towards(0.5 * (_value(a) + _value(b)), best, explore=True)
 
@@ -137,10 +140,9 @@ class Search:
                     return origin
                 continue
             change = _relative_change(origin, value)
-            if self._solve(point, [origin] if change < _FAR else [], explore=explore or change >= _FAR):
-                if origin.explored and change < _CLOSE and not any(_instability_changes(origin, point)):
-                    for leg in point.legs.values():
-                        leg.explored = True
+            if self._solve(point, [origin] if change < _FAR else [], explore=explore):
+                for way, turn in zip(WAYS, _instability_changes(origin, point), strict=True):
+                    point.legs[way].explored |= origin.legs[way].explored and change < _CLOSE and not turn
                 return point
             value = 0.5 * (value + _value(origin))
 
@@ -166,11 +168,9 @@ class Search:
 
     def _solve(self, point: Point, seeds: Sequence[Point], *, explore: bool) -> bool:
         self._family.solve([Job(point, way, seeds, explore) for way in WAYS])
-        again = [
-            Job(point, way, seeds) for way, leg in point.legs.items() if leg.failure and not leg.explored
-        ]
-        self._family.solve(again)
-        self.surprised |= bool(again) or (explore and bool(self.tried))
+        for own in ((), seeds) if seeds else ():  # from scratch, and then with no limit on the warm start
+            again = [Job(point, way, own) for way, leg in point.legs.items() if leg.failure]
+            self.surprised |= bool(self._family.solve(again))
         self.tried.append(point)
         self._report(point)
         if point.failure:
@@ -186,11 +186,14 @@ class Search:
         self._samples = sorted([*self._samples, point], key=_value)
         return True
 
-    def _explore(self, point: Point, seeds: Sequence[Point]) -> None:
+    def _explore(self, point: Point, seeds: Sequence[Point] = (), ways: Sequence[int] = WAYS) -> None:
         """Try the solver's own starts. If they do better, what warm starts gave elsewhere is void."""
-        if self._family.solve([Job(point, way, seeds) for way in WAYS if not point.legs[way].explored]):
-            self._samples, self.surprised = [p for p in self._samples if p.explored], True
+        if self._family.solve([Job(point, way, seeds) for way in ways if not point.legs[way].explored]):
+            self._samples, self.surprised = [p for p in self._samples if p.explored or p is point], True
             self._report(point)
+        self._require(point)
+
+    def _require(self, point: Point) -> None:
         if point.failure:
             raise self._failure(point)
 

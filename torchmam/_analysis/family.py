@@ -38,7 +38,7 @@ def as_axis(values: Any, name: str) -> np.ndarray:
 
 def stride_for(count: int) -> int:
     """How many points apart, on an axis of `count`, the solver's own starts are tried."""
-    return min(12, max(2, math.ceil(count / 6)))
+    return min(12, max(2, math.ceil(count / 5)))
 
 
 class Family:

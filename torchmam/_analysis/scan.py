@@ -118,7 +118,7 @@ class Scanner:
         if leg.explored:
             seeds = [p for p in others if p.legs[way].branches]
             return Job(point, way, seeds, explore=False) if seeds else None
-        return Job(point, way, [point, *others]) if others or leg.failure else None
+        return Job(point, way, others) if others or leg.failure else None
 
     def _solve(self, jobs: list[Job]) -> list[Job]:
         improved = []
