@@ -29,7 +29,7 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from reference_problems import FIELDS, SMALL
 
 PAPER = {"schlogl": "schlogl-4-up", "ginzburg_landau": "ginzburg-landau-up"}
-SPIRALS = ("linear-spiral", "predator-prey-focus", "kramers-0.3")  # these need the default solver
+SPIRALS = ("linear-spiral", "predator-prey-focus", "kramers-0.3")  # work for the default solver
 
 
 def timed(function, *arguments, **options):
@@ -42,7 +42,7 @@ def solve(model, start, end, **options):
 
 
 def references():
-    """Every reference action: within 1e-3, and within the error estimate or the reference's own digits."""
+    """Reference actions: within 1e-3, and within the error estimate or the reference's own digits."""
     for name, case in (SMALL | FIELDS).items():
         if name not in SPIRALS:
             result, seconds = solve(*case[:3], duration=case.duration)

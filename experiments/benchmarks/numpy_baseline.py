@@ -5,7 +5,7 @@ It is given every advantage that leaves the algorithm alone: LAPACK does the upw
 over the points of the path, and it runs only the bent start, which is the one that wins. The ends are
 pinned, since the printed reflection reaches NaN at a fixed point.
 
-    python experiments/benchmarks/numpy_baseline.py     # about two minutes
+    python experiments/benchmarks/numpy_baseline.py     # about three minutes
 """
 
 import itertools
