@@ -142,3 +142,31 @@ def test_what_the_noise_cannot_reach_is_infinite():
 def test_bad_input_to_the_quasipotential(model, x, cause):
     with pytest.raises(torchmam.InputError, match=cause):
         torchmam.quasipotential(model, x)
+
+
+@pytest.mark.parametrize("past_the_pole", [None, math.inf, math.nan])
+def test_bursts_give_h_a_pole_that_the_quasipotential_stays_short_of(past_the_pole):
+    def bursts(x, p):
+        rest = 1 - 5 * torch.expm1(p)
+        made = 1 / rest if past_the_pole is None else torch.where(rest > 0, 1 / rest, past_the_pole)
+        return (made - 1 + x * torch.expm1(-p)).sum(-1)
+
+    def exact(x):  # the integral of ln(6 x / (5 x + 5))
+        return x * np.log(1.2 * x) - (x + 1) * np.log(x + 1)
+
+    x = np.array([0.5, 5, 7, 30, 3000])
+    found = torchmam.quasipotential(torchmam.Hamiltonian(bursts, positive=True), x)
+    np.testing.assert_allclose(found.value, exact(x) - exact(5), rtol=1e-8, atol=1e-8)
+
+
+def test_an_h_that_ends_at_a_branch_point_gives_the_minimum_action():
+    def averaged(x, p):
+        g = x**4 / 10 - x * x + 3
+        return (-x * p + (g - (g * g - 6 * p).sqrt()) / 2).sum(-1)
+
+    model = torchmam.Hamiltonian(averaged)
+    states = torchmam.stable_states(model, [[0.5], [2.5]])
+    value = torchmam.quasipotential(
+        model, torch.cat([states["low"], states.saddles[0], states["high"]])
+    ).value
+    assert (value[1] - value[[0, 2]]).tolist() == pytest.approx([0.4546229, 0.0393367], rel=1e-5)

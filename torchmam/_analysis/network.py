@@ -119,7 +119,8 @@ def state_network(
             return solve([Problem(model, start, end) for start, end in ends], solver, tolerance)
 
     gates = _gates(found)
-    couples, results = _couples(len(names), gates), {}
+    couples = _couples(len(names), gates)
+    results: dict[Pair, Result] = {}
     for first in range(0, len(couples), _BATCH):
         batch = [pair for i, j in couples[first : first + _BATCH] for pair in ((i, j), (j, i))]
         results |= dict(zip(batch, solved([(points[i], points[j]) for i, j in batch]), strict=True))

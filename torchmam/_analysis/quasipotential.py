@@ -15,14 +15,17 @@ from torchmam._analysis.states import stable_states
 from torchmam._checks import as_device, as_tensor
 from torchmam._errors import ConvergenceError, InputError
 from torchmam._solvers.contract import as_model, check_hamiltonian
+from torchmam._solvers.derivatives import linearise
 from torchmam._solvers.system import System
 from torchmam.models._base import Model
 
 _POINTS = 401
 _TOLERANCE = 1e-10
-_LEVELS = 45
-_MOST_PIECES = 20_000  # that may need cutting at once, beyond the points asked for
-_LOG_MOMENTUM = 230.0  # momenta are sought between exp(-this) and exp(this)
+_LEVELS = 15
+_CUTS = 8
+_MOST_PIECES = 2000  # that may need cutting at once, beyond the points asked for
+_ROOT_STEPS = 180
+_ENDLESS = 1e100
 
 
 def quasipotential(
@@ -87,26 +90,46 @@ def _wells(system: System, x: Tensor) -> Tensor:
 
 
 def _momentum(system: System, x: Tensor) -> Tensor:
-    """H is convex, so against the drift it is negative up to its other root: bisect on the logarithm."""
-    against, low = -_drift(system, x).sign(), torch.full_like(x, -_LOG_MOMENTUM)
-    if against.isnan().any():
-        raise InputError(f"the drift is NaN at x = {x[against.isnan()][0].item():g}")
-    for level in range(56):
-        middle = low + _LOG_MOMENTUM * 0.5**level
-        energy, velocity = system.velocity(x.reshape(1, -1, 1), (against * middle.exp()).reshape(1, -1, 1))
+    """H is convex, so against the drift it is negative up to its other root.
+
+    A formula for H may go on past a pole, as for bursts, and be negative again. So the search creeps outward
+    before it bisects, and takes a loss of convexity for the end of the domain.
+    """
+    phi = x.reshape(1, -1, 1)
+    drift, noise = system.drift(phi).flatten(), linearise(system, phi)[0].flatten()
+    if drift.isnan().any():
+        raise InputError(f"the drift is NaN at x = {x.flatten()[drift.isnan()][0].item():g}")
+    against, first = -drift.sign(), (1e-3 * drift.abs() / noise).nan_to_num(1.0, 1.0)
+    low, energy, slope = torch.zeros_like(drift), torch.zeros_like(drift), -drift.abs()
+    high, overflow = torch.where(drift == 0, 0.0, low + math.inf), torch.zeros_like(drift, dtype=torch.bool)
+    for level in range(_ROOT_STEPS):
+        moving = (low < _ENDLESS) & (high - low > 1e-15 * low)
+        if not moving.any():
+            break
+        onward = torch.maximum(first, low * (1.4 if level < 50 else 1e3))
+        trial = torch.where(high.isinf(), onward, 0.5 * (low + high))
+        value, velocity = system.velocity(phi, (against * trial).reshape(phi.shape))
+        value, rise = value.flatten(), against * velocity.flatten()
+        change, step = value - energy, trial - low
+        slack = 1e-9 * (value.abs() + trial * drift.abs()) + 1e-12 * noise
+        convex = value.isfinite() & (change >= slope * step - slack) & (change <= rise * step + slack)
         # At a tiny momentum H rounds to either sign, but its slope is still that of the drift.
-        short = (energy.reshape(x.shape) < 0) | (velocity.reshape(x.shape) * against < 0)
-        low = torch.where(short, middle, low)
-    # With no noise against the drift there is no root; an overflow in H then ends the search instead.
-    beyond = system.energy(x.reshape(1, -1, 1), (against * low.exp() * 1.001).reshape(1, -1, 1)).reshape(
-        x.shape
-    )
-    endless = (against != 0) & (beyond.isnan() | (low > _LOG_MOMENTUM - 1))
-    return against * torch.where(endless, math.inf, low.exp())
+        short = moving & convex & ((value < 0) | (rise < 0))
+        beyond = moving & ~short
+        low, energy, slope = torch.where(
+            short, torch.stack([trial, value, rise]), torch.stack([low, energy, slope])
+        )
+        high, overflow = (
+            torch.where(beyond, trial, high),
+            torch.where(beyond, (value + rise).isnan(), overflow),
+        )
+    # With no noise against the drift H falls for ever, or until an exponential overflows.
+    endless = (low >= _ENDLESS) | (overflow & (slope <= 1e-9 * drift.abs()))
+    return (against * torch.where(endless, math.inf, low)).reshape(x.shape)
 
 
 def _integrals(function: Callable[[Tensor], Tensor], nodes: Tensor) -> tuple[Tensor, float]:
-    """The integral between each pair of `nodes`, by Gauss's rule on pieces that are halved where needed."""
+    """The integral between each pair of `nodes`, by Gauss's rule on pieces that are cut where needed."""
     points, weights = (nodes.new_tensor(part) for part in np.polynomial.legendre.leggauss(8))
     shares = torch.stack([2 + 2 * points, 1 + points, 3 + points]) / 4  # the whole piece, and its halves
     left, width, owner = nodes[:-1], nodes.diff(), torch.arange(len(nodes) - 1, device=nodes.device)
@@ -123,8 +146,8 @@ def _integrals(function: Callable[[Tensor], Tensor], nodes: Tensor) -> tuple[Ten
         error += change[~again].sum().item()
         if not again.any():
             break
-        left, width, owner = left[again], width[again] / 2, owner[again]
-        left, width, owner = torch.cat([left, left + width]), width.repeat(2), owner.repeat(2)
+        left, width, owner = left[again], width[again] / _CUTS, owner[again].repeat(_CUTS)
+        left, width = torch.cat([left + cut * width for cut in range(_CUTS)]), width.repeat(_CUTS)
     if error > 1e5 * allowed:
         raise ConvergenceError(
             f"the integral does not converge near x = {left[change.argmax()].item():g}, where the noise may "
