@@ -89,6 +89,26 @@ def test_the_gradient_at_a_free_end_is_its_momentum():
     assert end.grad.item() == pytest.approx(1.4, rel=1e-4)
 
 
+def test_the_gradient_in_the_duration_is_minus_the_energy():
+    duration = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    minimize_action(models.OrnsteinUhlenbeck(), [0], [1], duration=duration).action.backward()
+    assert duration.grad.item() == pytest.approx(-0.5 / math.sinh(1) ** 2, rel=1e-4)
+
+
+def test_a_second_derivative_is_refused():
+    a = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    action = minimize_action(Diffusion(lambda x: a * x - x**3), [-1], [1]).action
+    (slope,) = torch.autograd.grad(action, a, create_graph=True)
+    assert slope.item() == pytest.approx(1.0, rel=1e-4)
+    with pytest.raises(InputError, match="only once"):
+        slope.backward()
+
+
+def test_a_number_is_a_uniform_state_of_every_component():
+    model = torchmam.Field(lambda u, space: (-u[0], -u[1]), components=2, points=3, length=1.0)
+    assert minimize_action(model, 0.0, 1.0).action.item() == pytest.approx(2.0, rel=1e-5)
+
+
 def quadratic(phi, theta):
     return (theta * (theta / 2 - phi)).sum(-1)
 
@@ -106,6 +126,8 @@ def quadratic(phi, theta):
         (WELL, [-1], [1], {"tolerance": 0}, "tolerance"),
         (WELL, [-1], [1], {"solver": "bfgs"}, "newton and gda"),
         (WELL, [-1], [1], {"initial": torch.zeros(5, 3)}, "initial has 3"),
+        (Diffusion(lambda x: -np.sin(x)), [0], [1], {}, "NumPy"),
+        (Diffusion(lambda x: -x.detach().sin()), [0], [1], {}, "finite difference"),
         (Hamiltonian(lambda x, p: quadratic(x, p) + 1), [0], [1], {}, r"H\(phi, 0\) must be 0"),
         (Hamiltonian(lambda x, p: -quadratic(x, p)), [0], [1], {}, "convex"),
         (Hamiltonian(lambda x, p: quadratic(x, p).sum()), [0], [1], {}, "last axis"),

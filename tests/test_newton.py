@@ -133,6 +133,29 @@ def test_extinction_through_an_exposed_stage_ends_on_the_boundary():
     assert result.path.min() >= 0
 
 
+@pytest.mark.parametrize("birth", [0.0, 0.5])
+def test_extinction_in_a_fixed_time_uses_all_of_it(birth):
+    decay = math.exp(birth - 1)
+    model = ReactionNetwork(["X -> ; 1", *[f"X -> 2 X; {birth}"] * (birth > 0)])
+    result = minimize_action(model, [1], [0], duration=1.0)
+    assert_action(result, -math.log((1 - decay) / (1 - birth * decay)))
+
+
+def test_the_momentum_stays_below_a_pole_of_the_hamiltonian():
+    shot_noise = torchmam.Hamiltonian(lambda x, theta: (theta / (1 - theta) - x * theta).sum(-1))
+    assert_action(minimize_action(shot_noise, [1], [3]), 2 - math.log(3))
+
+
+@pytest.mark.parametrize("place", [0.43, -0.71])
+def test_a_narrow_barrier_is_not_stepped_over(place):
+    def drift(x):
+        return x - x**3 - 0.6 * math.e ** -(((x - place) / 0.01) ** 2)
+
+    corners = [0, *(place + 0.01 * k for k in range(-4, 5))]
+    exact = 2 * quad(lambda x: max(-drift(x), 0), -1, 1, points=corners, epsabs=1e-11, limit=200)[0]
+    assert_action(minimize_action(Diffusion(drift), [-1], [1]), exact)
+
+
 def test_emptying_a_box_costs_its_mean_content():
     assert_action(minimize_action(ReactionNetwork([" -> X; 3", "X -> ; 1"]), [3], [0]), 3.0)
 

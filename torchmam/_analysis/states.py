@@ -44,6 +44,8 @@ class States(Mapping[str, Tensor]):
     absorbing: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Tensor:
+        if name not in self.stable:
+            raise KeyError(f"no state is called {name!r}; the stable states are: {', '.join(self.stable)}")
         return self.stable[name]
 
     def __iter__(self) -> Iterator[str]:

@@ -11,6 +11,7 @@ import torch
 from torchmam._checks import as_device
 from torchmam._errors import ConvergenceError, InputError
 from torchmam._solvers.contract import as_model, as_states, checked
+from torchmam._solvers.gradients import with_duration_gradient
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result, Results
 from torchmam._solvers.solve import Solver, solve
@@ -67,6 +68,8 @@ def minimize_action(
         for (a, b), guesses in zip(pairs, _guesses(initial, len(pairs)), strict=True)
     ]
     results = solve_with_checkpoint(problems, solver, tolerance, callback, checkpoint)
+    if isinstance(duration, torch.Tensor) and duration.requires_grad:
+        results = [with_duration_gradient(model, result, duration) for result in results]
     answer = results[0] if start.ndim == 1 else Results(results, tuple(start.shape[:-1]))
     failed = [result for result in results if not result.converged]
     if check and failed:

@@ -33,8 +33,8 @@ def as_states(model: Model, value: Any, name: str) -> Tensor:
         for shape in ((grid.components, *grid.shape), grid.shape if grid.components == 1 else None):
             if shape is not None and state.shape[-len(shape) :] == shape:
                 return state.flatten(-len(shape))
-        if state.shape == (grid.components,) or (state.ndim == 0 and grid.components == 1):
-            return state.reshape(-1).repeat_interleave(grid.cells)
+        if state.shape in ((grid.components,), ()):
+            return state.expand(grid.components).repeat_interleave(grid.cells)
     state = state.reshape(1) if state.ndim == 0 else state
     if state.numel() == 0:
         raise InputError(f"{name} is empty")
@@ -64,14 +64,18 @@ def check_hamiltonian(system: System, start: Tensor, end: Tensor) -> None:
         [start, end, *(torch.lerp(start, end, share) for share in (0.27, 0.5, 0.81))], 1
     ).detach()
     zero = torch.zeros_like(phi)
-    energy = _first_call(system, phi, zero.requires_grad_())
+    energy = _first_call(system, phi.clone().requires_grad_(), zero.requires_grad_())
     if not isinstance(energy, Tensor) or energy.shape != phi.shape[:-1]:
         found = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else type(energy).__name__
         raise InputError(
             f"H must map (..., n) and (..., n) to a tensor (...), but for {tuple(phi.shape)} it gave "
             f"{found}; index with [..., i] and sum over the last axis only"
         )
-    if not energy.requires_grad:
+    with torch.enable_grad():
+        unused = (
+            not energy.requires_grad or torch.autograd.grad(energy.sum(), zero, allow_unused=True)[0] is None
+        )
+    if unused:
         raise InputError(
             "H does not depend on theta through torch operations, so autograd cannot differentiate it"
         )
@@ -94,6 +98,27 @@ def check_hamiltonian(system: System, start: Tensor, end: Tensor) -> None:
         raise InputError(
             "H must be convex in theta, but it curves down; check the sign of the noise term and of each rate"
         )
+    _check_autograd(system, phi, p)
+
+
+def _check_autograd(system: System, phi: Tensor, p: Tensor) -> None:
+    """A detour through NumPy or `detach` hides from autograd how H depends on phi."""
+    step = 1e-4 * (phi[:, 1:2] - phi[:, :1])
+    phi, p = phi[:, 2:], p[:, 2:]
+    with torch.no_grad():
+        measured = (system.energy(phi + step, p) - system.energy(phi - step, p)) / 2
+    energy, slope, _ = system.gradients(phi, p)
+    wrong = (measured - (slope * step).sum(-1)).abs()
+    if (
+        (wrong > 0.1 * measured.abs().amax(1, keepdim=True) + 1e-6 * energy.abs().amax(1, keepdim=True)).sum(
+            1
+        )
+        > 1
+    ).any():
+        raise InputError(
+            "autograd's derivative of the model differs from its finite difference; write it with torch "
+            "operations throughout, with no NumPy, .detach() or .item()"
+        )
 
 
 def _first_call(system: System, phi: Tensor, p: Tensor) -> Any:
@@ -104,6 +129,10 @@ def _first_call(system: System, phi: Tensor, p: Tensor) -> Any:
         raise
     except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
         reason = str(error).strip().partition("\n")[0]
+        if "numpy()" in reason:
+            raise InputError(
+                "the model passes its argument to NumPy; use torch functions, which autograd can follow"
+            ) from error
         raise InputError(
             f"the model failed on states of shape {tuple(phi.shape)} ({type(error).__name__}: {reason}); "
             "check that the ends have one entry per variable, and that its functions use torch and index "

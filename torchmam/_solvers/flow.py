@@ -8,11 +8,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchmam._solvers.curves import fractions
 from torchmam._solvers.derivatives import drift_and_jacobian
 from torchmam._solvers.system import System
 
 _GAMMA = 1 / (2 + math.sqrt(2))
 _LONGEST_MOVE = 0.1  # of `scale`, so that the steps also draw the curve
+_FEW = 12  # variables, up to which it costs little to look between the steps
 
 
 def follow_flow(
@@ -24,6 +26,7 @@ def follow_flow(
     arrived: Callable[[Tensor], Tensor] | None = None,
     tolerance: float = 1e-3,
     max_steps: int = 1000,
+    longest: float = _LONGEST_MOVE,
 ) -> tuple[Tensor, Tensor]:
     """Follow the drift from `phi (B, ..., n)` until each point settles, or `arrived(phi)` holds for it.
 
@@ -33,13 +36,13 @@ def follow_flow(
     """
     (drift, jacobian), time = drift_and_jacobian(system, phi), torch.zeros_like(step)
     done = torch.zeros_like(step, dtype=torch.bool)
-    points, times = [phi], [time]
+    points, times, first = [phi], [time], step
     for _ in range(max_steps):
         moved, new_drift, new_jacobian, error = _rosenbrock(system, phi, drift, jacobian, step)
         move = ((moved - phi) / scale).abs().amax(-1)
         # Near a fixed point the error is held below the move, or a large step would damp a growing mode.
         allowed = (0.05 * move).clamp(1e-7 * tolerance, tolerance)
-        excess = torch.maximum((error / scale).abs().amax(-1) / allowed, (move / _LONGEST_MOVE) ** 3)
+        excess = torch.maximum((error / scale).abs().amax(-1) / allowed, (move / longest) ** 3)
         excess = excess.nan_to_num(1e3, 1e3)
         accept = (excess <= 1) & ~done
         phi = torch.where(accept.unsqueeze(-1), moved, phi)
@@ -54,7 +57,30 @@ def follow_flow(
         if done.all():
             break
         step = torch.where(done, step, step * (0.85 * excess ** (-1 / 3)).clamp(0.1, 5))
-    return torch.stack(points, -2), torch.stack(times, -1)
+    trail = torch.stack(points, -2)
+    if longest == _LONGEST_MOVE and phi.shape[-1] <= _FEW and _skips_something(system, trail, scale):
+        return follow_flow(
+            system,
+            points[0],
+            scale,
+            first,
+            arrived=arrived,
+            tolerance=tolerance,
+            max_steps=3 * max_steps,
+            longest=longest / 50,
+        )
+    return trail, torch.stack(times, -1)
+
+
+def _skips_something(system: System, trail: Tensor, scale: Tensor) -> bool:
+    """Whether the drift has a feature much narrower than a step, such as a well, between two points."""
+    between = torch.lerp(
+        trail[..., :-1, None, :], trail[..., 1:, None, :], fractions(33, trail).unsqueeze(-1)
+    )
+    drift = system.drift(between) / scale[..., None, None, :]
+    roughness, size = drift.diff(n=6, dim=-2).abs().amax((-1, -2)), drift.abs().amax((-1, -2))
+    moved = (trail.diff(dim=-2) / scale.unsqueeze(-2)).abs().amax(-1) > _LONGEST_MOVE / 25
+    return bool((moved & (roughness > 0.3 * size)).any())
 
 
 def _rosenbrock(

@@ -15,6 +15,7 @@ from torchmam._checks import as_number
 from torchmam._errors import InputError
 from torchmam._solvers import gda, newton
 from torchmam._solvers.contract import check_hamiltonian, checked
+from torchmam._solvers.gradients import carries_gradient, differentiable
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result
 from torchmam._solvers.system import System
@@ -57,13 +58,13 @@ def solve(
         report = (
             callback if callback is None or len(rows) == len(results) else _widened(callback, list(results))
         )
-        sharpen = tolerance is None and any(map(_carries_gradient, problems))
+        sharpen = tolerance is None and any(map(carries_gradient, problems))
         with torch.no_grad():
             for row, result in zip(rows, _run(method, pending, tolerance, report, sharpen), strict=True):
                 results[row] = result
     seconds = (time.perf_counter() - began) / len(problems)
     return [
-        dataclasses.replace(result, action=_differentiable(result, problem), seconds=seconds)
+        dataclasses.replace(result, action=differentiable(result, problem), seconds=seconds)
         for result, problem in zip(results, problems, strict=True)
         if result is not None
     ]
@@ -174,10 +175,6 @@ def _widened(callback: Callback, known: list[Result | None]) -> Callback:
     return forward
 
 
-def _carries_gradient(problem: Problem) -> bool:
-    return torch.is_grad_enabled() and problem.model.hamiltonian(problem.start, 0 * problem.end).requires_grad
-
-
 def _sharpened(
     problems: list[Problem], results: list[Result | None], solver: newton.Newton
 ) -> list[Result | None]:
@@ -193,16 +190,3 @@ def _sharpened(
         if new and new.converged
     }
     return [better.get(row, result) for row, result in enumerate(results)]
-
-
-def _differentiable(result: Result, problem: Problem) -> Tensor:
-    """The action, joined to the autograd graph of any tensor that H or the ends depend on.
-
-    The path is stationary, so only the explicit dependence counts: `dS = -∫dH dt + [theta . dphi]`.
-    """
-    if not torch.is_grad_enabled() or result._quadrature is None:
-        return result.action
-    phi, theta, dt = result._quadrature
-    ends = result.momentum[-1] @ problem.end - result.momentum[0] @ problem.start
-    change = problem.model._weight * ends - problem.model.hamiltonian(phi, theta) @ dt
-    return result.action + (change - change.detach()) if change.requires_grad else result.action

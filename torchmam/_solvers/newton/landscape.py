@@ -37,6 +37,7 @@ class Landscape(System):
         start_offset, end_offset: `(B,)`, the action that separates each end from its fixed point.
         degenerate: `(B,)`, whether the noise leaves some direction alone.
         softening: `(B,)`, how much noise is added in every direction, so that a Lagrangian exists.
+        shortfall: what lies between `end` and the problem's end, in the model's variables.
         grip: `(B,)`, the penalty on a node's motion along the path, which would change next to nothing.
     """
 
@@ -79,6 +80,7 @@ class Landscape(System):
         floor = _DEGENERATE * self.added_noise.unsqueeze(1)
         self.degenerate = (torch.linalg.cholesky_ex(noise - floor)[1] > 0).all(1)
         self.softening: Tensor | None = None
+        self.shortfall: Tensor | None = None
         self.grip = torch.full_like(self.rate, _GRIP)
 
     def _set_scales(self, spread: Tensor, moves: Tensor) -> None:
@@ -154,8 +156,9 @@ def landscape_for(
     dying = ((end == 0) & (start > 0)).any(-1) & ~attracts
     if not dying.any():
         return land
-    short = torch.lerp(end, start, 1e-3 * tolerance * dying.unsqueeze(-1).to(end))
+    short = torch.lerp(end, start, 1e-4 * tolerance * dying.unsqueeze(-1).to(end))
     lifted = charted(torch.stack([start, short], 1))
+    lifted.shortfall = end - short
     lifted.end_instability = land.end_instability
     lifted.fixed_end = torch.where(dying.unsqueeze(-1), lifted.end, lifted.fixed_end)
     return lifted

@@ -79,11 +79,15 @@ def settle(land: Landscape, mesh: Mesh, accuracy: Tensor, root: Tensor | None = 
     for iteration in range(_ITERATIONS + 1):
         if root is None:
             root = inverse_root(momentum_curvature(land, phi, p))
+            if (concave := root[..., -1, -1].isnan() & (p != 0).any(-1)).any():  # it began past a pole
+                p = p.masked_fill(concave.unsqueeze(-1), 0)
+                energy, by_phi, by_p = land.gradients(phi, p)
+                root = inverse_root(momentum_curvature(land, phi, p))
         along, flow = push(root, tangent), push(root, by_p)
         miss = along / h[..., None, None] - flow
         gains = 0.5 * h * (miss.square().sum(-1) @ basis.weights)
         best, saving = h, 0 * h
-        if land.geometric:
+        if land.geometric and iteration < _ITERATIONS - 10:  # the momenta must settle, even if these do not
             best, saving = _best_durations(h, along, flow, energy, basis.weights, _LONGEST / land.rate)
         gain = (gains + 0.05 * saving).sum(-1)
         pending = (gain > accuracy) & feasible
@@ -94,10 +98,12 @@ def settle(land: Landscape, mesh: Mesh, accuracy: Tensor, root: Tensor | None = 
         velocity = tangent / best[..., None, None]
         change = share.unsqueeze(-1) * push(root.mT, along / best[..., None, None] - flow)
         new_energy, new_by_phi, new_by_p = land.gradients(phi, p + change)
-        rise = (change * velocity).sum(-1) - (new_energy - energy)
-        better = rise >= -1e-13 * (energy.abs() + (p * velocity).sum(-1).abs()) - 1e-4 * accuracy[
-            :, None, None
-        ] / best.unsqueeze(-1)
+        slack = 1e-13 * (energy.abs() + (p * velocity).sum(-1).abs())
+        slack = slack + 1e-4 * accuracy[:, None, None] / best.unsqueeze(-1)
+        # The step must gain, and H must be convex along it, which fails past a pole.
+        upper = torch.minimum((change * velocity).sum(-1), (change * new_by_p).sum(-1))
+        growth = new_energy - energy
+        better = (growth <= upper + slack) & (growth >= (change * by_p).sum(-1) - slack)
         if ((gain > 0.05 * last) & pending).any() or not better[pending].all():
             root = None
         h, last, keep = best, gain, better.unsqueeze(-1)
@@ -111,11 +117,15 @@ def settle(land: Landscape, mesh: Mesh, accuracy: Tensor, root: Tensor | None = 
     return Point(mesh.coefficients, h, p, energy, by_phi, by_p, pieces, action)
 
 
+def time_costs(along: Tensor, flow: Tensor, energy: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """With a duration `h`, an element's action is about `(moving / h + waiting h) / 2` plus a constant."""
+    return along.square().sum(-1) @ weights, (flow.square().sum(-1) - 2 * energy) @ weights
+
+
 def _best_durations(
     h: Tensor, along: Tensor, flow: Tensor, energy: Tensor, weights: Tensor, longest: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The durations that are best if H is quadratic in the momentum, and the action that they save."""
-    moving = along.square().sum(-1) @ weights
-    waiting = (flow.square().sum(-1) - 2 * energy) @ weights
+    moving, waiting = time_costs(along, flow, energy, weights)
     best = (moving / waiting.clamp_min(1e-300)).sqrt().clamp(h / 1e3, h * 1e3).minimum(longest.unsqueeze(-1))
     return best, 0.5 * (moving * (1 / h - 1 / best) + waiting * (h - best))

@@ -16,6 +16,7 @@ from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.newton.minimise import Outcome, Status
 from torchmam._solvers.newton.run import Run, element_bytes
 from torchmam._solvers.newton.search import prune, stop_at_saddles
+from torchmam._solvers.newton.timing import retime
 
 _STEPS = 10
 _LOOSE_ROUNDS = 4
@@ -34,7 +35,7 @@ def refine(run: Run) -> None:
                 run.drop([candidate])
             elif outcome.status == Status.INFEASIBLE:
                 candidate.mesh, candidate.action = old
-                _fail(candidate, "the action is not finite near this path")
+                _soften(candidate)
             else:
                 _estimate(run, candidate, outcome, tolerance)
         group = [c for c in group if c in run.candidates and not c.done]
@@ -136,11 +137,29 @@ def _estimate(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float
     candidate.error = sum(errors) + candidate.softening_error + abs(outcome.gain)
     if candidate.crossing is not None:
         candidate.error += run.land.end_offset[candidate.owner].item()
+    if run.land.shortfall is not None:
+        land, mesh = run.land.select([candidate.owner]), candidate.mesh
+        momentum = land.chart.lift(mesh.basis.values[-1] @ mesh.coefficients[:, -1], mesh.momenta[:, -1, -1])[
+            1
+        ]
+        candidate.error += (momentum * run.land.shortfall[candidate.owner]).sum().abs().item()
     candidate.relaxed = candidate.relaxed and tolerance <= run.tolerance
     _loosen(run, candidate, outcome)
+    if not run.land.geometric:
+        better = retime(run.landscape([candidate]), outcome.point, 0.1 * run.target(candidate))
+        if better is not outcome.point:
+            candidate.mesh, candidate.relaxed = better.mesh, False
+            candidate.error += (outcome.point.action - better.action).item()
     candidate.stalls += outcome.status == Status.STUCK  # a finer mesh often frees it
     if candidate.stalls == 3 or not math.isfinite(candidate.error):
         _fail(candidate, "no step lowers the action, although the path is not stationary")
+
+
+def _soften(candidate: Candidate) -> None:
+    """One-way jumps forbid some velocities, which a polynomial strays into. Added noise allows them all."""
+    if candidate.softening or not math.isfinite(candidate.action):
+        _fail(candidate, "the action is not finite near this path, or H changes too sharply to resolve")
+    candidate.softening, candidate.relaxed = candidate.softening or 1e-3, False
 
 
 def _loosen(run: Run, candidate: Candidate, outcome: Outcome) -> None:
@@ -172,7 +191,7 @@ def _check_quadrature(run: Run, group: Sequence[Candidate]) -> None:
     for elements in {c.mesh.elements for c in group}:
         alike = [c for c in group if c.mesh.elements == elements]
         land, mesh = run.landscape(alike), concatenate([c.mesh for c in alike])
-        points = basis_for(mesh.degree, mesh.degree + 6, mesh.durations).points
+        points = basis_for(mesh.degree, 32 if run.variables <= SMALL else 10, mesh.durations).points
         other = mesh._replace(momenta=mesh.interpolate(mesh.momenta, mesh.times_at(points)))
         accuracy = mesh.durations.new_tensor([0.01 * run.target(c) for c in alike])
         first, second = (

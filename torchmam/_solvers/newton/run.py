@@ -17,7 +17,7 @@ from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.spirals import winds
 from torchmam._solvers.problem import Callback, Guess, Progress
 
-_SOFTENING = 0.1
+SOFTENING = 0.1  # the noise first added to a path that needs it, relative to the fluctuations at the start
 
 
 def element_bytes(variables: int, degree: int) -> float:
@@ -37,7 +37,7 @@ class Run:
         self.floor: list[float] = land.floor.tolist()
         self.slow_ends: list[list[bool]] = (land.slow_ends & land.geometric).tolist()
         self.winding: list[bool] = winds(land, 0.3).tolist()
-        self.softening = [_SOFTENING * degenerate for degenerate in land.degenerate.tolist()]  # to begin with
+        self.softening = [SOFTENING * degenerate for degenerate in land.degenerate.tolist()]  # to begin with
         self.variables = land.start.shape[-1]
 
     def landscape(self, group: Sequence[Candidate]) -> Landscape:

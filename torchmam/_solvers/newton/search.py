@@ -13,7 +13,7 @@ from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.descents import crossings
 from torchmam._solvers.newton.mesh import Mesh, concatenate, norms
 from torchmam._solvers.newton.minimise import Status
-from torchmam._solvers.newton.run import Run
+from torchmam._solvers.newton.run import SOFTENING, Run
 from torchmam._solvers.newton.saddles import saddles_near
 
 _TOLERANCE = 1e-2
@@ -38,11 +38,13 @@ def explore(run: Run, group: Sequence[Candidate], rounds: int = _ROUNDS) -> None
                 run.drop([candidate])
             elif outcome.status == Status.INFEASIBLE and count:
                 candidate.mesh, candidate.action = old_mesh, old_action
+            elif outcome.status == Status.INFEASIBLE and not candidate.softening:
+                candidate.mesh, candidate.softening, falls[candidate] = old_mesh, SOFTENING, math.inf
             elif outcome.status == Status.MOVING and not run.exhausted(candidate):
                 falls[candidate] = old_action - candidate.action if count else math.inf
-        group = [c for c, fall in falls.items() if fall > 0.01 * c.action]
+        group = [c for c, fall in falls.items() if fall >= 0.01 * c.action]
         resting = best_actions([c for c in run.candidates if c not in group])
-        hopes = {c: max(c.action - 3 * falls[c], c.action * 0.03 ** (1 / (1 + count))) for c in group}
+        hopes = {c: max(c.action * 0.03 ** (1 / (1 + count)), c.action - 3 * falls[c]) for c in group}
         run.drop([c for c in group if hopes[c] > 1.1 * resting.get(c.owner, math.inf)])
         group = [c for c in group if c in run.candidates]
 
