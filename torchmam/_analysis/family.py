@@ -132,7 +132,10 @@ class Family:
             if old is not None and new.beats(old):
                 improved.append(job)
             elif old is not None and not (new.failure or old.failure or old.beats(new)):
-                old.branches = new.branches  # the same path, with the rivals that were found beside it
+                # A tie. As in the solver, a saddle with more unstable directions is the simpler nucleus.
+                old.branches = new.branches
+                if new.unstable > old.unstable:
+                    old.saddle, old.unstable, old.result = new.saddle, new.unstable, new.result
             kept = job.point.legs[job.way] = new if old is None or new.beats(old) else old
             kept.explored = problem.explore or (old is not None and old.explored)
         return improved
