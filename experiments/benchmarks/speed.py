@@ -24,6 +24,7 @@ from torchmam import models
 
 Curve = list[tuple[float, float]]  # seconds and relative error
 EQUAL = 1e-5  # the accuracy at which the times are compared
+FINEST = 3e-7  # the references have seven digits, so smaller errors count as this
 
 
 class Case(NamedTuple):
@@ -106,9 +107,12 @@ def measure(case: Case) -> dict[str, Curve]:
 def report(curves: dict[str, Curve]) -> None:
     for name in ("default", "GDA alone", "CasADi, IPOPT"):
         print(f"  {name}: " + ", ".join(f"{error:.1e} in {seconds:.3g} s" for seconds, error in curves[name]))
-    rival = curves["CasADi, IPOPT"]
-    seconds, error = min((point for point in rival if point[1] <= EQUAL), default=rival[-1])
-    print(f"  CasADi to {error:.1e}: {seconds / curves['default'][-1][0]:.2f} times the default", flush=True)
+    default, rival = curves["default"][-1], curves["CasADi, IPOPT"]
+    enough = [
+        min((point for point in rival if point[1] <= level), default=rival[-1]) for level in (EQUAL, FINEST)
+    ]
+    for seconds, error in dict.fromkeys(enough):
+        print(f"  CasADi to {error:.1e}: {seconds / default[0]:.2f} times the default", flush=True)
 
 
 def main() -> None:
@@ -123,8 +127,7 @@ def main() -> None:
         curves = measure(case)
         report(curves)
         for (name, curve), style in zip(curves.items(), ("C0o-", "C2s-", "C1^-", "k-"), strict=False):
-            # The references have seven digits, so smaller errors are drawn at that level.
-            axes.loglog([t for t, _ in curve], [max(e, 3e-7) for _, e in curve], style, label=name, lw=1)
+            axes.loglog([t for t, _ in curve], [max(e, FINEST) for _, e in curve], style, label=name, lw=1)
         axes.axhline(EQUAL, color="0.8", zorder=0)
         axes.set(title=title, xlabel="CPU time (s)", ylim=(1.5e-7, 3))
     panels[0].set(ylabel="relative error of the action")
