@@ -93,6 +93,17 @@ def test_ends_need_not_be_fixed_points(start, end, exact):
     assert [result.path[0].tolist(), result.path[-1].tolist()] == [start, end]
 
 
+@pytest.mark.parametrize("radius", [1.5, 2.0])
+def test_a_path_from_a_limit_cycle_takes_enough_turns(radius):
+    def drift(z):
+        """A stable cycle of radius 1, inside an unstable one of radius 2."""
+        square = (z * z).sum(-1, keepdim=True)
+        return 0.1 * z * (1 - square) * (4 - square) + 2 * z.flip(-1) * tensor([-1, 1])
+
+    exact = 0.2 * quad(lambda r: r * (r * r - 1) * (4 - r * r), 1, radius)[0]
+    assert_action(minimize_action(Diffusion(drift), [1, 0], [0, radius]), exact)
+
+
 def test_following_the_flow_is_free():
     assert minimize_action(GRADIENT, [-0.3, 0.4], [-1, 0]).action < 1e-10
 

@@ -121,17 +121,17 @@ def main() -> None:
     out = parser.parse_args().out
     torch.set_num_threads(1)
     figure = Figure(figsize=(11, 3.4), layout="constrained")
-    panels = figure.subplots(1, len(CASES), sharey=True)
+    panels = figure.subplots(1, len(CASES), sharex=True, sharey=True)
     for axes, (title, case) in zip(panels, CASES.items(), strict=True):
         print(title)
         curves = measure(case)
         report(curves)
-        for (name, curve), style in zip(curves.items(), ("C0o-", "C2s-", "C1^-", "k-"), strict=False):
+        for (name, curve), style in zip(curves.items(), ("C0o", "C2s", "C1^", "k-"), strict=False):
             axes.loglog([t for t, _ in curve], [max(e, FINEST) for _, e in curve], style, label=name, lw=1)
         axes.axhline(EQUAL, color="0.8", zorder=0)
-        axes.set(title=title, xlabel="CPU time (s)", ylim=(1.5e-7, 3))
+        axes.set(title=title, xlabel="CPU time (s)", xlim=(0.02, 200), ylim=(1.5e-7, 10))
     panels[0].set(ylabel="relative error of the action")
-    panels[0].legend(frameon=False, loc="lower right")
+    panels[-1].legend(*panels[0].get_legend_handles_labels(), frameon=False, loc="upper right")
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "error_against_time.png", dpi=110)
 

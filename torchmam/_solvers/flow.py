@@ -32,6 +32,7 @@ def follow_flow(
 
     `scale` broadcasts to `phi` and measures distances; `step (B, ...)` is the first time step. Returns
     the points `(B, ..., K, n)` and their times `(B, ..., K)`; a point that waits for others repeats.
+    No step is longer than `longest` scales; with the default, a flow that skips a narrow feature is redone.
     The method is the L-stable Rosenbrock pair of Shampine and Reichelt, SIAM J. Sci. Comput. 18, 1 (1997).
     """
     (drift, jacobian), time = drift_and_jacobian(system, phi), torch.zeros_like(step)

@@ -44,7 +44,7 @@ class Diffusion(Langevin):
 
     @classmethod
     def from_file(cls, file: str | os.PathLike[str], *, parameters: Parameters | None = None) -> Self:
-        """The diffusion whose `drift` and `sigma` a YAML file gives as formulas, with `parameters` overridden."""
+        """A diffusion from the `drift` and `sigma` formulas of a YAML file, with `parameters` overridden."""
         source = read_diffusion(file, parameters)
         model = cls(source.drift, source.sigma, parameters=source.parameters)
         model._names, model._size = source.variables, len(source.variables)

@@ -95,7 +95,8 @@ class Field(Langevin):
         with torch.enable_grad():
             theta = torch.zeros_like(phi, requires_grad=True)
             parts = self._pushes(self._split(phi), self._split(theta), p)
-            (kick,) = torch.autograd.grad(sum((part * normal(part.shape)).sum() for part in parts), theta)
+            total = torch.stack([(part * normal(part.shape)).sum() for part in parts]).sum()
+            (kick,) = torch.autograd.grad(total, theta)
         return kick / math.sqrt(self._weight)
 
     def _check_parameters(self, p: Parameters) -> None:

@@ -46,4 +46,6 @@ def _filter(grid: Grid, field: Tensor, gain: Tensor | None, faces: int | None) -
             image = -field.flip(dim).roll(-1, dim) if axis == faces else field.flip(dim)
             field = torch.cat([field, image], dim)
     field = torch.fft.irfftn(torch.fft.rfftn(field, dim=dims) * gain, field.shape[dims[0] :], dims)
-    return field[(..., *map(slice, grid.shape))]
+    for dim, count in zip(dims, grid.shape, strict=True):
+        field = field.narrow(dim, 0, count)
+    return field

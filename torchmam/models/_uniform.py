@@ -16,7 +16,7 @@ def uniform_states(drift: Sequence[Value], size: int, *, lowest: float = -np.inf
     """The stable roots of `drift[0] + drift[1] x + ...`: "low" and "high", or "only" if there is one."""
     polynomial = np.polynomial.Polynomial([as_number(c, "a coefficient") for c in drift]).trim()
     slope = polynomial.deriv()
-    roots = sorted(root.real for root in polynomial.roots() if root.imag == 0)
+    roots = sorted(root.real for root in map(complex, polynomial.roots()) if root.imag == 0)
     # Rounding splits a double root by about 1e-8, which must not pass for a stable state.
     margin = 1e-7 * np.abs(slope.coef).max()
     stable = [root for root in roots if slope(root) < -margin and root >= lowest - 1e-12]

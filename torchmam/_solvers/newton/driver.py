@@ -11,6 +11,7 @@ import torch
 
 from torchmam._solvers.newton import modes
 from torchmam._solvers.newton.candidate import Candidate
+from torchmam._solvers.newton.cycles import add_turns
 from torchmam._solvers.newton.first import (
     cold_candidates,
     guessed_candidates,
@@ -81,6 +82,7 @@ def _stages(run: Run, problems: Sequence[Problem]) -> list[Result]:
     refine(run)
     _add(run, ridge_rivals(run))
     refine(run)
+    add_turns(run)
     return _results(run, problems)
 
 
