@@ -3,7 +3,7 @@
 The drift is `b = -(1 + Q(x)) grad U` with `Q` antisymmetric, so the action is twice the rise of `U`. `U` is a
 tilted double well along a curved valley, rotated at random. Every fourth problem ends inside the first basin.
 
-    python experiments/benchmarks/random_problems.py    # about two minutes
+    python experiments/benchmarks/random_problems.py    # about three minutes
 """
 
 from __future__ import annotations

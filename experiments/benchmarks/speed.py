@@ -2,7 +2,7 @@
 
 Every ratio comes from this one run, on one thread. Times leave out imports and first calls.
 
-    python experiments/benchmarks/speed.py [--out docs/figures]    # about ten minutes
+    python experiments/benchmarks/speed.py [--out docs/figures]    # about six minutes
 """
 
 from __future__ import annotations
