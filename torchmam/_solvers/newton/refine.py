@@ -5,13 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import torch
-
 from torchmam._solvers.newton import spirals
-from torchmam._solvers.newton.adapt import Plan, element_errors, end_distances
-from torchmam._solvers.newton.basis import SMALL, basis_for, degree_for
+from torchmam._solvers.newton.adapt import Plan, end_distances
+from torchmam._solvers.newton.basis import SMALL, degree_for
 from torchmam._solvers.newton.candidate import Candidate, best_actions
-from torchmam._solvers.newton.legendre import settle
+from torchmam._solvers.newton.estimate import check_quadrature, estimate_error
 from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.newton.minimise import Outcome, Status
 from torchmam._solvers.newton.run import Run, element_bytes
@@ -37,9 +35,9 @@ def refine(run: Run) -> None:
                 candidate.mesh, candidate.action = old
                 _soften(candidate)
             else:
-                _estimate(run, candidate, outcome, tolerance)
+                _review(run, candidate, outcome, tolerance)
         group = [c for c in group if c in run.candidates and not c.done]
-        _check_quadrature(run, [c for c in group if c.relaxed and c.error <= run.target(c)])
+        check_quadrature(run, [c for c in group if c.relaxed and c.error <= run.target(c)])
         best = best_actions(run.candidates)
         for candidate in group:
             _judge(run, candidate, best[candidate.owner])
@@ -59,11 +57,6 @@ def _round_tolerance(run: Run, candidate: Candidate) -> float:
     return max(run.tolerance, min(1e-3, 1e-3 * relative))
 
 
-def _slow_ends(run: Run, candidate: Candidate) -> tuple[bool, bool]:
-    start, end = run.slow_ends[candidate.owner]
-    return start, end or candidate.crossing is not None
-
-
 def _most_elements(run: Run) -> int:
     affordable = run.settings.memory * 1e9 // element_bytes(run.variables, degree_for(run.variables))
     return int(min(run.settings.max_elements, 2 * affordable))
@@ -74,7 +67,7 @@ def _next_mesh(run: Run, group: Sequence[Candidate]) -> Mesh:
     degree, plans = degree_for(run.variables), []
     for candidate in group:
         _unwind(run, candidate)
-        count, slow = candidate.mesh.elements, _slow_ends(run, candidate)
+        count, slow = candidate.mesh.elements, run.slow_ends_of(candidate)
         plan = Plan(candidate.element_errors or _first_errors(run, candidate, degree), slow, degree + 1)
         # While the path still moves, its errors say little about where it will need elements.
         if (
@@ -118,31 +111,15 @@ def _unwind(run: Run, candidate: Candidate) -> None:
 def _first_errors(run: Run, candidate: Candidate, degree: int) -> list[float]:
     """Before any estimate, only the slow ends of a coarse mesh are known to need work."""
     errors = [1e-3 * run.target(candidate)] * candidate.mesh.elements
-    for slow, index in zip(_slow_ends(run, candidate), (0, -1), strict=True):
+    for slow, index in zip(run.slow_ends_of(candidate), (0, -1), strict=True):
         if slow and candidate.mesh.degree < degree:
             errors[index] = 1e-2 * candidate.action
     return errors
 
 
-def _estimate(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float) -> None:
-    assert outcome.degree_gains is not None
-    errors = element_errors(outcome.degree_gains, outcome.point.pieces[0], _slow_ends(run, candidate))
-    if candidate.softening:
-        _remove_softening(run, candidate)
-        errors = [2 * error for error in errors]
-        shortcuts = spirals.shortcuts(run.land.select([candidate.owner]), candidate.mesh)
-        for slow, index, excess in zip(_slow_ends(run, candidate), (0, -1), shortcuts, strict=True):
-            errors[index] += slow * excess
-    candidate.element_errors, candidate.pieces = errors, outcome.point.pieces
-    candidate.error = sum(errors) + candidate.softening_error + abs(outcome.gain)
-    if candidate.crossing is not None:
-        candidate.error += run.land.end_offset[candidate.owner].item()
-    if run.land.shortfall is not None:
-        land, mesh = run.land.select([candidate.owner]), candidate.mesh
-        momentum = land.chart.lift(mesh.basis.values[-1] @ mesh.coefficients[:, -1], mesh.momenta[:, -1, -1])[
-            1
-        ]
-        candidate.error += (momentum * run.land.shortfall[candidate.owner]).sum().abs().item()
+def _review(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float) -> None:
+    """Estimate the error, and look for reasons why a seeming minimum is none."""
+    estimate_error(run, candidate, outcome)
     candidate.relaxed = candidate.relaxed and tolerance <= run.tolerance
     _loosen(run, candidate, outcome)
     if not run.land.geometric:
@@ -160,6 +137,7 @@ def _soften(candidate: Candidate) -> None:
     if candidate.softening or not math.isfinite(candidate.action):
         _fail(candidate, "the action is not finite near this path, or H changes too sharply to resolve")
     candidate.softening, candidate.relaxed = candidate.softening or 1e-3, False
+    candidate.element_errors = []
 
 
 def _loosen(run: Run, candidate: Candidate, outcome: Outcome) -> None:
@@ -170,38 +148,6 @@ def _loosen(run: Run, candidate: Candidate, outcome: Outcome) -> None:
     candidate.loose = (held or moving) and candidate.loose_rounds < _LOOSE_ROUNDS
     candidate.loose_rounds += candidate.loose
     candidate.relaxed = candidate.relaxed and not candidate.loose
-
-
-def _remove_softening(run: Run, candidate: Candidate) -> None:
-    """Added noise lowers the action by a known first-order amount; the second order is the error."""
-    mesh, softening = candidate.mesh, candidate.softening
-    first_order = (run.landscape([candidate]).added_energy(mesh.momenta) * mesh.weights).sum().item()
-    candidate.action += first_order
-    error = 4 * first_order**2 / max(candidate.action, 1e-300)
-    if candidate.softening_slope is None or candidate.softening_slope[0] > softening:
-        if candidate.softening_slope is not None:
-            before, slope = candidate.softening_slope
-            error = max(error, abs(first_order / softening - slope) / (before - softening) * softening**2)
-        candidate.softening_error = error
-    candidate.softening_slope = (softening, first_order / softening)
-
-
-def _check_quadrature(run: Run, group: Sequence[Candidate]) -> None:
-    """A minimiser can hide a narrow barrier between Gauss points, so measure the action on other points."""
-    for elements in {c.mesh.elements for c in group}:
-        alike = [c for c in group if c.mesh.elements == elements]
-        land, mesh = run.landscape(alike), concatenate([c.mesh for c in alike])
-        points = basis_for(mesh.degree, 32 if run.variables <= SMALL else 10, mesh.durations).points
-        other = mesh._replace(momenta=mesh.interpolate(mesh.momenta, mesh.times_at(points)))
-        accuracy = mesh.durations.new_tensor([0.01 * run.target(c) for c in alike])
-        first, second = (
-            torch.cat([c.pieces for c in alike if c.pieces is not None]),
-            settle(land, other, accuracy).pieces,
-        )
-        changes = torch.where(second.isfinite(), second - first, first).abs()
-        for candidate, change in zip(alike, changes.tolist(), strict=True):
-            candidate.element_errors = [a + b for a, b in zip(candidate.element_errors, change, strict=True)]
-            candidate.error += sum(change)
 
 
 def _judge(run: Run, candidate: Candidate, best: float) -> None:

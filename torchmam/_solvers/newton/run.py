@@ -56,6 +56,11 @@ class Run:
         near = land.slow_ends[:, 1] & (land.end_offset < 1e3 * self.tolerance * land.floor)
         return (near & (land.end_instability == 0) & land.geometric).tolist()
 
+    def slow_ends_of(self, candidate: Candidate) -> tuple[bool, bool]:
+        """Whether each end of its mesh is at a fixed point."""
+        start, end = self.slow_ends[candidate.owner]
+        return start, end or candidate.crossing is not None
+
     def exhausted(self, candidate: Candidate) -> bool:
         return self.steps[candidate.owner] >= self.settings.max_steps
 
