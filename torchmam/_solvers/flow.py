@@ -79,7 +79,8 @@ def _skips_something(system: System, trail: Tensor, scale: Tensor) -> bool:
         trail[..., :-1, None, :], trail[..., 1:, None, :], fractions(33, trail).unsqueeze(-1)
     )
     drift = system.drift(between) / scale[..., None, None, :]
-    roughness, size = drift.diff(n=6, dim=-2).abs().amax((-1, -2)), drift.abs().amax((-1, -2))
+    differences = torch.cat([drift[..., ::stride, :].diff(n=6, dim=-2) for stride in (1, 4)], -2)
+    roughness, size = differences.abs().amax((-1, -2)), drift.abs().amax((-1, -2))
     moved = (trail.diff(dim=-2) / scale.unsqueeze(-2)).abs().amax(-1) > _LONGEST_MOVE / 25
     return bool((moved & (roughness > 0.3 * size)).any())
 
