@@ -152,12 +152,18 @@ def test_extinction_in_a_fixed_time_uses_all_of_it(birth):
     assert_action(result, -math.log((1 - decay) / (1 - birth * decay)))
 
 
+def test_emptying_a_box_in_a_fixed_time():
+    result = minimize_action(ReactionNetwork([" -> X; 1", "X -> ; 1"]), [1], [0], duration=1.0)
+    gone = 1 - math.exp(-1)
+    assert_action(result, gone - math.log(gone))
+
+
 def test_the_momentum_stays_below_a_pole_of_the_hamiltonian():
     shot_noise = torchmam.Hamiltonian(lambda x, theta: (theta / (1 - theta) - x * theta).sum(-1))
     assert_action(minimize_action(shot_noise, [1], [3]), 2 - math.log(3))
 
 
-@pytest.mark.parametrize("place", [0.43, -0.71])
+@pytest.mark.parametrize("place", [0.35, 0.43, -0.71])
 def test_a_narrow_barrier_is_not_stepped_over(place):
     def drift(x):
         return x - x**3 - 0.6 * math.e ** -(((x - place) / 0.01) ** 2)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmam._solvers import gda
 from torchmam._solvers.chart import Chart
-from torchmam._solvers.curves import move_ends
+from torchmam._solvers.curves import fractions, move_ends
 from torchmam._solvers.fixed_points import polish
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.candidate import Candidate
@@ -33,6 +33,12 @@ def cold_candidates(run: Run, owners: list[int]) -> list[Candidate]:
     paths = cold_starts(land.chart.system, start, end, _POINTS)
     owners = [owner for owner in owners for _ in range(paths.shape[1])]
     paths, land = paths.flatten(0, 1), run.land.select(owners)
+    if land.shortfall is not None and not land.geometric:
+        # In logarithms, most of the way to zero is covered in the last moments.
+        left = 0.5 ** torch.arange(1, 31, dtype=paths.dtype, device=paths.device).unsqueeze(-1)
+        timed = torch.cat([paths, fractions(_POINTS, paths).expand(len(paths), -1).unsqueeze(-1)], -1)
+        timed = torch.cat([timed[:, :-1], torch.lerp(timed[:, -1:], timed[:, -2:-1], left), timed[:, -1:]], 1)
+        return _fitted(run, owners, timed[..., :-1], None, timed[..., -1])
     # GDA moves in the model's own variables, which serve badly across orders of magnitude.
     if land.chart.logs is not None or run.variables == 1:
         return _fitted(run, owners, paths, None, None)
