@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmam._solvers.chart import Chart
-from torchmam._solvers.derivatives import linearise
+from torchmam._solvers.derivatives import drift_and_jacobian
 from torchmam._solvers.fixed_points import is_stable, newton_step, spectrum
 from torchmam._solvers.flow import follow_flow
 from torchmam._solvers.system import System
@@ -31,7 +31,7 @@ class Drift:
 
     def linear(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The drift, its Jacobian, and a typical rate."""
-        drift, jacobian = self.system.drift(x[None])[0], linearise(self.system, x[None])[1][0]
+        drift, jacobian = (part[0] for part in drift_and_jacobian(self.system, x[None]))
         rate = (jacobian * jacobian.mT).abs().sum(-1).mean(-1).sqrt().nan_to_num(1.0, 1.0)
         rate = torch.where(rate > 0, rate, 1.0)
         if self.laws is None:

@@ -58,6 +58,19 @@ def checked(problem: Problem) -> Problem:
     return dataclasses.replace(problem, start=start, end=end, duration=duration, guesses=guesses)
 
 
+def why_impossible(model: Model, start: Tensor, end: Tensor) -> str | None:
+    """Why no path leads from `start` to `end`, if the model or a conservation law can tell."""
+    reason, conserved = model._obstacle(start, end), model._conserved()
+    if reason or conserved is None:
+        return reason
+    rows = conserved.to(start)
+    totals = torch.stack([rows @ start, rows @ end, rows.abs() @ (start.abs() + end.abs())], 1)
+    for before, after, size in totals.tolist():
+        if abs(after - before) > 1e-6 * size:
+            return f"a conserved total is {before:.7g} at the start and {after:.7g} at the end"
+    return None
+
+
 def check_hamiltonian(system: System, start: Tensor, end: Tensor) -> None:
     """Try H at and between the ends `(B, n)`: its shape, `H(phi, 0) = 0`, and convexity."""
     phi = torch.stack(
@@ -108,13 +121,9 @@ def _check_autograd(system: System, phi: Tensor, p: Tensor) -> None:
     with torch.no_grad():
         measured = (system.energy(phi + step, p) - system.energy(phi - step, p)) / 2
     energy, slope, _ = system.gradients(phi, p)
-    wrong = (measured - (slope * step).sum(-1)).abs()
-    if (
-        (wrong > 0.1 * measured.abs().amax(1, keepdim=True) + 1e-6 * energy.abs().amax(1, keepdim=True)).sum(
-            1
-        )
-        > 1
-    ).any():
+    allowed = 0.1 * measured.abs().amax(1, keepdim=True) + 1e-6 * energy.abs().amax(1, keepdim=True)
+    wrong = (measured - (slope * step).sum(-1)).abs() > allowed
+    if (wrong.sum(1) > 1).any():  # one point may sit on a kink
         raise InputError(
             "autograd's derivative of the model differs from its finite difference; write it with torch "
             "operations throughout, with no NumPy, .detach() or .item()"

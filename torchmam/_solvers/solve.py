@@ -9,12 +9,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchmam._checks import as_number
 from torchmam._errors import InputError
 from torchmam._solvers import gda, newton
-from torchmam._solvers.contract import check_hamiltonian, checked
+from torchmam._solvers.contract import check_hamiltonian, checked, why_impossible
 from torchmam._solvers.gradients import carries_gradient, differentiable
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result
@@ -113,7 +112,7 @@ def _without_solving(problem: Problem) -> Result | None:
     start, end, model = problem.start.detach(), problem.end.detach(), problem.model
     if torch.equal(start, end) and (problem.duration is None or not model.drift(start).any()):
         action, message = 0.0, "the start is the end"
-    elif reason := model._obstacle(start, end) or _broken_law(model._conserved(), start, end):
+    elif reason := why_impossible(model, start, end):
         action, message = math.inf, f"impossible: {reason}"
     else:
         return None
@@ -129,18 +128,6 @@ def _without_solving(problem: Problem) -> Result | None:
         duration=problem.duration,
         message=message,
     )
-
-
-def _broken_law(conserved: Tensor | None, start: Tensor, end: Tensor) -> str | None:
-    if conserved is None:
-        return None
-    rows = conserved.to(start)
-    for before, after, size in torch.stack(
-        [rows @ start, rows @ end, rows.abs() @ (start.abs() + end.abs())], 1
-    ).tolist():
-        if abs(after - before) > 1e-6 * size:
-            return f"a conserved total is {before:.7g} at the start and {after:.7g} at the end"
-    return None
 
 
 def _widened(callback: Callback, known: list[Result | None]) -> Callback:

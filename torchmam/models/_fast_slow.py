@@ -69,9 +69,6 @@ class FastSlow(Model):
             self._fast = _Diffusion(
                 *coefficients, as_interval(interval), as_count(points, "points", at_least=4)
             )
-            self._nan_hint = (
-                "the grid may be too coarse for the fast variable: raise points or narrow interval"
-            )
         else:
             raise InputError("give either rates, for a chain, or fast and interval, for a diffusion")
         check_all_used(names, self._slow, *self._fast.functions)

@@ -15,7 +15,7 @@ from torchmam._analysis.simulation.scales import DENSE, relaxation_time, varianc
 from torchmam._analysis.simulation.statistics import log_slope, mean_time
 from torchmam._checks import as_count, as_number, as_tensor
 from torchmam._errors import InputError
-from torchmam._solvers.solve import _broken_law
+from torchmam._solvers.contract import why_impossible
 from torchmam._solvers.system import System
 from torchmam.models._base import Model
 
@@ -56,7 +56,7 @@ def escape_times(
         raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence:g}")
     if ends.shape[-1] > DENSE and (max_time is None or radius is None):
         raise InputError(f"with over {DENSE} variables, max_time and radius must be given")
-    if reason := model._obstacle(*ends) or _broken_law(model._conserved(), *ends):
+    if reason := why_impossible(model, *ends):
         raise InputError(f"no run can reach the end: {reason}")
     with torch.no_grad():
         max_time = _PATIENCE * relaxation_time(system, ends[0]) if max_time is None else max_time

@@ -53,11 +53,7 @@ class Landscape(System):
         self.rate = slow_rate(eigenvalues[:, 0])
         if durations is not None:
             self.rate = torch.where(eigenvalues[:, 0].abs().amax(-1) > 0, self.rate, 1 / durations)
-        self.start_noise, self.start_jacobian, self.start_spectrum = (
-            noise[:, 0],
-            jacobian[:, 0],
-            eigenvalues[:, 0],
-        )
+        self.start_jacobian, self.start_spectrum = jacobian[:, 0], eigenvalues[:, 0]
         # A trace of the noise from mid-way gives a scale to directions that have none at an end.
         spread = covariance(jacobian[:, :2], noise[:, :2] + 1e-6 * noise[:, 2:], eigenvalues)
         horizon = 1 / self.rate if durations is None else torch.minimum(1 / self.rate, durations)

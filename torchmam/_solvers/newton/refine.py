@@ -25,14 +25,13 @@ def refine(run: Run) -> None:
     """Work on every candidate until it has converged, lost, or failed."""
     while group := [c for c in run.candidates if not c.done]:
         tolerances = [_round_tolerance(run, c) for c in group]
-        before = [(c.mesh, c.action) for c in group]
-        previous = {c: c.action for c in group}
+        before = {c: (c.mesh, c.action) for c in group}
         outcomes = run.relax("refine", group, _next_mesh(run, group), tolerances, _STEPS)
-        for candidate, outcome, tolerance, old in zip(group, outcomes, tolerances, before, strict=True):
+        for candidate, outcome, tolerance in zip(group, outcomes, tolerances, strict=True):
             if outcome.status == Status.BEATEN:
                 run.drop([candidate])
             elif outcome.status == Status.INFEASIBLE:
-                candidate.mesh, candidate.action = old
+                candidate.mesh, candidate.action = before[candidate]
                 _soften(candidate)
             else:
                 _review(run, candidate, outcome, tolerance)
@@ -41,7 +40,7 @@ def refine(run: Run) -> None:
         best = best_actions(run.candidates)
         for candidate in group:
             _judge(run, candidate, best[candidate.owner])
-        run.drop([c for c in group if not c.done and _trails(run, c, previous[c])])
+        run.drop([c for c in group if not c.done and _trails(run, c, before[c][1])])
         whole = [c for c in group if not c.done and c.attempts < 4]
         for candidate in whole:
             candidate.attempts += 1

@@ -22,9 +22,9 @@ _STEPS = 8
 _NEAR = 0.35  # of the scale: a rough path this close to a saddle is taken to be heading for it
 
 
-def explore(run: Run, group: Sequence[Candidate], rounds: int = _ROUNDS) -> None:
+def explore(run: Run, group: Sequence[Candidate]) -> None:
     """Minimise roughly, spreading the nodes out again whenever the path has moved far."""
-    for count in range(rounds):
+    for count in range(_ROUNDS):
         if not group:
             return
         mesh = concatenate([c.mesh for c in group])
