@@ -12,10 +12,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchmam
 from torchmam import GDA, minimize_action, models
 from torchmam._checks import as_device
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda.relaxation import WINDOW, Relaxation
 from torchmam._solvers.gda.scheme import Scheme
 from torchmam._solvers.starts import cold_starts
-from torchmam._solvers.system import System
 
 READS = {"_local_scalar_dense", "_linalg_check_errors", "nonzero", "masked_select", "equal"}
 
@@ -87,7 +87,7 @@ def on_meta(thing, seen):
         return thing.to("meta")
     if type(thing) in (list, tuple):
         return type(thing)(on_meta(part, seen) for part in thing)
-    if not type(thing).__module__.startswith("torchmam._solvers"):
+    if not type(thing).__module__.startswith(("torchmam._dynamics", "torchmam._solvers")):
         return thing
     if id(thing) not in seen:
         seen[id(thing)] = twin = copy.copy(thing)

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torchmam
-from torchmam._solvers.derivatives import curvature
-from torchmam._solvers.system import System
+from torchmam._dynamics.derivatives import curvature
+from torchmam._dynamics.system import System
 
 
 def stiffness(x):

@@ -12,10 +12,10 @@ from reference_problems import FIELDS, up
 
 import torchmam
 from torchmam import GDA, minimize_action, models
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda import modes
 from torchmam._solvers.gda.frame import Frame
 from torchmam._solvers.gda.stability import count_unstable
-from torchmam._solvers.system import System
 from torchmam.models._grid import Grid
 
 BASELINE = runpy.run_path(str(Path(__file__).parents[1] / "experiments/benchmarks/numpy_baseline.py"))

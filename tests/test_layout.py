@@ -9,7 +9,16 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 SOURCES = sorted(path for path in (ROOT / "torchmam").rglob("*.py") if path != ROOT / "torchmam/__init__.py")
-LAYERS = [("models",), ("_solvers",), ("_analysis",), ("plots", "_storage"), ("_api",), ("_app", "__main__")]
+LAYERS = [
+    ("models",),
+    ("_dynamics",),
+    ("_solvers",),
+    ("_routes",),
+    ("_analysis",),
+    ("plots", "_storage"),
+    ("_api",),
+    ("_app", "__main__"),
+]
 RANKS = {name: rank for rank, names in enumerate(LAYERS, start=1) for name in names}
 APP_ONLY = ("hydra", "omegaconf", "tensorboard", "torch.utils.tensorboard")
 HEAVY = ("matplotlib", "libsbml", "antimony", "numba", "rebop", "casadi")

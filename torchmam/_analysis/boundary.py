@@ -17,7 +17,7 @@ from torchmam._analysis.point import Point
 from torchmam._analysis.results import CriticalValue, Sample, SampleCallback, TransitionLine
 from torchmam._checks import as_tensor
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
-from torchmam._solvers.solve import Solver
+from torchmam._routes.solve import Solver
 from torchmam.models._base import Model
 
 _LINE_TOLERANCE = 1e-4

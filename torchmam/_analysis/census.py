@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis.roots import Drift, Ruler
+from torchmam._dynamics.fixed_points import is_stable, unstable_count
+from torchmam._dynamics.seeded import seeded_normal
 from torchmam._errors import StatesError
-from torchmam._solvers.fixed_points import is_stable, unstable_count
-from torchmam._solvers.starts import seeded_normal
 
 _MOST = 200  # fixed points
 _SEEDS = 192

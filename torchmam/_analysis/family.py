@@ -15,12 +15,12 @@ from torchmam._analysis.point import Branch, Job, Leg, Point
 from torchmam._analysis.sensitivities import derivatives
 from torchmam._analysis.states import stable_states
 from torchmam._checks import as_device, as_tensor
+from torchmam._dynamics.contract import as_model
 from torchmam._errors import InputError, StatesError
-from torchmam._solvers.contract import as_model
+from torchmam._routes.solve import Solver, settle_on, solve
 from torchmam._solvers.newton import Newton
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Result
-from torchmam._solvers.solve import Solver, settle_on, solve
 from torchmam.models._base import Model
 
 _WARM_STEPS = 60

@@ -19,9 +19,9 @@ from torchmam._analysis.results import Rows, Sample, SampleCallback
 from torchmam._analysis.states import States, stable_states
 from torchmam._checks import as_number
 from torchmam._errors import StatesError
+from torchmam._routes.solve import Solver, solve
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Result
-from torchmam._solvers.solve import Solver, solve
 from torchmam.models._base import Model
 
 Pair = tuple[int, int]

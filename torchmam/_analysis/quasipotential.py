@@ -13,10 +13,10 @@ from torch import Tensor
 from torchmam._analysis.results import Quasipotential
 from torchmam._analysis.states import stable_states
 from torchmam._checks import as_device, as_tensor
+from torchmam._dynamics.contract import as_model, check_hamiltonian
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.system import System
 from torchmam._errors import ConvergenceError, InputError
-from torchmam._solvers.contract import as_model, check_hamiltonian
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.system import System
 from torchmam.models._base import Model
 
 _POINTS = 401

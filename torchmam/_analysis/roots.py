@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart
-from torchmam._solvers.derivatives import drift_and_jacobian
-from torchmam._solvers.fixed_points import is_stable, newton_step, spectrum
-from torchmam._solvers.flow import follow_flow
-from torchmam._solvers.system import System
+from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.derivatives import drift_and_jacobian
+from torchmam._dynamics.fixed_points import is_stable, newton_step, spectrum
+from torchmam._dynamics.flow import follow_flow
+from torchmam._dynamics.system import System
 
 _FACTOR = 20.0  # the most that one step multiplies or divides a concentration by
 _COLLAPSE = 7  # after this many steps straight down, a concentration is tried at zero

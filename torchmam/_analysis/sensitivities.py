@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
+from torchmam._dynamics.contract import as_model, as_states
 from torchmam._errors import InputError
-from torchmam._solvers.contract import as_model, as_states
+from torchmam._routes.solve import solve
 from torchmam._solvers.newton import Newton
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Quadrature, Result, Results
-from torchmam._solvers.solve import solve
 from torchmam.models._base import Model
 
 _FOREIGN = 0.05  # the part of the action by which `∫H dt` may miss its value on the model's own path

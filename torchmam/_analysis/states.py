@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchmam._analysis.census import Census
 from torchmam._analysis.roots import Drift
-from torchmam._analysis.uniform import is_homogeneous, is_uniform, uniform_spectrum, uniform_system
 from torchmam._checks import as_device
+from torchmam._dynamics.contract import as_model, as_states, check_hamiltonian
+from torchmam._dynamics.fixed_points import unstable_count
+from torchmam._dynamics.system import System
+from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_spectrum, uniform_system
 from torchmam._errors import InputError, StatesError
-from torchmam._solvers.contract import as_model, as_states, check_hamiltonian
-from torchmam._solvers.fixed_points import unstable_count
-from torchmam._solvers.system import System
 from torchmam.models._base import Model
 
 _DENSE = 1024  # the most variables for which Jacobians are formed

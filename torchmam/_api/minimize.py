@@ -9,12 +9,13 @@ from typing import Any
 import torch
 
 from torchmam._checks import as_device
+from torchmam._dynamics.contract import as_model, as_states
 from torchmam._errors import ConvergenceError, InputError
-from torchmam._solvers.contract import as_model, as_states, checked
-from torchmam._solvers.gradients import with_duration_gradient
+from torchmam._routes.gradients import with_duration_gradient
+from torchmam._routes.inputs import checked
+from torchmam._routes.solve import Solver, solve
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result, Results
-from torchmam._solvers.solve import Solver, solve
 from torchmam._storage.checkpoint import Checkpoint
 from torchmam.models._base import Model
 

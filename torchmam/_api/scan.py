@@ -13,7 +13,7 @@ from torchmam._analysis import sheet
 from torchmam._analysis.family import Family
 from torchmam._analysis.results import SampleCallback, Scan
 from torchmam._analysis.scan import Scanner, as_axes
-from torchmam._solvers.solve import Solver
+from torchmam._routes.solve import Solver
 from torchmam._storage.archive import write_archive
 from torchmam._storage.checkpoint import read_checkpoint
 from torchmam._storage.files import PathLike, as_path, damaged

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 
 from torchmam._checks import as_device
+from torchmam._dynamics.contract import as_model, as_states
 from torchmam._errors import ConvergenceError
-from torchmam._solvers.contract import as_model, as_states
+from torchmam._routes.orbits import solve_strings
 from torchmam._solvers.problem import Callback, Guess, Problem
 from torchmam._solvers.result import Result, Results
-from torchmam._solvers.string.solve import solve_strings
 from torchmam.models._base import Model
 
 

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchmam._analysis.results import CriticalValue
 from torchmam._app.job import Job, Pair
 from torchmam._app.settings import user_path
+from torchmam._dynamics.contract import as_states
 from torchmam._errors import InputError, StatesError
-from torchmam._solvers.contract import as_states, checked
+from torchmam._routes.inputs import checked
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Result, Results
 from torchmam._storage.runs import Run

@@ -16,9 +16,9 @@ from torchmam._app import terminal
 from torchmam._app.board import Board
 from torchmam._app.config_errors import no_model
 from torchmam._app.settings import Settings, build, user_path
-from torchmam._solvers.contract import as_model
+from torchmam._dynamics.contract import as_model
+from torchmam._routes.solve import Solver
 from torchmam._solvers.result import Result
-from torchmam._solvers.solve import Solver
 from torchmam._storage.files import read_json, write_json
 from torchmam.models._base import Model
 
@@ -40,6 +40,7 @@ class Report:
     tables: dict[str, Rows] = field(default_factory=dict)  # CSV files, by name
     figures: dict[str, Callable[[], Figure]] = field(default_factory=dict)
     text: list[str] = field(default_factory=list)  # paragraphs for the terminal
+    warnings: list[str] = field(default_factory=list)  # for the error stream
     failure: str = ""  # why the run counts as not converged
 
 

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torchmam._dynamics.contract import as_model
 from torchmam._errors import InputError
-from torchmam._solvers.contract import as_model
 from torchmam.models._base import Model
 
 

@@ -89,6 +89,8 @@ def _deliver(job: Job, report: Report, heading: str) -> None:
     job.line.clear()
     text = "\n\n".join(report.text)
     terminal.say(f"\n{heading}\n{text}\n" if heading else f"\n{text}\n")
+    for warning in report.warnings:
+        terminal.warn(warning)
     job.board.text("result", text)
     files = [SUMMARY, *(f"{name}.csv" for name in report.tables)]
     if suffix := job.settings.figures:

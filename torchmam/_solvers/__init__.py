@@ -1,1 +1,1 @@
-"""Paths from a model. Pure tensors: progress leaves through a callback."""
+"""From a given path to the nearest minimum of the action, with its error."""

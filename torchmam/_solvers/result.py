@@ -41,6 +41,7 @@ class Result:
         solver: the method that finished the solve.
         steps, seconds: the work done; `seconds` is shared equally within a batch.
         message: why the solve stopped, with a remedy if it did not converge.
+        warnings: why a lower route may exist, or another one as low. Empty if the verdict is sure.
     """
 
     action: Tensor
@@ -60,6 +61,7 @@ class Result:
     steps: int = 0
     seconds: float = 0.0
     message: str = ""
+    warnings: tuple[str, ...] = ()
     _quadrature: Quadrature | None = None  # for derivatives of the action
     _memory: object = None  # for warm starts within this process; never stored
 

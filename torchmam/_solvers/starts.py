@@ -7,10 +7,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._solvers.curves import fractions
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.fixed_points import covariance, spectrum
-from torchmam._solvers.system import System
+from torchmam._dynamics.curves import fractions
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.fixed_points import covariance, spectrum
+from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.system import System
 from torchmam.models._grid import Grid
 
 _DENSE = 256  # the most variables for which bends are sized by the covariance
@@ -38,12 +39,6 @@ def cold_starts(system: System, start: Tensor, end: Tensor, points: int) -> Tens
     bends[..., 0, :] = 0
     bends[..., -1, :] = 0
     return torch.cat([straight, straight + bends], 1)
-
-
-def seeded_normal(*shape: int, like: Tensor) -> Tensor:
-    """The same random numbers on every call and device, leaving torch's own generator alone."""
-    generator = torch.Generator(device="cpu").manual_seed(2023)
-    return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
 def _lead(s: Tensor, head_start: Tensor) -> Tensor:

@@ -97,4 +97,5 @@ def _headline(result: Result) -> dict[str, Any]:
         "seconds": result.seconds,
         "impossible": result.converged and math.isinf(action),
         "message": result.message,
+        "warnings": list(result.warnings),
     }

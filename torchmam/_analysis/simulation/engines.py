@@ -11,8 +11,8 @@ from torchmam._analysis.simulation.gillespie import Gillespie
 from torchmam._analysis.simulation.inputs import Report
 from torchmam._analysis.simulation.scales import time_step
 from torchmam._checks import as_count, as_number
+from torchmam._dynamics.system import System
 from torchmam._errors import InputError
-from torchmam._solvers.system import System
 from torchmam.models._langevin import Langevin
 
 _FEWEST_STEPS = 1000  # the rates at a start say little about where a run will go

@@ -14,9 +14,9 @@ from torchmam._analysis.simulation.results import EscapeTimes
 from torchmam._analysis.simulation.scales import DENSE, relaxation_time, variances
 from torchmam._analysis.simulation.statistics import log_slope, mean_time
 from torchmam._checks import as_count, as_number, as_tensor
+from torchmam._dynamics.contract import why_impossible
+from torchmam._dynamics.system import System
 from torchmam._errors import InputError
-from torchmam._solvers.contract import why_impossible
-from torchmam._solvers.system import System
 from torchmam.models._base import Model
 
 _PATIENCE = 1e4  # relaxation times

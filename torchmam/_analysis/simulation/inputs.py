@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchmam._checks import as_device
+from torchmam._dynamics.contract import check_hamiltonian
+from torchmam._dynamics.system import System
 from torchmam._errors import InputError
-from torchmam._solvers.contract import check_hamiltonian, checked
+from torchmam._routes.inputs import checked
 from torchmam._solvers.problem import Problem
-from torchmam._solvers.system import System
 from torchmam.models._base import Model
 
 Report = Callable[[float], None]  # takes the share of the work that is done

@@ -7,11 +7,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._solvers.chart import chart_for
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.fixed_points import covariance, slow_rate, spectrum
-from torchmam._solvers.starts import seeded_normal
-from torchmam._solvers.system import System
+from torchmam._dynamics.chart import chart_for
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.fixed_points import covariance, slow_rate, spectrum
+from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.system import System
 
 DENSE = 1024  # the most variables for which a Jacobian is built
 

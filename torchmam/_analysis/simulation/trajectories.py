@@ -15,9 +15,9 @@ from torchmam._analysis.simulation.inputs import Report, as_report, checked_ends
 from torchmam._analysis.simulation.results import Trajectories
 from torchmam._analysis.simulation.scales import DENSE
 from torchmam._checks import as_count, as_number
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.system import System
 from torchmam._errors import InputError
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.system import System
 from torchmam.models._base import Model
 
 _LARGEST = 2**28  # numbers in a result, 2 GB

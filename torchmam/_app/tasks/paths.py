@@ -109,6 +109,7 @@ def path_report(
         tie = " (equal within the error)" if len(stable) > 1 else ""
         notes.append(f"stable phase: {' and '.join(stable)}{tie}")
     report.text += ["\n".join(notes)] if notes else []
+    report.warnings = [f"{a} -> {b}: {warning}" for (a, b), r in results.items() for warning in r.warnings]
     failures = [f"{a} -> {b}: {r.message}" for (a, b), r in results.items() if not r.converged]
     report.failure = (
         failures[0] + (f" ({len(failures) - 1} more failed)" if failures[1:] else "") if failures else ""

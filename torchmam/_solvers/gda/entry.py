@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchmam._solvers.curves import arclength, fractions, interpolate, move_ends
+from torchmam._dynamics.curves import arclength, fractions, interpolate, move_ends
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda.candidate import Candidate
 from torchmam._solvers.gda.descent import has_fronts
 from torchmam._solvers.gda.grading import graded_nodes, too_coarse
@@ -17,7 +18,6 @@ from torchmam._solvers.gda.settings import GDA
 from torchmam._solvers.gda.sharpen import sharpened
 from torchmam._solvers.problem import Guess, Problem
 from torchmam._solvers.starts import cold_starts
-from torchmam._solvers.system import System
 
 _COARSEST = 32
 _MOST_CELLS = 4096

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda.anderson import Anderson
 from torchmam._solvers.gda.scheme import Scheme
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.system import System
 
 WINDOW = 12  # steps between looks at a path's health
 _WILD = 0.25  # a step that moves a path by this share of its size has blown up

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchmam._solvers.curves import fractions, running_sum
+from torchmam._dynamics.curves import fractions, running_sum
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda.candidate import Candidate, ranked
 from torchmam._solvers.gda.entry import is_symmetric
 from torchmam._solvers.gda.saddle import find_saddle
@@ -13,7 +14,6 @@ from torchmam._solvers.gda.settings import GDA
 from torchmam._solvers.gda.verdict import accepted, broken, same_climb, stalled, total_error, winner
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Quadrature, Result
-from torchmam._solvers.system import System
 
 
 def report(

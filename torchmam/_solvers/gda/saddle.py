@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
-from torchmam._solvers.chart import chart_for
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.fixed_points import polish, spectrum, unstable_count
+from torchmam._dynamics.chart import chart_for
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.fixed_points import polish, spectrum, unstable_count
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda.frame import Frame
 from torchmam._solvers.gda.settings import GDA
 from torchmam._solvers.gda.stability import count_unstable, jacobian
-from torchmam._solvers.system import System
 
 _DENSE = 256
 _TRIED = 4  # slow points of a path that are polished

@@ -7,14 +7,14 @@ from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 from torch.nn.functional import pad
 
-from torchmam._solvers.curves import fractions
+from torchmam._dynamics.curves import fractions
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda.descent import has_fronts
 from torchmam._solvers.gda.frame import Frame
 from torchmam._solvers.gda.grading import graded_nodes
 from torchmam._solvers.gda.settings import GDA
 from torchmam._solvers.gda.spacing import DescentSpacing, Spacing
 from torchmam._solvers.gda.upwind import difference, solve_upwind
-from torchmam._solvers.system import System
 
 _AT_REST = 2e-3  # an end this slow, relative to the fastest drift on the path, is a fixed point
 _KEPT = 0.2  # the share of a concentration that one sweep must leave

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchmam._solvers.curves import arclength, fractions, interpolate
+from torchmam._dynamics.curves import arclength, fractions, interpolate
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda.descent import climb_mask, descent_start
 from torchmam._solvers.gda.frame import Frame
 from torchmam._solvers.gda.grading import graded_nodes, too_coarse
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.system import System
 
 _BLOCK = 12  # steps between looks at the paths
 _BLOCKS = 20

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._solvers.derivatives import curvature
+from torchmam._dynamics.derivatives import curvature
+from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda.modes import Axes, Basis, Coordinates, Cosine, Fourier
-from torchmam._solvers.starts import seeded_normal
-from torchmam._solvers.system import System
 from torchmam.models._grid import Grid
 
 _DENSE = 128  # the most variables off a grid that get a basis of their own

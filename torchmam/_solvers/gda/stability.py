@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchmam._solvers.fixed_points import unstable_count
+from torchmam._dynamics.fixed_points import unstable_count
+from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.system import System
 from torchmam._solvers.gda.frame import Frame
-from torchmam._solvers.starts import seeded_normal
-from torchmam._solvers.system import System
 
 _SPARE = 5  # eigenvalues followed beyond the unstable ones
 _MOST = 40  # unstable directions that are counted

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmam._solvers.flow import follow_flow
+from torchmam._dynamics.flow import follow_flow
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.candidate import Candidate

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmam._solvers.derivatives import drift_and_jacobian, linearise
-from torchmam._solvers.fixed_points import polish, unstable_count
-from torchmam._solvers.flow import follow_flow
+from torchmam._dynamics.derivatives import drift_and_jacobian, linearise
+from torchmam._dynamics.fixed_points import polish, unstable_count
+from torchmam._dynamics.flow import follow_flow
 from torchmam._solvers.newton.candidate import Crossing
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.legendre import apply

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.curves import fractions, move_ends
+from torchmam._dynamics.fixed_points import polish
 from torchmam._solvers import gda
-from torchmam._solvers.chart import Chart
-from torchmam._solvers.curves import fractions, move_ends
-from torchmam._solvers.fixed_points import polish
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.descents import crossings

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._solvers.curves import fractions, interpolate, running_sum
+from torchmam._dynamics.curves import fractions, interpolate, running_sum
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import Mesh, norms, polygon
 from torchmam._solvers.newton.spirals import winds

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmam._solvers.derivatives import curvature
+from torchmam._dynamics.derivatives import curvature
 from torchmam._solvers.newton.chain import Chain, backward, forward
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.legendre import Point, apply, inverse_root, push

@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart, chart_for
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.fixed_points import covariance, newton_step, slow_rate, spectrum, unstable_count
+from torchmam._dynamics.chart import Chart, chart_for
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.fixed_points import covariance, newton_step, slow_rate, spectrum, unstable_count
+from torchmam._dynamics.system import System
 from torchmam._solvers.newton.mesh import norms
 from torchmam._solvers.problem import Problem
-from torchmam._solvers.system import System
 
 _NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly
 _GRIP = 1e4

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._solvers.derivatives import momentum_curvature
+from torchmam._dynamics.derivatives import momentum_curvature
 from torchmam._solvers.newton.chain import forward
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import Mesh

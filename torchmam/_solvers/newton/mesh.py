@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._solvers.curves import fractions, running_sum
+from torchmam._dynamics.curves import fractions, running_sum
 from torchmam._solvers.newton.basis import Basis, basis_for, monomials, points_for
 
 

@@ -10,11 +10,11 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
+from torchmam._dynamics.seeded import seeded_normal
 from torchmam._solvers.newton.hessian import Factor, Quadratic, Step
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.legendre import Point, settle
 from torchmam._solvers.newton.mesh import Mesh, norms
-from torchmam._solvers.starts import seeded_normal
 
 _GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
 _MOST_DAMPING = 1e9

@@ -12,15 +12,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart, chart_for, wants_logs
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.fixed_points import polish, spectrum, unstable_count
+from torchmam._dynamics.chart import Chart, chart_for, wants_logs
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.fixed_points import polish, spectrum, unstable_count
+from torchmam._dynamics.system import System
 from torchmam._solvers.newton.basis import degree_for
 from torchmam._solvers.newton.run import element_bytes
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Result
-from torchmam._solvers.system import System
 from torchmam.models._grid import Grid
 
 SHARE = 0.3  # of the tolerance, for the modes left out

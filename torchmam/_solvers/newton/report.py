@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from torchmam._solvers.curves import running_sum
+from torchmam._dynamics.curves import running_sum
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import Mesh, concatenate

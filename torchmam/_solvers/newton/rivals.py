@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._solvers.curves import fractions
+from torchmam._dynamics.curves import fractions
 from torchmam._solvers.newton import fitting, spirals
 from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.candidate import Candidate

@@ -7,13 +7,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._solvers.curves import fractions, interpolate, running_sum
-from torchmam._solvers.derivatives import drift_and_jacobian, linearise
-from torchmam._solvers.fixed_points import polish, spectrum, unstable_count
+from torchmam._dynamics.curves import fractions, interpolate, running_sum
+from torchmam._dynamics.derivatives import drift_and_jacobian, linearise
+from torchmam._dynamics.fixed_points import polish, spectrum, unstable_count
+from torchmam._dynamics.seeded import seeded_normal
 from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import Mesh, gap, norms
-from torchmam._solvers.starts import seeded_normal
 
 _SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look, as parts of the action
 _SCATTER = 64

@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmam._solvers.derivatives import momentum_curvature
+from torchmam._dynamics.derivatives import momentum_curvature
 from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.legendre import Point, inverse_root, push, settle, time_costs
 

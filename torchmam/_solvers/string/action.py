@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._solvers.curves import interpolate, running_sum
-from torchmam._solvers.derivatives import momentum_curvature
-from torchmam._solvers.system import System
+from torchmam._dynamics.curves import interpolate, running_sum
+from torchmam._dynamics.derivatives import momentum_curvature
+from torchmam._dynamics.system import System
 
 _GAUSS = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 _RIDGE = 1e-13

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.fixed_points import unstable_count
-from torchmam._solvers.flow import follow_flow
+from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.fixed_points import unstable_count
+from torchmam._dynamics.flow import follow_flow
 
 _OFFSET = 1e-3  # where a trajectory starts and stops, as a share of the distance from saddle to end
 SAME = 1e-3  # fixed points closer than this share of the scale are one

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart
+from torchmam._dynamics.chart import Chart
 from torchmam._solvers.result import Result
 from torchmam._solvers.string.orbit import Exit, Leg, chain, descend, same
 from torchmam._solvers.string.report import Pair, along

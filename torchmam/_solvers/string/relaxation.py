@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart
-from torchmam._solvers.curves import arclength, fractions, interpolate
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.fixed_points import spectrum
+from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.curves import arclength, fractions, interpolate
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.fixed_points import spectrum
 
 _STEPS = 8  # in a round
 _LONGEST_MOVE = 0.05  # of the scale, in one step

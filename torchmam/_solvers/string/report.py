@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart
-from torchmam._solvers.curves import running_sum
+from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.curves import running_sum
 from torchmam._solvers.result import Result
 from torchmam._solvers.string.action import Passage, passages
 from torchmam._solvers.string.orbit import Leg

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.fixed_points import polish, spectrum, unstable_count
+from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.fixed_points import polish, spectrum, unstable_count
 from torchmam._solvers.string.orbit import Exit, describe, same
 from torchmam._solvers.string.relaxation import measured, partings, relax
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._solvers.system import System
+from torchmam._dynamics.system import System
 
 # Each row of a Hessian costs one copy of the inputs; these bound the numbers in one backward pass.
 _CPU_PASS = 2**18

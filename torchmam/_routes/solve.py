@@ -11,13 +11,14 @@ from typing import Any
 import torch
 
 from torchmam._checks import as_number
+from torchmam._dynamics.contract import check_hamiltonian, why_impossible
+from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._routes.gradients import carries_gradient, differentiable
+from torchmam._routes.inputs import checked
 from torchmam._solvers import gda, newton
-from torchmam._solvers.contract import check_hamiltonian, checked, why_impossible
-from torchmam._solvers.gradients import carries_gradient, differentiable
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result
-from torchmam._solvers.system import System
 from torchmam.models._grid import Grid
 
 Solver = gda.GDA | newton.Newton

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmam._solvers.curves import fractions
-from torchmam._solvers.derivatives import drift_and_jacobian
-from torchmam._solvers.system import System
+from torchmam._dynamics.curves import fractions
+from torchmam._dynamics.derivatives import drift_and_jacobian
+from torchmam._dynamics.system import System
 
 _GAMMA = 1 / (2 + math.sqrt(2))
 _LONGEST_MOVE = 0.1  # of `scale`, so that the steps also draw the curve

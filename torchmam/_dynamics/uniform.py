@@ -6,9 +6,9 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from torchmam._solvers.chart import Chart
-from torchmam._solvers.fixed_points import spectrum
-from torchmam._solvers.system import System
+from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.fixed_points import spectrum
+from torchmam._dynamics.system import System
 from torchmam.models._grid import Grid
 
 

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._solvers.derivatives import drift_and_jacobian
-from torchmam._solvers.system import System
+from torchmam._dynamics.derivatives import drift_and_jacobian
+from torchmam._dynamics.system import System
 
 
 def newton_step(jacobian: Tensor, drift: Tensor, rate: Tensor) -> Tensor:

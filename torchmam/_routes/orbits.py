@@ -11,19 +11,20 @@ import torch
 from torch import Tensor
 
 from torchmam._checks import as_number
+from torchmam._dynamics.chart import Chart, chart_for
+from torchmam._dynamics.contract import check_hamiltonian
+from torchmam._dynamics.curves import arclength, fractions, interpolate, move_ends
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.fixed_points import covariance, polish, spectrum, unstable_count
+from torchmam._dynamics.system import System
 from torchmam._errors import InputError
-from torchmam._solvers.chart import Chart, chart_for
-from torchmam._solvers.contract import check_hamiltonian, checked
-from torchmam._solvers.curves import arclength, fractions, interpolate, move_ends
-from torchmam._solvers.derivatives import linearise
-from torchmam._solvers.fixed_points import covariance, polish, spectrum, unstable_count
+from torchmam._routes.inputs import checked
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.starts import cold_starts
 from torchmam._solvers.string.refine import Orbit, connect, refine
 from torchmam._solvers.string.relaxation import respace
 from torchmam._solvers.string.report import Pair, unsolved
 from torchmam._solvers.string.search import find_exits
-from torchmam._solvers.system import System
 
 _LARGEST = 1024  # variables: Jacobians are dense
 _BATCH_ENTRIES = 2**25  # of the Jacobians held at once

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmam._checks import as_number, as_tensor
+from torchmam._checks import as_tensor
+from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.system import System
 from torchmam._errors import InputError, TorchmamError
-from torchmam._solvers.problem import Guess, Problem
-from torchmam._solvers.regrid import regrid
-from torchmam._solvers.starts import seeded_normal
-from torchmam._solvers.system import System
 from torchmam.models._base import Model
 
 
@@ -41,21 +38,6 @@ def as_states(model: Model, value: Any, name: str) -> Tensor:
     if size is not None and state.shape[-1] != size:
         raise InputError(f"{name} has shape {tuple(state.shape)}, but the model has {size} variables")
     return state
-
-
-def checked(problem: Problem) -> Problem:
-    """The problem with float64 ends and guesses of the right shape, on the device of its start."""
-    model = as_model(problem.model)
-    start = as_states(model, problem.start, "start")
-    end = as_states(model, problem.end, "end").to(start.device)
-    if start.ndim != 1 or start.shape != end.shape:
-        raise InputError(f"start has shape {tuple(start.shape)}, but end has shape {tuple(end.shape)}")
-    for name, state in (("start", start), ("end", end)):
-        if model._positive and state.min() < 0:
-            raise InputError(f"{name} has a negative concentration, {state.min().item():g}")
-    duration = None if problem.duration is None else as_number(problem.duration, "duration", above=0)
-    guesses = tuple(_fitted_guess(model, guess, start) for guess in problem.guesses)
-    return dataclasses.replace(problem, start=start, end=end, duration=duration, guesses=guesses)
 
 
 def why_impossible(model: Model, start: Tensor, end: Tensor) -> str | None:
@@ -147,21 +129,3 @@ def _first_call(system: System, phi: Tensor, p: Tensor) -> Any:
             "check that the ends have one entry per variable, and that its functions use torch and index "
             "with [..., i]"
         ) from error
-
-
-def _fitted_guess(model: Model, guess: Guess, start: Tensor) -> Guess:
-    path = as_tensor(guess.path, "initial").detach().to(start.device)
-    path = path.unsqueeze(-1) if path.ndim == 1 and len(start) == 1 else path
-    path = path.flatten(1) if path.ndim > 2 and model._grid is not None else path
-    if path.ndim != 2 or len(path) < 2:
-        raise InputError(
-            f"initial must be a result or a path of shape (M + 1, {len(start)}), not {tuple(path.shape)}"
-        )
-    momentum, time = (
-        None if part is None else part.detach().to(start) for part in (guess.momentum, guess.time)
-    )
-    if path.shape[1] == len(start):
-        return Guess(path, momentum, time, guess.memory)
-    if model._grid is None:
-        raise InputError(f"initial has {path.shape[1]} variables, but the ends have {len(start)}")
-    return Guess(regrid(path, model._grid), None if momentum is None else regrid(momentum, model._grid), time)

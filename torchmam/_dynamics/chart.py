@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmam._solvers.system import System
+from torchmam._dynamics.system import System
 
 _WIDE_RANGE = 30.0  # a positive field that varies by less than this needs no logarithms
 

@@ -1,0 +1,1 @@
+"""Which route is the lowest: first paths, their ranking, and the verdict."""
