@@ -13,9 +13,9 @@ import torchmam
 from torchmam import GDA, minimize_action, models
 from torchmam._checks import as_device
 from torchmam._dynamics.system import System
+from torchmam._routes.lines import cold_starts
 from torchmam._solvers.gda.relaxation import WINDOW, Relaxation
 from torchmam._solvers.gda.scheme import Scheme
-from torchmam._solvers.starts import cold_starts
 
 READS = {"_local_scalar_dense", "_linalg_check_errors", "nonzero", "masked_select", "equal"}
 

@@ -12,10 +12,10 @@ from reference_problems import FIELDS, up
 
 import torchmam
 from torchmam import GDA, minimize_action, models
+from torchmam._dynamics import modes
+from torchmam._dynamics.davidson import leading_modes
+from torchmam._dynamics.stability import unstable_count
 from torchmam._dynamics.system import System
-from torchmam._solvers.gda import modes
-from torchmam._solvers.gda.frame import Frame
-from torchmam._solvers.gda.stability import count_unstable
 from torchmam.models._grid import Grid
 
 BASELINE = runpy.run_path(str(Path(__file__).parents[1] / "experiments/benchmarks/numpy_baseline.py"))
@@ -83,7 +83,8 @@ def test_unstable_directions_of_a_flat_saddle_are_its_long_waves(shape, length):
     system = System([model], low)
     waves = itertools.product(range(-5, 6), repeat=len(shape))
     expected = sum(2 * math.pi * math.hypot(*wave) < length for wave in waves)
-    assert count_unstable(system, Frame(system, path, 0 * path, None, GDA()), path[:, 4:5]) == expected
+    values, _, counted = leading_modes(system, path[0, 4], path)
+    assert (unstable_count(values), counted) == (expected, True)
 
 
 @pytest.mark.parametrize("shape", [(7,), (200,), (6, 5), (130, 4)])

@@ -52,7 +52,7 @@ def test_a_failed_solve_carries_its_path_and_a_remedy():
     assert torch.equal(returned.path, caught.value.result.path)
 
 
-@pytest.mark.parametrize(("name", "stop"), [("maier-stein-10", 1), ("muller-brown", 20), ("kramers-0.3", 3)])
+@pytest.mark.parametrize(("name", "stop"), [("maier-stein-10", 1), ("muller-brown", 10), ("kramers-0.3", 3)])
 def test_an_interrupted_solve_resumes_to_the_same_answer(name, stop, tmp_path):
     case, file = SMALL[name], tmp_path / "checkpoint.npz"
 

@@ -17,8 +17,8 @@ from torchmam._api.minimize import minimize_action
 from torchmam._api.scan import scan
 from torchmam._api.string_method import string_method
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
-from torchmam._solvers.gda import GDA
-from torchmam._solvers.newton import Newton
+from torchmam._solvers.gda.settings import GDA
+from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Progress
 from torchmam._solvers.result import Result, Results
 from torchmam._storage.runs import Run

@@ -21,9 +21,9 @@ from torch.utils._pytree import tree_leaves
 import torchmam
 from torchmam import models
 from torchmam._dynamics.system import System
+from torchmam._routes.lines import cold_starts
 from torchmam._solvers.gda.relaxation import WINDOW, Relaxation
 from torchmam._solvers.gda.scheme import Scheme
-from torchmam._solvers.starts import cold_starts
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from reference_problems import FIELDS, SMALL

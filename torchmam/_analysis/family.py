@@ -18,7 +18,7 @@ from torchmam._checks import as_device, as_tensor
 from torchmam._dynamics.contract import as_model
 from torchmam._errors import InputError, StatesError
 from torchmam._routes.solve import Solver, settle_on, solve
-from torchmam._solvers.newton import Newton
+from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from torchmam._analysis.results import Sample
+from torchmam._routes.ranking import Standing, lowest
 from torchmam._solvers.problem import Guess
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
@@ -43,10 +44,8 @@ class Leg:
 
     def beats(self, other: Leg) -> bool:
         """Whether this should replace `other`. A lower path that failed still shows `other` to be wrong."""
-        if self.action + self.error < other.action - other.error:
-            return not (self.failure and other.failure)
-        undercut = other.action + other.error < self.action - self.error
-        return bool(other.failure) and not self.failure and not undercut
+        standings = [Standing(leg.action, not leg.failure) for leg in (other, self)]
+        return not (self.failure and other.failure) and lowest(standings, self.error + other.error) == 1
 
 
 @dataclass(eq=False)

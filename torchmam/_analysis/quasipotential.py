@@ -14,9 +14,9 @@ from torchmam._analysis.results import Quasipotential
 from torchmam._analysis.states import stable_states
 from torchmam._checks import as_device, as_tensor
 from torchmam._dynamics.contract import as_model, check_hamiltonian
-from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.system import System
 from torchmam._errors import ConvergenceError, InputError
+from torchmam._solvers.momentum import zero_energy_momentum
 from torchmam.models._base import Model
 
 _POINTS = 401
@@ -24,8 +24,6 @@ _TOLERANCE = 1e-10
 _LEVELS = 15
 _CUTS = 8
 _MOST_PIECES = 2000  # that may need cutting at once, beyond the points asked for
-_ROOT_STEPS = 180
-_ENDLESS = 1e100
 
 
 def quasipotential(
@@ -90,42 +88,13 @@ def _wells(system: System, x: Tensor) -> Tensor:
 
 
 def _momentum(system: System, x: Tensor) -> Tensor:
-    """H is convex, so against the drift it is negative up to its other root.
-
-    A formula for H may go on past a pole, as for bursts, and be negative again. So the search creeps outward
-    before it bisects, and takes a loss of convexity for the end of the domain.
-    """
-    phi = x.reshape(1, -1, 1)
-    drift, noise = system.drift(phi).flatten(), linearise(system, phi)[0].flatten()
+    """H is convex, so against the drift it is negative up to its other root."""
+    drift = _drift(system, x)
     if drift.isnan().any():
-        raise InputError(f"the drift is NaN at x = {x.flatten()[drift.isnan()][0].item():g}")
-    against, first = -drift.sign(), (1e-3 * drift.abs() / noise).nan_to_num(1.0, 1.0)
-    low, energy, slope = torch.zeros_like(drift), torch.zeros_like(drift), -drift.abs()
-    high, overflow = torch.where(drift == 0, 0.0, low + math.inf), torch.zeros_like(drift, dtype=torch.bool)
-    for level in range(_ROOT_STEPS):
-        moving = (low < _ENDLESS) & (high - low > 1e-15 * low)
-        if not moving.any():
-            break
-        onward = torch.maximum(first, low * (1.4 if level < 50 else 1e3))
-        trial = torch.where(high.isinf(), onward, 0.5 * (low + high))
-        value, velocity = system.velocity(phi, (against * trial).reshape(phi.shape))
-        value, rise = value.flatten(), against * velocity.flatten()
-        change, step = value - energy, trial - low
-        slack = 1e-9 * (value.abs() + trial * drift.abs()) + 1e-12 * noise
-        convex = value.isfinite() & (change >= slope * step - slack) & (change <= rise * step + slack)
-        # At a tiny momentum H rounds to either sign, but its slope is still that of the drift.
-        short = moving & convex & ((value < 0) | (rise < 0))
-        beyond = moving & ~short
-        low, energy, slope = torch.where(
-            short, torch.stack([trial, value, rise]), torch.stack([low, energy, slope])
-        )
-        high, overflow = (
-            torch.where(beyond, trial, high),
-            torch.where(beyond, (value + rise).isnan(), overflow),
-        )
-    # With no noise against the drift H falls for ever, or until an exponential overflows.
-    endless = (low >= _ENDLESS) | (overflow & (slope <= 1e-9 * drift.abs()))
-    return (against * torch.where(endless, math.inf, low)).reshape(x.shape)
+        raise InputError(f"the drift is NaN at x = {x[drift.isnan()][0].item():g}")
+    against = -drift.sign()
+    found = zero_energy_momentum(system, x.reshape(1, -1, 1), against.reshape(1, -1, 1), _TOLERANCE)
+    return against * found.action.reshape(x.shape)
 
 
 def _integrals(function: Callable[[Tensor], Tensor], nodes: Tensor) -> tuple[Tensor, float]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._errors import InputError
 from torchmam._routes.solve import solve
-from torchmam._solvers.newton import Newton
+from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Quadrature, Result, Results
 from torchmam.models._base import Model

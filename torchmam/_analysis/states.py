@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmam._analysis.census import Census
-from torchmam._analysis.roots import Drift
 from torchmam._checks import as_device
 from torchmam._dynamics.contract import as_model, as_states, check_hamiltonian
-from torchmam._dynamics.fixed_points import unstable_count
-from torchmam._dynamics.system import System
+from torchmam._dynamics.graph import FixedPoint, flow_graphs, record
+from torchmam._dynamics.roots import extinct
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.search import Search
+from torchmam._dynamics.stability import unstable_count
+from torchmam._dynamics.system import MOST_DENSE, System
 from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_spectrum, uniform_system
 from torchmam._errors import InputError, StatesError
 from torchmam.models._base import Model
 
-_DENSE = 1024  # the most variables for which Jacobians are formed
 _LARGEST_PROBE = 32
 
 
@@ -90,126 +92,125 @@ def stable_states(
         if saddles:
             survey.connect(chosen)
         if names is None:
-            chosen = sorted(set(chosen), key=survey.order)
+            chosen = survey.ordered(chosen)
             names = {1: ["only"], 2: ["low", "high"]}.get(len(chosen))
             names = names or [f"state{number + 1}" for number in range(len(chosen))]
         return survey.report(dict(zip(chosen, names, strict=True)), saddles)
 
 
 class _Survey:
-    """A census in the smallest space that holds the states: for a field, that of uniform states if it can."""
+    """A search in the smallest space that holds the states: for a field, that of uniform states if it can."""
 
     def __init__(self, model: Model, given: Tensor | None, place: torch.device) -> None:
         typical = model._initial_state()
         typical = None if typical is None else typical.detach().to(place)
         anchor = typical if typical is not None or given is None else given[0]
         like = torch.ones(_size(model), dtype=torch.float64, device=place) if anchor is None else anchor
-        self.system, self.grid = System([model], like), model._grid
+        self.whole, self.grid = System([model], like), model._grid
         if given is not None:
-            check_hamiltonian(self.system, given[:1], given[-1:])
-        laws = model._conserved()
-        laws = None if laws is None or len(laws) == 0 else laws.to(like)
-        if laws is not None and anchor is None:
+            check_hamiltonian(self.whole, given[:1], given[-1:])
+        if self.whole.laws is not None and anchor is None:
             raise StatesError("the model conserves a total that its states depend on; give guesses to set it")
         self.uniform = self._uniform(given, like)
         self.repeats = 1 if self.uniform is None or self.grid is None else self.grid.cells
-        if laws is not None and self.uniform is not None:
-            laws = _independent(laws.unflatten(-1, (-1, self.repeats)).sum(-1))
+        self.system = self.uniform or self.whole
+        if self.whole.laws is not None and self.uniform is not None:
+            self.uniform.laws = _independent(self.whole.laws.unflatten(-1, (-1, self.repeats)).sum(-1))
         self.given = None if given is None else given[:, :: self.repeats]
-        self.typical, anchor = (
-            None if x is None else x.view(-1, self.repeats).mean(-1) for x in (typical, anchor)
-        )
-        self.census = Census(Drift(self.uniform or self.system, laws, anchor), like[:: self.repeats])
-        self.fits = self.census.points.shape[-1] <= _DENSE
-        self.descents: dict[int, list[int]] = {}
+        like = like.view(-1, self.repeats).mean(-1)
+        self.typical = None if typical is None else like
+        self.system.dense = len(like) <= MOST_DENSE
+        (self.graph,) = flow_graphs(self.system, like[None], [model])
+        self.searcher = Search(self.system, self.graph)
 
-    def search(self) -> list[int]:
+    def search(self) -> list[FixedPoint]:
         self._check_size()
-        census = self.census
-        census.search(self.typical)
-        self.descents = census.descend()  # which may reach states that Newton's method missed
-        chosen = [i for i in census.stable.nonzero()[:, 0].tolist() if self._unstable_directions(i) == 0]
+        self.searcher.everywhere(self.typical)
+        self.searcher.join([])  # descents may reach states that Newton's method missed
+        points = self.graph.points
+        chosen = [point for point in points if point.stable and self._unstable_directions(point) == 0]
         if len(chosen) < 2:
-            chosen += (census.holds & ~census.stable).nonzero()[:, 0].tolist()
+            chosen += [point for point in points if point.holds and not point.stable]
         if not chosen:
             raise StatesError(
-                f"found no stable state among {int(census.isolated().sum())} fixed points; the model may "
+                f"found no stable state among {len(self.graph.states())} fixed points; the model may "
                 "oscillate, grow without bound or form a pattern. If it has stable states, give guesses"
             )
         return chosen
 
-    def settle(self, names: Sequence[str] | None) -> list[int]:
+    def settle(self, names: Sequence[str] | None) -> list[FixedPoint]:
         assert self.given is not None
         self._check_size()
-        chosen: list[int] = []
-        for row, index in enumerate(self.census.settle(self.given)):
+        chosen: list[FixedPoint] = []
+        for row, point in enumerate(self.searcher.settle(self.given)):
             label = repr(names[row]) if names else str(row + 1)
-            if index is None or (self.census.stable[index] and self._unstable_directions(index)):
+            if point is None or (point.stable and self._unstable_directions(point)):
                 raise StatesError(f"guess {label} leads to no stable state; move it closer to one")
-            if names and index in chosen:
+            if names and point in chosen:
                 raise StatesError(
-                    f"guesses {names[chosen.index(index)]!r} and {label} lead to the same state"
+                    f"guesses {names[chosen.index(point)]!r} and {label} lead to the same state"
                 )
-            chosen.append(index)
+            chosen.append(point)
         return chosen
 
-    def accept(self) -> list[int]:
+    def accept(self) -> list[FixedPoint]:
         assert self.given is not None
-        return [i for i in self.census.add(self.given, torch.zeros_like(self.given)) if i is not None]
+        given = self.given[None]
+        (points,) = record(self.system, [self.graph], given, 0 * given, Scales(self.system, given))
+        return [point for point in points if point]
 
-    def connect(self, chosen: list[int]) -> None:
-        if self.given is not None and self.fits:
-            self.census.bridge(chosen)
-            self.descents = self.census.descend()
-        self.descents = self.census.connect(chosen, self.descents)
+    def connect(self, chosen: list[FixedPoint]) -> None:
+        if self.system.dense:
+            if self.given is not None:
+                self.searcher.between(self.graph.states(list(dict.fromkeys(chosen))))
+            self.searcher.join(chosen)
 
-    @property
-    def order(self) -> Any:
-        """A sorting key for indices: the first variable, or mean of a component, that differs."""
-        points = self.census.points
+    def ordered(self, points: Iterable[FixedPoint]) -> list[FixedPoint]:
+        """By the first variable, or mean of a component, that differs."""
+        points = list(dict.fromkeys(points))
+        states = self.graph.states(points)
         if self.grid is not None and self.uniform is None:
-            points = points.unflatten(-1, (self.grid.components, -1)).mean(-1)
-        floor = 0.0 if self.system.positive or len(points) == 0 else 1e-9 * points.abs().max().item()
-        rows = points.tolist()
+            states = states.unflatten(-1, (self.grid.components, -1)).mean(-1)
+        floor = 0.0 if self.system.positive or not points else 1e-9 * states.abs().max().item()
+        rows = dict(zip(points, states.tolist(), strict=True))
 
-        def compare(i: int, j: int) -> int:
-            pairs = zip(rows[i], rows[j], strict=True)
+        def compare(first: FixedPoint, second: FixedPoint) -> int:
+            pairs = zip(rows[first], rows[second], strict=True)
             return next((1 if a > b else -1 for a, b in pairs if abs(a - b) > 1e-7 * abs(a + b) + floor), 0)
 
-        return functools.cmp_to_key(compare)
+        return sorted(points, key=functools.cmp_to_key(compare))
 
-    def report(self, names: dict[int, str], saddles: bool) -> States:
-        census = self.census
-        states = census.points.repeat_interleave(self.repeats, -1)
-        others = [i for i in census.isolated().nonzero()[:, 0].tolist() if saddles and i not in names]
-        counts = {index: self._unstable_directions(index) for index in sorted(others, key=self.order)}
-        others = sorted((index for index in counts if counts[index]), key=lambda index: counts[index])
-        extinct = census.drift.extinct(census.points).any(-1).tolist()
+    def report(self, names: dict[FixedPoint, str], saddles: bool) -> States:
+        others = self.ordered(p for p in self.graph.points if saddles and p.isolated and p not in names)
+        counts = {point: self._unstable_directions(point) for point in others}
+        others = sorted((point for point in others if counts[point]), key=counts.__getitem__)
+        stable = self.graph.states(list(names))
+        gone = extinct(self.system, stable[None], self.searcher.totals)[0].any(-1).tolist()
         return States(
-            {name: states[index] for index, name in names.items()},
-            states[others],
-            tuple(counts[index] for index in others),
-            tuple(tuple(names[i] for i in names if i in self.descents.get(index, ())) for index in others),
-            tuple(name for index, name in names.items() if extinct[index]),
+            dict(zip(names.values(), stable.repeat_interleave(self.repeats, -1), strict=True)),
+            self.graph.states(others).repeat_interleave(self.repeats, -1),
+            tuple(counts[point] for point in others),
+            tuple(tuple(names[end] for end in names if point.descent_to(end)) for point in others),
+            tuple(itertools.compress(names.values(), gone)),
         )
 
     def _uniform(self, given: Tensor | None, like: Tensor) -> System | None:
         grid = self.grid
         if grid is None or grid.cells == 1 or (given is not None and not is_uniform(grid, given)):
             return None
-        return uniform_system(self.system, grid, like) if is_homogeneous(self.system, grid, like) else None
+        return uniform_system(self.whole, grid, like) if is_homogeneous(self.whole, grid, like) else None
 
-    def _unstable_directions(self, index: int) -> int:
+    def _unstable_directions(self, point: FixedPoint) -> int:
         if self.uniform is None or self.grid is None:
-            return 0 if self.census.stable[index] else int(unstable_count(self.census.eigenvalues[index]))
-        state = self.census.points[index].repeat_interleave(self.repeats)
-        return int(unstable_count(uniform_spectrum(self.system, self.grid, state)))
+            return 0 if point.stable else point.unstable
+        state = point.state.repeat_interleave(self.repeats)
+        return int(unstable_count(uniform_spectrum(self.whole, self.grid, state)))
 
     def _check_size(self) -> None:
-        if not self.fits:
+        if not self.system.dense:
             raise StatesError(
-                f"states that are not uniform are found for at most {_DENSE} variables, and this model has "
-                f"{self.system.width}; pass the states themselves to minimize_action"
+                f"states that are not uniform are found for at most {MOST_DENSE} variables, and this model "
+                f"has {self.whole.width}; pass the states themselves to minimize_action"
             )
 
 

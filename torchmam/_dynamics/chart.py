@@ -30,6 +30,8 @@ class Chart(System):
     ) -> None:
         vars(self).update(vars(system))
         self.system, self.origin, self.basis, self.dual, self.logs = system, origin, basis, dual, logs
+        if basis is not None:
+            self.laws, self.on_grid = None, False
 
     def select(self, members: Sequence[int]) -> Chart:
         chosen = copy.copy(self)
@@ -77,15 +79,14 @@ class Chart(System):
         return value @ self.basis + self.origin.reshape(len(value), *[1] * (value.ndim - 2), -1)
 
 
-def chart_for(system: System, states: Tensor, conserved: Tensor | None, *, logs: bool = True) -> Chart:
+def chart_for(system: System, states: Tensor) -> Chart:
     """Coordinates for paths among `states (B, K, n)`; the first state of a member fixes its totals."""
     least = states.amin((0, 1))
-    logarithmic = (least > 0).to(states.dtype) if logs and wants_logs(system, states) else None
-    if conserved is None or len(conserved) == 0:
+    logarithmic = (least > 0).to(states.dtype) if wants_logs(system, states) else None
+    if (rows := system.laws) is None:
         return Chart(system, logs=logarithmic)
     # The most abundant species take up the totals, since only the others are kept positive for certain.
     preference = least + 1e-6 * states.amax() if system.positive else torch.ones_like(least)
-    rows = conserved.to(states)
     dependent = _pivots(rows, preference.clamp_min(torch.finfo(states.dtype).tiny))
     kept = [index for index in range(system.width) if index not in dependent]
     dual = torch.eye(system.width, dtype=states.dtype, device=states.device)[kept]
@@ -95,9 +96,15 @@ def chart_for(system: System, states: Tensor, conserved: Tensor | None, *, logs:
     return Chart(system, origin, basis, dual, None if logarithmic is None else logarithmic[kept])
 
 
+def spanned_chart(system: System, anchors: Tensor, axes: Tensor, units: Tensor) -> Chart:
+    """The planes through `anchors (B, n)` along `axes (m, n)`, which are orthonormal in `units (n,)`."""
+    basis, dual = axes * units, axes / units
+    return Chart(system, anchors - anchors @ dual.mT @ basis, basis, dual)
+
+
 def wants_logs(system: System, states: Tensor) -> bool:
     """Whether the variables are concentrations that may span orders of magnitude."""
-    if not system.positive or system.grid is None:
+    if not system.positive or system.grid is None or system.grid.size != states.shape[-1]:
         return system.positive
     by_component = states.reshape(-1, system.grid.components, system.grid.cells)
     return bool((by_component.amax((0, 2)) > _WIDE_RANGE * by_component.amin((0, 2))).any())

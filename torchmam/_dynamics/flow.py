@@ -10,67 +10,64 @@ from torch import Tensor
 
 from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.derivatives import drift_and_jacobian
+from torchmam._dynamics.preconditioner import Preconditioner
+from torchmam._dynamics.scales import Scales, gap
 from torchmam._dynamics.system import System
 
 _GAMMA = 1 / (2 + math.sqrt(2))
-_LONGEST_MOVE = 0.1  # of `scale`, so that the steps also draw the curve
+_LONGEST_MOVE = 0.1  # spans, so that the steps also draw the curve
+_LOST = 20.0  # spans from where it began, at which a trajectory is given up
 _FEW = 12  # variables, up to which it costs little to look between the steps
+_SMALL_GRID = 32  # variables, above which a field's steps are preconditioned and form no Jacobian
 
 
 def follow_flow(
     system: System,
     phi: Tensor,
-    scale: Tensor,
+    scales: Scales,
     step: Tensor,
     *,
     arrived: Callable[[Tensor], Tensor] | None = None,
-    tolerance: float = 1e-3,
+    duration: float = math.inf,
+    tolerance: float = 2e-3,
     max_steps: int = 1000,
-    longest: float = _LONGEST_MOVE,
 ) -> tuple[Tensor, Tensor]:
-    """Follow the drift from `phi (B, ..., n)` until each point settles, or `arrived(phi)` holds for it.
+    """Follow the drift from `phi (B, K, n)` until each point settles, has `arrived`, or runs out of time.
 
-    `scale` broadcasts to `phi` and measures distances; `step (B, ...)` is the first time step. Returns
-    the points `(B, ..., K, n)` and their times `(B, ..., K)`; a point that waits for others repeats.
-    No step is longer than `longest` scales; with the default, a flow that skips a narrow feature is redone.
-    The method is the L-stable Rosenbrock pair of Shampine and Reichelt, SIAM J. Sci. Comput. 18, 1 (1997).
+    `step (B, K)` is the first time step. Returns the points `(B, K, S, n)` and their times `(B, K, S)`; a
+    point that waits for others repeats. A flow that skips a narrow feature is redone in short steps.
     """
-    (drift, jacobian), time = drift_and_jacobian(system, phi), torch.zeros_like(step)
-    done = torch.zeros_like(step, dtype=torch.bool)
-    points, times, first = [phi], [time], step
-    for _ in range(max_steps):
-        moved, new_drift, new_jacobian, error = _rosenbrock(system, phi, drift, jacobian, step)
-        move = ((moved - phi) / scale).abs().amax(-1)
-        # Near a fixed point the error is held below the move, or a large step would damp a growing mode.
-        allowed = (0.05 * move).clamp(1e-7 * tolerance, tolerance)
-        excess = torch.maximum((error / scale).abs().amax(-1) / allowed, (move / longest) ** 3)
-        excess = excess.nan_to_num(1e3, 1e3)
-        accept = (excess <= 1) & ~done
-        phi = torch.where(accept.unsqueeze(-1), moved, phi)
-        drift = torch.where(accept.unsqueeze(-1), new_drift, drift)
-        jacobian = torch.where(accept[..., None, None], new_jacobian, jacobian)
-        time = time + step * accept
-        points.append(phi)
-        times.append(time)
-        done = done | (accept & (move < 1e-4 * tolerance) & (step > 0.02 * time) & (len(points) > 12))
-        if arrived is not None:
-            done = done | arrived(phi)
-        if done.all():
-            break
-        step = torch.where(done, step, step * (0.85 * excess ** (-1 / 3)).clamp(0.1, 5))
-    trail = torch.stack(points, -2)
-    if longest == _LONGEST_MOVE and phi.shape[-1] <= _FEW and _skips_something(system, trail, scale):
-        return follow_flow(
-            system,
-            points[0],
-            scale,
-            first,
-            arrived=arrived,
-            tolerance=tolerance,
-            max_steps=3 * max_steps,
-            longest=longest / 50,
-        )
-    return trail, torch.stack(times, -1)
+    stepper, begin, span = _Rosenbrock(system, scales), scales.coordinates(phi), scales.span
+
+    def integrate(longest: float, steps: int) -> tuple[Tensor, Tensor]:
+        z, h, time = begin, step.clamp_max(duration), torch.zeros_like(step)
+        (drift, jacobian), done = stepper.linear(z), torch.zeros_like(step, dtype=torch.bool)
+        points, times = [z], [time]
+        for _ in range(steps):
+            moved, new_drift, new_jacobian, error = stepper.step(z, drift, jacobian, h)
+            move = gap(moved, z, span)
+            # Near a fixed point the error is held below the move, or a long step would damp a growing mode.
+            allowed = (0.05 * move).clamp(1e-7 * tolerance, tolerance)
+            excess = torch.maximum(gap(error, 0, span) / allowed, (move / longest) ** 3).nan_to_num(1e3, 1e3)
+            accept = (excess <= 1) & ~done
+            z, drift = (torch.where(accept.unsqueeze(-1), *pair) for pair in ((moved, z), (new_drift, drift)))
+            jacobian = torch.where(accept[..., None, None], new_jacobian, jacobian)
+            time = time + h * accept
+            points.append(z)
+            times.append(time)
+            settled = accept & (move < 1e-4 * tolerance) & (h > 0.02 * time) & (len(points) > 12)
+            done = done | settled | (time >= (1 - 1e-9) * duration) | ~(gap(z, begin, span) < _LOST)
+            if arrived is not None:
+                done = done | arrived(scales.states(z))
+            if done.all():
+                break
+            h = torch.where(done, h, (h * (0.85 * excess ** (-1 / 3)).clamp(0.1, 5)).minimum(duration - time))
+        return torch.stack(points, 2), torch.stack(times, 2)
+
+    trail, times = integrate(_LONGEST_MOVE, max_steps)
+    if phi.shape[-1] <= _FEW and _skips_something(stepper.system, trail, span):
+        trail, times = integrate(_LONGEST_MOVE / 50, 3 * max_steps)
+    return scales.states(trail.flatten(1, 2)).view_as(trail), times
 
 
 def _skips_something(system: System, trail: Tensor, scale: Tensor) -> bool:
@@ -85,21 +82,38 @@ def _skips_something(system: System, trail: Tensor, scale: Tensor) -> bool:
     return bool((moved & (roughness > 0.3 * size)).any())
 
 
-def _rosenbrock(
-    system: System, phi: Tensor, drift: Tensor, jacobian: Tensor, step: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """One step: the new point, its drift and Jacobian, and the error."""
-    h = step.unsqueeze(-1)
-    eye = torch.eye(phi.shape[-1], dtype=phi.dtype, device=phi.device)
-    inverse = torch.linalg.inv_ex(eye - (_GAMMA * h).unsqueeze(-1) * jacobian)[0]
+class _Rosenbrock:
+    """The L-stable pair of Shampine and Reichelt, SIAM J. Sci. Comput. 18, 1 (1997).
 
-    def solve(vector: Tensor) -> Tensor:
-        return (inverse @ vector.unsqueeze(-1)).squeeze(-1)
+    It keeps its order with any matrix in place of the Jacobian, so a large system uses its preconditioner.
+    """
 
-    first = solve(drift)
-    middle = system.drift(phi + 0.5 * h * first)
-    second = solve(middle - first) + first
-    moved = phi + h * second
-    last, new_jacobian = drift_and_jacobian(system, moved)
-    third = solve(last - (6 + math.sqrt(2)) * (second - middle) - 2 * (first - drift))
-    return moved, last, new_jacobian, h / 6 * (first - 2 * second + third)
+    def __init__(self, system: System, scales: Scales) -> None:
+        self.system = scales.chart(system)
+        large = not system.dense or (system.on_grid and system.width > _SMALL_GRID and scales.floor is None)
+        self._diagonal = Preconditioner(system, scales.marks) if large else None
+
+    def linear(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift, and its Jacobian, which is empty for a large system."""
+        if self._diagonal is None:
+            return drift_and_jacobian(self.system, z)
+        return self.system.drift(z), z.new_empty((*z.shape[:-1], 0, 0))
+
+    def step(self, z: Tensor, drift: Tensor, jacobian: Tensor, step: Tensor) -> tuple[Tensor, ...]:
+        """The new point, its drift and Jacobian, and the error."""
+        h = step.unsqueeze(-1)
+        solve = self._solver(jacobian, 1 / (_GAMMA * h))
+        first = solve(drift)
+        middle = self.system.drift(z + 0.5 * h * first)
+        second = solve(middle - first) + first
+        moved = z + h * second
+        last, new_jacobian = self.linear(moved)
+        third = solve(last - (6 + math.sqrt(2)) * (second - middle) - 2 * (first - drift))
+        return moved, last, new_jacobian, h / 6 * (first - 2 * second + third)
+
+    def _solver(self, jacobian: Tensor, shift: Tensor) -> Callable[[Tensor], Tensor]:
+        if (diagonal := self._diagonal) is not None:
+            return lambda vector: shift * diagonal.solve(vector, shift)
+        eye = torch.eye(jacobian.shape[-1], dtype=jacobian.dtype, device=jacobian.device)
+        inverse = torch.linalg.inv_ex(eye - jacobian / shift.unsqueeze(-1))[0]
+        return lambda vector: (inverse @ vector.unsqueeze(-1)).squeeze(-1)

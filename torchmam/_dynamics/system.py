@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchmam.models._base import Model
+
+MOST_DENSE = 1024  # variables, for which a Jacobian is ever formed
+_DENSE_ON_GRID = 256  # with more, Fourier preconditioning is faster
 
 
 class System:
@@ -25,6 +29,8 @@ class System:
         self.weight = first._weight
         self.positive = first._positive
         self.width = like.shape[-1]  # the model's number of variables
+        self.on_grid = self.grid is not None and self.grid.cells > 1
+        self.dense = self.width <= (_DENSE_ON_GRID if self.on_grid else MOST_DENSE)
         self._like = like
         self._shared = {
             name: value.detach().to(like) if isinstance(value, Tensor) else value
@@ -38,10 +44,18 @@ class System:
         }
         self._mappable = True
 
+    @cached_property
+    def laws(self) -> Tensor | None:
+        """Rows `c (k, n)` such that no path can change `c . phi`, if there are any."""
+        laws = self.model._conserved()
+        return None if laws is None or len(laws) == 0 else laws.to(self._like)
+
     def select(self, members: Sequence[int]) -> System:
         """The system whose rows are these members, which may repeat."""
+        if list(members) == list(range(len(self.models))):
+            return self
         chosen = System([self.models[member] for member in members], self._like)
-        chosen._mappable = self._mappable
+        chosen._mappable, chosen.dense, chosen.laws = self._mappable, self.dense, self.laws
         return chosen
 
     def energy(self, phi: Tensor, p: Tensor) -> Tensor:

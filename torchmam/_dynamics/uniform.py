@@ -7,7 +7,7 @@ from scipy import fft
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart
-from torchmam._dynamics.fixed_points import spectrum
+from torchmam._dynamics.stability import spectrum
 from torchmam._dynamics.system import System
 from torchmam.models._grid import Grid
 

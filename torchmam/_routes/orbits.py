@@ -1,4 +1,4 @@
-"""The string method for a batch of problems."""
+"""The string method's answer: the chain of descents that joins two fixed points, and the action along it."""
 
 from __future__ import annotations
 
@@ -7,29 +7,28 @@ import math
 import time
 from collections.abc import Sequence
 
+import numpy as np
 import torch
-from torch import Tensor
+from scipy.sparse.csgraph import dijkstra
 
 from torchmam._checks import as_number
-from torchmam._dynamics.chart import Chart, chart_for
+from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.contract import check_hamiltonian
-from torchmam._dynamics.curves import arclength, fractions, interpolate, move_ends
-from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.fixed_points import covariance, polish, spectrum, unstable_count
-from torchmam._dynamics.system import System
+from torchmam._dynamics.curves import arclength, fractions, interpolate
+from torchmam._dynamics.descents import connect, descend
+from torchmam._dynamics.edges import track_edges
+from torchmam._dynamics.graph import FixedPoint
+from torchmam._dynamics.system import MOST_DENSE, System
 from torchmam._errors import InputError
 from torchmam._routes.inputs import checked
+from torchmam._routes.lines import cold_starts
+from torchmam._routes.survey import Survey
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
-from torchmam._solvers.starts import cold_starts
-from torchmam._solvers.string.refine import Orbit, connect, refine
-from torchmam._solvers.string.relaxation import respace
-from torchmam._solvers.string.report import Pair, unsolved
-from torchmam._solvers.string.search import find_exits
+from torchmam._solvers.string.report import Leg, Pair, along, judged, unsolved
 
-_LARGEST = 1024  # variables: Jacobians are dense
-_BATCH_ENTRIES = 2**25  # of the Jacobians held at once
-_POINTS = (25, 97)  # the second is for strings that miss a saddle
-_ROUGH = 0.02  # of the scale: how far an end may lie from its fixed point
+_FLOW_TOLERANCES = (4e-4, 5e-5, 6e-6, 8e-7, 1e-7, 1e-8, 1e-9)  # each cuts the action's error about fourfold
+_OFFSET = 1e-3  # where a trajectory starts and stops, as a share of the way to the nearest fixed point
+_STRING = 16  # states along a given path, from which its saddles are sought
 _NO_ORBIT = (
     "found no orbit that joins the ends: the flow from the saddles leads elsewhere, or the basins are not "
     "parted by a fixed point; pass a path as initial="
@@ -45,121 +44,139 @@ def solve_strings(
     tolerance = 1e-4 if tolerance is None else as_number(tolerance, "tolerance")
     if not 1e-6 <= tolerance < 1:
         raise InputError(f"tolerance is relative, and must be at least 1e-06 and below 1, not {tolerance:g}")
-    problems = [checked(problem) for problem in problems]
-    size = len(problems[0].start)
-    if size > _LARGEST:
-        raise InputError(
-            f"the string method takes at most {_LARGEST} variables, not {size}; coarsen the grid"
-        )
-    began, share = time.perf_counter(), max(1, _BATCH_ENTRIES // (3 * _POINTS[-1] * size**2))
-    pairs: list[Pair] = []
+    began, problems = time.perf_counter(), [checked(problem) for problem in problems]
     with torch.no_grad():
-        for first in range(0, len(problems), share):
-            pairs += _Strings(problems[first : first + share], callback).solve(tolerance)
+        survey = _surveyed(problems)
+        chains = [_chain(survey, owner) for owner in range(len(problems))]
+        pairs = [
+            unsolved(ends, "lost the orbit on following it more finely" if legs else _NO_ORBIT)
+            for ends, legs in zip(survey.ends, chains, strict=True)
+        ]
+        for step, accuracy in enumerate(_FLOW_TOLERANCES, 1):
+            live = [
+                row for row, legs in enumerate(chains) if legs and not all(r.converged for r in pairs[row])
+            ]
+            if not live:
+                break
+            tops = [(row, top) for row in live for top in dict.fromkeys(leg.top for leg in chains[row])]
+            found = descend(
+                survey.system,
+                survey.graphs,
+                survey.scales,
+                tops,
+                offset=_OFFSET,
+                tolerance=accuracy,
+                max_steps=5000,
+            )
+            ways = {
+                (row, top, way.target): way
+                for (row, top), both in zip(tops, found, strict=True)
+                for way in both
+            }
+            for row in live:
+                if all((row, leg.top, leg.descent.target) in ways for leg in chains[row]):
+                    legs = [
+                        leg._replace(descent=ways[row, leg.top, leg.descent.target]) for leg in chains[row]
+                    ]
+                    forward, backward = _along(survey, row, legs)
+                    pairs[row] = (
+                        judged(forward, pairs[row][0], tolerance, step),
+                        judged(backward, pairs[row][1], tolerance, step),
+                    )
+            _report(callback, step, pairs)
     seconds = (time.perf_counter() - began) / (2 * len(problems))
     return [
         (dataclasses.replace(a, seconds=seconds), dataclasses.replace(b, seconds=seconds)) for a, b in pairs
     ]
 
 
-class _Strings:
-    """One batch, with its ends `(B, 2, m)` polished and in the coordinates of a chart."""
-
-    def __init__(self, problems: Sequence[Problem], callback: Callback | None) -> None:
-        self.problems, self.callback, self.steps = problems, callback, 0
-        states = torch.stack([torch.stack([problem.start, problem.end]) for problem in problems]).detach()
-        self.system = System([problem.model for problem in problems], states[0, 0])
-        check_hamiltonian(self.system, *states.unbind(1))
-        self.chart = chart = chart_for(self.system, states, self.system.model._conserved())
-        rough = chart.coordinates(states)
-        if ((chart.state(rough) - states).abs().amax((1, 2)) > 1e-5 * states.abs().amax((1, 2))).any():
-            raise InputError("start and end differ in a conserved total, so no orbit joins them")
-        if (rough[:, 0] == rough[:, 1]).all(-1).any():
-            raise InputError("start and end are the same state")
-        self.scale = _scale(chart, rough)
-        self.ends = _polished(chart, rough, self.scale.unsqueeze(1))
-        self.attracts = unstable_count(spectrum(linearise(chart, self.ends)[1])) == 0
-        self.latest = list(chart.state(self.ends))
-        self.orbits: list[Orbit] = []
-
-    def solve(self, tolerance: float) -> list[Pair]:
-        waiting = list(range(len(self.problems)))
-        for points in _POINTS:
-            patient = points > _POINTS[0]
-            starts = [
-                (member, string) for member in waiting for string in self._starts(member, points, patient)
-            ]
-            members, strings = [member for member, _ in starts], torch.stack([string for _, string in starts])
-            exits = find_exits(
-                self.chart, members, strings, self.scale, self.attracts, patient=patient, report=self._moved
-            )
-            self.orbits += connect(self.chart, exits, self.ends, self.scale)
-            waiting = [member for member in waiting if self._best(member) is None]
-            if not waiting:
-                break
-        refine(self.chart, self.orbits, self.ends, tolerance, lambda: self._report("orbit"))
-        pairs = [self._best(row) or unsolved(path, _NO_ORBIT) for row, path in enumerate(self.latest)]
-        return [
-            (dataclasses.replace(a, steps=self.steps), dataclasses.replace(b, steps=self.steps))
-            for a, b in pairs
-        ]
-
-    def _starts(self, member: int, points: int, explore: bool) -> Tensor:
-        """`(K, points, m)`."""
-        problem, chart, ends = self.problems[member], self.chart.select([member]), self.ends[member]
-        start, end = chart.state(ends[None]).unbind(1)
-        paths = [
-            interpolate(guess.path, arclength(guess.path), fractions(4 * points, ends))
-            for guess in problem.guesses
-        ]
-        if explore or problem.explore or not paths:
-            paths += cold_starts(self.system.select([member]), start, end, 4 * points)[0].unbind()
-        strings = move_ends(
-            chart.coordinates(torch.stack(paths)), *ends.unsqueeze(1).expand(-1, len(paths), -1)
-        )
-        return respace(self.chart.select([member] * len(paths)), strings, self.scale[member], points)
-
-    def _best(self, member: int) -> Pair | None:
-        own = [orbit for orbit in self.orbits if orbit.member == member]
-        return min(own, key=lambda orbit: orbit.rank).results if own else None
-
-    def _moved(self, members: Sequence[int], strings: Tensor) -> None:
-        for member, path in zip(members, self.chart.select(members).state(strings), strict=True):
-            self.latest[member] = path
-        self._report("string")
-
-    def _report(self, stage: str) -> None:
-        self.steps += 1
-        if self.callback is None:
-            return
-        best = [self._best(row) or unsolved(path, "") for row, path in enumerate(self.latest)]
-        action = tuple(forward.action.item() for forward, _ in best)
-        energy, unknown = tuple(forward.max_hamiltonian for forward, _ in best), (math.nan,) * len(best)
-        guesses = [[Guess(forward.path)] for forward, _ in best]
-        self.callback(Progress(stage, self.steps, action, unknown, energy, unknown, lambda: guesses))
-
-
-def _scale(chart: Chart, ends: Tensor) -> Tensor:
-    """`(B, m)`: how far each variable may move, from its fluctuations, so that units do not matter."""
-    noise, jacobian = (block.nan_to_num(0.0, 0.0, 0.0) for block in linearise(chart, ends))
-    variance = covariance(jacobian, noise, spectrum(jacobian)).diagonal(dim1=-2, dim2=-1)
-    spread, move = (
-        variance.nan_to_num(0.0, 0.0, 0.0).mean(1).clamp_min(0).sqrt(),
-        ends.diff(dim=1)[:, 0].abs(),
+def _surveyed(problems: Sequence[Problem]) -> Survey:
+    start, end = (
+        torch.stack(ends).detach() for ends in zip(*((p.start, p.end) for p in problems), strict=True)
     )
-    deviations = torch.where(spread > 0, move / spread, 0.0).amax(-1, keepdim=True)
-    scale = torch.maximum(spread * deviations, move)
-    scale = torch.where(scale > 0, scale, move.amax(-1, keepdim=True))
-    return scale if chart.logs is None else torch.where(chart.logs > 0, move.clamp_min(1), scale)
-
-
-def _polished(chart: Chart, rough: Tensor, scale: Tensor) -> Tensor:
-    ends, settled = polish(chart, rough, scale)
-    near = settled & (((ends - rough) / scale).abs().amax(-1) < _ROUGH)
-    for name, fine in zip(("start", "end"), near.all(0).tolist(), strict=True):
-        if not fine:
+    system = System([problem.model for problem in problems], start)
+    if system.width > MOST_DENSE:
+        raise InputError(
+            f"the string method takes at most {MOST_DENSE} variables, not {system.width}; coarsen the grid"
+        )
+    check_hamiltonian(system, start, end)
+    if (laws := system.laws) is not None and ((end - start) @ laws.mT).abs().gt(
+        1e-5 * start.abs() @ laws.abs().mT
+    ).any():
+        raise InputError("start and end differ in a conserved total, so no orbit joins them")
+    if (start == end).all(-1).any():
+        raise InputError("start and end are the same state")
+    survey = Survey(problems)
+    for name, points in zip(("start", "end"), zip(*survey.points, strict=True), strict=True):
+        if not all(points):
             raise InputError(
                 f"{name} is not a fixed point of the drift, and an orbit joins only those; "
                 "find them with torchmam.stable_states"
             )
-    return ends
+    return survey
+
+
+def _chain(survey: Survey, owner: int) -> list[Leg]:
+    """Through the saddles of the problem's guesses if they will do, and else through any."""
+    problem, graph, ends = (
+        survey.problems[owner],
+        survey.graphs[owner],
+        [p for p in survey.points[owner] if p],
+    )
+    system, scales = survey.system.select([owner]), survey.scales.select([owner])
+    strings = [interpolate(g.path, arclength(g.path), fractions(_STRING, g.path)) for g in problem.guesses]
+    if strings and not problem.explore:
+        near = [point for point in survey.locate([owner], torch.cat(strings)[None])[0] if point]
+        if legs := _cheapest(survey, owner, [*ends, *near]):
+            return legs
+    survey.explore(owner)
+    survey.search(owner).join(ends, scales)
+    if legs := _cheapest(survey, owner, [*ends, *graph.passes, *(p for p in graph.points if p.descents)]):
+        return legs
+    strings += cold_starts(system, *survey.ends[owner, :, None], _STRING)[0].unbind()
+    edges = track_edges(system, graph, scales, torch.stack(strings), max(end.slow_rate for end in ends))
+    return _cheapest(survey, owner, [*ends, *graph.passes, *edges])
+
+
+def _cheapest(survey: Survey, owner: int, tops: Sequence[FixedPoint]) -> list[Leg]:
+    """The chain with the least sum of both actions.
+
+    A generic string slides off a saddle with several unstable directions, so such a one is a last resort.
+    """
+    ends, tops = survey.points[owner], list(dict.fromkeys(top for top in tops if top.unstable))
+    connect(survey.system, survey.graphs, survey.scales, [(owner, top) for top in tops])
+    legs = [Leg(top, way, True) for top in tops for way in top.descents or () if way.target]
+    simple = [leg.top.unstable == 1 or leg.top in ends for leg in legs]
+    costs = np.full(len(legs), 1.0)
+    if sum(simple) > 2:
+        costs[simple] = [
+            _along(survey, owner, [leg])[1].action.item()
+            for leg, own in zip(legs, simple, strict=True)
+            if own
+        ]
+    costs = (
+        np.nan_to_num(costs, nan=1e3 * (size := costs[np.isfinite(costs)].sum() + 1e-300), posinf=1e3 * size)
+        / size
+    )
+    index = {point: place for place, point in enumerate(dict.fromkeys([*ends, *survey.graphs[owner].points]))}
+    edges, weights = {}, np.zeros((len(index),) * 2)
+    for leg, cost, own in zip(legs, costs, simple, strict=True):
+        top, foot = index[leg.top], index[leg.descent.target]
+        edges[top, foot], edges[foot, top] = leg, leg._replace(onward=False)
+        weights[top, foot] = weights[foot, top] = 1e-6 + cost + 1e6 * (not own)
+    after, chain, place = dijkstra(weights, indices=index[ends[1]], return_predecessors=True)[1], [], 0
+    while after[place] >= 0:
+        chain.append(edges[place, after[place]])
+        place = after[place]
+    return chain
+
+
+def _along(survey: Survey, owner: int, legs: Sequence[Leg]) -> Pair:
+    return along(chart_for(survey.system.select([owner]), survey.ends[owner, None]), legs)
+
+
+def _report(callback: Callback | None, step: int, pairs: Sequence[Pair]) -> None:
+    if callback is not None:
+        action, energy = zip(*((up.action.item(), up.max_hamiltonian) for up, _ in pairs), strict=True)
+        unknown, guesses = (math.nan,) * len(pairs), [[Guess(up.path)] for up, _ in pairs]
+        callback(Progress("orbit", step, action, unknown, energy, unknown, lambda: guesses))

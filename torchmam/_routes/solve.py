@@ -14,14 +14,21 @@ from torchmam._checks import as_number
 from torchmam._dynamics.contract import check_hamiltonian, why_impossible
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._routes import first_paths as kinds
+from torchmam._routes.gda import race
 from torchmam._routes.gradients import carries_gradient, differentiable
 from torchmam._routes.inputs import checked
-from torchmam._solvers import gda, newton
+from torchmam._routes.newton import stages
+from torchmam._routes.newton.subspace import suits_newton
+from torchmam._routes.ranking import warnings
+from torchmam._routes.survey import Survey
+from torchmam._solvers.gda.settings import GDA
+from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result
 from torchmam.models._grid import Grid
 
-Solver = gda.GDA | newton.Newton
+Solver = GDA | Newton
 
 _NEWTON_TOLERANCE = 1e-5
 _GDA_TOLERANCE = 1e-3
@@ -49,7 +56,7 @@ def solve(
     check_hamiltonian(System([problem.model for problem in problems], start), start, end)
     solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
     results = [_without_solving(problem) for problem in problems]
-    methods: list[Solver] = [solver] if isinstance(solver, gda.GDA) else [solver, gda.GDA()]
+    methods: list[Solver] = [solver] if isinstance(solver, GDA) else [solver, GDA()]
     for method in methods:
         rows = [row for row, result in enumerate(results) if result is None]
         if not rows:
@@ -73,26 +80,41 @@ def solve(
 def settle_on(solver: Any, tolerance: Any, variables: int, grid: Grid | None = None) -> tuple[Solver, float]:
     """The solver that will run on a problem of this size, and its relative tolerance."""
     solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
-    if isinstance(solver, newton.Newton) and not newton.sizes(variables, grid, solver):
-        solver = gda.GDA()
-    return solver, tolerance or (_GDA_TOLERANCE if isinstance(solver, gda.GDA) else _NEWTON_TOLERANCE)
+    if isinstance(solver, Newton) and not suits_newton(variables, grid, solver):
+        solver = GDA()
+    return solver, tolerance or (_GDA_TOLERANCE if isinstance(solver, GDA) else _NEWTON_TOLERANCE)
 
 
 def _run(
     solver: Solver, problems: list[Problem], tolerance: float | None, callback: Callback | None, sharpen: bool
 ) -> Sequence[Result | None]:
     """Newton's method leaves a problem that is too large for it without a result."""
-    if isinstance(solver, gda.GDA):
-        return gda.solve(problems, solver, tolerance or _GDA_TOLERANCE, callback)
-    found = newton.solve(problems, solver, tolerance or _NEWTON_TOLERANCE, callback)
-    return _sharpened(problems, found, solver) if sharpen else found
+    if isinstance(solver, Newton) and not suits_newton(
+        len(problems[0].start), problems[0].model._grid, solver
+    ):
+        return [None] * len(problems)
+    survey, found = Survey(problems), []
+    if isinstance(solver, GDA):
+        tolerance = tolerance or _GDA_TOLERANCE
+        paths = kinds.first_paths(
+            survey, (kinds.over_the_graph, kinds.lines) if solver.starts == "all" else ()
+        )
+        found += race.solve(survey, paths, solver, tolerance, callback)
+    else:
+        tolerance = tolerance or _NEWTON_TOLERANCE
+        found += stages.solve(survey, kinds.first_paths(survey, kinds.KINDS), solver, tolerance, callback)
+    judged = [
+        result and dataclasses.replace(result, warnings=warnings(survey, owner, result, tolerance))
+        for owner, result in enumerate(found)
+    ]
+    return _sharpened(problems, judged, solver) if sharpen and isinstance(solver, Newton) else judged
 
 
 def _as_solver(solver: Any) -> Solver:
     if solver is None or isinstance(solver, str):
         if solver not in (None, "newton", "gda"):
             raise InputError(f"unknown solver {solver!r}; the solvers are newton and gda")
-        return gda.GDA() if solver == "gda" else newton.Newton()
+        return GDA() if solver == "gda" else Newton()
     if not isinstance(solver, Solver):
         raise InputError(
             f'solver must be "newton", "gda", torchmam.Newton(...) or torchmam.GDA(...), not {solver!r}'
@@ -163,17 +185,20 @@ def _widened(callback: Callback, known: list[Result | None]) -> Callback:
     return forward
 
 
-def _sharpened(
-    problems: list[Problem], results: list[Result | None], solver: newton.Newton
-) -> list[Result | None]:
+def _sharpened(problems: list[Problem], results: list[Result | None], solver: Newton) -> list[Result | None]:
     """The action's gradient has about half as many digits as the action, so a few more steps are tried."""
     old = {row: result for row, result in enumerate(results) if result and result.converged}
     if not old:
         return results
     warm = [dataclasses.replace(problems[row], guesses=(old[row]._as_guess(),), explore=False) for row in old]
-    finer = newton.solve(warm, dataclasses.replace(solver, max_steps=30), _GRADIENT_TOLERANCE, None)
+    finer = _run(dataclasses.replace(solver, max_steps=30), warm, _GRADIENT_TOLERANCE, None, False)
     better = {
-        row: dataclasses.replace(new, local_minima=old[row].local_minima, steps=old[row].steps + new.steps)
+        row: dataclasses.replace(
+            new,
+            local_minima=old[row].local_minima,
+            warnings=old[row].warnings,
+            steps=old[row].steps + new.steps,
+        )
         for row, new in zip(old, finer, strict=True)
         if new and new.converged
     }

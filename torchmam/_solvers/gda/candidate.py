@@ -32,7 +32,7 @@ class Reading(NamedTuple):
     defect: float = math.inf  # the time integral of |H|, or of its spread for a fixed duration
     scale: float = 0.0  # the action of a climb as long as the whole path, which says what counts as zero
     step_size: float = 0.0
-    caution: float = 0.0
+    backoffs: float = 0.0
 
 
 @dataclass(eq=False)
@@ -90,7 +90,7 @@ class Candidate:
         both = torch.nn.functional.interpolate(both, points, mode="linear", align_corners=True)
         phi, p = both[0].mT.contiguous().chunk(2, -1)
         # Finer grids are more forgiving, and a path that backed off on its way is past that trouble.
-        return Candidate(self.owner, phi, p, self, Reading(caution=max(self.reading.caution - 1, 0.0)))
+        return Candidate(self.owner, phi, p, self, Reading(backoffs=max(self.reading.backoffs - 1, 0.0)))
 
     def lineage(self) -> list[Candidate]:
         """This path and its coarser selves."""
@@ -112,7 +112,7 @@ def begin(candidates: Sequence[Candidate], problems: Sequence[Problem], settings
     owners = [problems[c.owner] for c in candidates]
     durations = None if owners[0].duration is None else phi.new_tensor([o.duration for o in owners])
     scheme = Scheme(System([owner.model for owner in owners], phi), phi, p, durations, settings)
-    return Relaxation(scheme, phi, p, [c.reading.caution for c in candidates])
+    return Relaxation(scheme, phi, p, [c.reading.backoffs for c in candidates])
 
 
 def check(candidates: Sequence[Candidate], relaxation: Relaxation) -> None:
@@ -130,7 +130,7 @@ def check(candidates: Sequence[Candidate], relaxation: Relaxation) -> None:
         (miss.abs() * integral.dt).sum(1),
         state.square().sum(2).mean(1),
         scheme.step_size,
-        relaxation.caution,
+        relaxation.backoffs,
     )
     rows = torch.stack(columns, 1).nan_to_num(math.inf, math.inf, math.inf).tolist()
     for index, (candidate, row) in enumerate(zip(candidates, rows, strict=True)):

@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchmam._dynamics.modes import Axes, Basis
+from torchmam._dynamics.spectra import Spectra, measure
 from torchmam._dynamics.system import System
-from torchmam._solvers.gda.modes import Axes, Basis
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.gda.spectra import Spectra, measure
 
 _RUNG = 1.5  # modes whose rates are within this factor may share a triangular system
 _TABULATED = 96  # up to this many variables, a table of the transform is faster than calling the FFT

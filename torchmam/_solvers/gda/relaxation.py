@@ -27,15 +27,15 @@ class Relaxation:
     Attributes:
         state: finite at all times, since a member that blows up goes back to its calmest state.
         residual: `(B,)`, of the discrete Hamilton equations after preconditioning, relative.
-        caution: `(B,)`, how often each member has backed off.
+        backoffs: `(B,)`, how often each member has backed off.
     """
 
-    def __init__(self, scheme: Scheme, phi: Tensor, p: Tensor, caution: Sequence[float] | None = None):
+    def __init__(self, scheme: Scheme, phi: Tensor, p: Tensor, backoffs: Sequence[float] | None = None):
         self.scheme = scheme
         self.state = scheme.lower(phi, p)
         self.residual = torch.full_like(phi[:, 0, 0], math.inf)
-        self.caution = torch.zeros_like(self.residual) if caution is None else phi.new_tensor(caution)
-        scheme.set_caution(self.caution)
+        self.backoffs = torch.zeros_like(self.residual) if backoffs is None else phi.new_tensor(backoffs)
+        scheme.set_backoffs(self.backoffs)
         self._calmest, self._least = self.state, self.residual
         self._mark, self._marked_residual = self.state, self.residual
         self._travelled = torch.zeros_like(self.residual)
@@ -72,8 +72,8 @@ class Relaxation:
         if (shifted := self.scheme.watch_descent(self.state)) is not None:
             # The equations have changed, so the last move says nothing about the new ones.
             self.residual, fresh = torch.where(shifted, residual.clamp_min(1e-3), residual), fresh | shifted
-        self.caution = self.caution + back_off
-        self.scheme.set_caution(self.caution)
+        self.backoffs = self.backoffs + back_off
+        self.scheme.set_backoffs(self.backoffs)
         if self._anderson is not None and self._jump is not None:
             self._anderson.forget(fresh)
             self._jump.masked_fill_(_each(fresh), 0.0)
@@ -87,7 +87,7 @@ class Relaxation:
         stuck = (self.residual > 0.5 * self._marked_residual) & (self.residual > 1e-7)
         self._mark, self._marked_residual = self.state, self.residual
         self._travelled = torch.zeros_like(self._travelled)
-        return circling & stuck & (self.caution < _MOST_FOR_OSCILLATION)
+        return circling & stuck & (self.backoffs < _MOST_FOR_OSCILLATION)
 
 
 def search(

@@ -51,12 +51,12 @@ class Scheme:
         self._passes = [(-1, 1)] if settings.precondition and settings.alpha is None else [(-1,), (1,)]
         # Algorithm 1 takes its source one point upwind. That costs an order, and fails for stiff modes.
         self._upwind_source = settings.order == 1 and durations is not None and not settings.precondition
-        self.set_caution(torch.zeros_like(phi[:, 0, 0]))
+        self.set_backoffs(torch.zeros_like(phi[:, 0, 0]))
 
-    def set_caution(self, caution: Tensor) -> None:
-        """Each unit of `caution (B,)` halves alpha and shortens the step, unless the user fixed them."""
+    def set_backoffs(self, backoffs: Tensor) -> None:
+        """Each unit of `backoffs (B,)` halves alpha and shortens the step, unless the user fixed them."""
         settings, frame = self.settings, self.frame
-        shrink = 0.5 ** caution.unsqueeze(-1)
+        shrink = 0.5 ** backoffs.unsqueeze(-1)
         alpha = shrink.clamp_min(1 / 16) if settings.alpha is None else torch.ones_like(shrink)
         self._alpha = alpha.unsqueeze(-1)
         self._stiffness = frame.rate + frame.friction / alpha

@@ -53,11 +53,11 @@ class DescentSpacing(Spacing):
     def respace(self, state: Tensor, *, fully: bool = False) -> Tensor:
         """Interpolation blunts a front, which shortens the path, which moves the points again.
 
-        Over the many coarse cells of a descent that loop has a gain above one, so there the grip is loose.
+        Over the many coarse cells of a descent that loop has a gain above one, so there the pull is weak.
         """
         known = _distances(state.chunk(2, -1)[0])
         wanted = torch.addcmul(self._nodes * self._length, self._stretch, known[:, -1:] - self._length)
-        return interpolate(state, known, wanted if fully else torch.lerp(known, wanted, self._grip))
+        return interpolate(state, known, wanted if fully else torch.lerp(known, wanted, self._pull))
 
     def weigh(self, move: Tensor) -> Tensor:
         """A free descent need only be seen to arrive."""
@@ -74,7 +74,7 @@ class DescentSpacing(Spacing):
         self._start = torch.where(self._allowed, descent_start(self._frame, x, drift, before), points)
         self.climbing = climb_mask(self._start, x)
         past = torch.arange(points, dtype=x.dtype, device=x.device) - self._start.unsqueeze(-1)
-        self._grip = (1 - past * (16 / points)).clamp(_LOOSE, 1)
+        self._pull = (1 - past * (16 / points)).clamp(_LOOSE, 1)
 
 
 def _distances(x: Tensor) -> Tensor:

@@ -5,21 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from torch import Tensor
 
+from torchmam._dynamics.graph import Crossing
 from torchmam._solvers.newton.mesh import Mesh
-
-
-class Crossing(NamedTuple):
-    """A saddle, with the free descent from it to the end."""
-
-    saddle: Tensor  # (n,)
-    unstable: int
-    descent: Tensor  # (K, n), after the saddle
-    times: Tensor  # (K,), since the saddle
-    ascent: Tensor | None = None  # (K, n): from the start to the saddle, against the flow
 
 
 @dataclass(eq=False)
@@ -43,11 +33,16 @@ class Candidate:
     done: bool = False
     converged: bool = False
     failure: str = ""
-    attempts: int = 0  # at finding its saddle
+    saddle_searches: int = 0
     loose: bool = False  # its nodes slide along it in this round
     loose_rounds: int = 0
     stalls: int = 0
     unwound: int = 0  # how often turns were added at its start
+
+    @property
+    def unstable(self) -> int:
+        """The unstable directions of the saddle that it stops at."""
+        return self.crossing.saddle.unstable if self.crossing else 0
 
 
 def best_actions(candidates: Sequence[Candidate]) -> dict[int, float]:

@@ -8,42 +8,43 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.curves import fractions, interpolate, running_sum
-from torchmam._solvers.newton.landscape import Landscape
+from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.mesh import Mesh, norms, polygon
 from torchmam._solvers.newton.spirals import winds
 
 DEGREE = 2
-_ELEMENTS = 12
+ELEMENTS = 12
 _MOST_ELEMENTS = 96
 _TURN = 1.1  # radians that one element may turn through
 
 
 def fit(
-    land: Landscape,
+    bvp: BoundaryProblem,
     path: Tensor,
     momenta: Tensor | None = None,
     times: Tensor | None = None,
     *,
     turning: Tensor | bool = True,
+    least: int = ELEMENTS,
 ) -> Mesh:
     """A coarse mesh along `path (B, M + 1, n)`. Members that are `turning` get elements for their turns."""
     sides = path.diff(dim=1)
-    lengths = norms(sides, land.metric)
+    lengths = norms(sides, bvp.metric)
     total = lengths.sum(1, keepdim=True).clamp_min(1e-150)
     share = lengths / total + 1e-9
-    if land.durations is None:
+    if bvp.durations is None:
         # Arclength stands in for time. Each element's duration is then found anew.
-        times = running_sum(share) * _ELEMENTS / land.rate.unsqueeze(-1)
-        turns = _turns(path, sides / lengths.clamp_min(1e-150).unsqueeze(-1), land.metric) / _TURN
+        times = running_sum(share) * least / bvp.rate.unsqueeze(-1)
+        turns = _turns(path, sides / lengths.clamp_min(1e-150).unsqueeze(-1), bvp.metric) / _TURN
         winding = (turns.sum(1, keepdim=True) - 3).clamp_min(0) / turns.sum(1, keepdim=True).clamp_min(1e-9)
-        need = _ELEMENTS * share + turning * winding * turns
+        need = least * share + turning * winding * turns
     else:
         times = (
             fractions(path.shape[1], path).expand(len(path), -1) if times is None else times - times[:, :1]
         )
         times = times / times[:, -1:]
-        need = 0.5 * _ELEMENTS * (share + times.diff())
-        times = times * land.durations.unsqueeze(-1)
+        need = 0.5 * least * (share + times.diff())
+        times = times * bvp.durations.unsqueeze(-1)
     monitor = running_sum(need.nan_to_num(1.0))
     elements = min(math.floor(monitor[:, -1].max().item() + 0.5), _MOST_ELEMENTS)
     nodes = interpolate(times.unsqueeze(-1), monitor / monitor[:, -1:], fractions(elements + 1, path))
@@ -51,11 +52,16 @@ def fit(
     return fine.resample(nodes.squeeze(-1), DEGREE)
 
 
-def refit(land: Landscape, mesh: Mesh) -> Mesh:
+def refit(bvp: BoundaryProblem, mesh: Mesh, least: int) -> Mesh:
     """The same paths with their nodes spread out again. Turns are smoothed away, except out of a focus."""
-    turning = winds(land, 0.3).unsqueeze(-1)
+    turning = winds(bvp, 0.3).unsqueeze(-1)
     return fit(
-        land, mesh.even_path(6), mesh.even_values(mesh.momenta, 6), mesh.even_times(6), turning=turning
+        bvp,
+        mesh.even_path(6),
+        mesh.even_values(mesh.momenta, 6),
+        mesh.even_times(6),
+        turning=turning,
+        least=least,
     )
 
 

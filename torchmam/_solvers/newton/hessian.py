@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmam._dynamics.derivatives import curvature
+from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.chain import Chain, backward, forward
-from torchmam._solvers.newton.landscape import Landscape
-from torchmam._solvers.newton.legendre import Point, apply, inverse_root, push
+from torchmam._solvers.newton.legendre import Iterate, apply, inverse_root, push
 from torchmam._solvers.newton.mesh import Mesh, norms
 
 _FREEZING = 0.3  # free durations are what makes the action least convex, so damping holds them first
@@ -31,12 +31,12 @@ class Step(NamedTuple):
 class Quadratic:
     """The action to second order, element by element, over `m = (P + 1) n` coefficients each."""
 
-    def __init__(self, land: Landscape, point: Point, metric: Tensor) -> None:
-        self.point, self.geometric = point, land.geometric
+    def __init__(self, bvp: BoundaryProblem, point: Iterate, metric: Tensor) -> None:
+        self.point, self.geometric = point, bvp.geometric
         self.mesh = mesh = point.mesh
         basis, h = mesh.basis, mesh.durations[..., None, None]
         tangent = basis.slopes @ mesh.coefficients
-        blocks = curvature(land, basis.values @ mesh.coefficients, mesh.momenta)
+        blocks = curvature(bvp, basis.values @ mesh.coefficients, mesh.momenta)
         self.root, self.jacobian = inverse_root(blocks.pp), blocks.px
         self.matrix = _assemble(mesh, self.root, blocks.px, blocks.xx)
 
@@ -48,7 +48,7 @@ class Quadratic:
         self.gradient = self._project(mesh.momenta + self.correction, self.correction)
 
         # The action of this path sets the scale of every penalty, so that damping is a pure number.
-        self.metric = metric * torch.maximum(self.action, land.floor)[:, None, None]
+        self.metric = metric * torch.maximum(self.action, bvp.floor)[:, None, None]
         self.mass = torch.einsum("ab,zij->zaibj", basis.mass / mesh.elements, self.metric)
         self.mass = self.mass.reshape(len(h), 1, *self.matrix.shape[-2:])
         if self.geometric:
@@ -59,7 +59,7 @@ class Quadratic:
             self.stretch = (
                 (norms(tangent.flatten(1, 2), self.metric) ** 2).reshape(point.energy.shape).mean(-1)
             )
-            self.sliding = land.grip[:, None, None, None] * _sliding_penalty(tangent, self.metric)
+            self.sliding = bvp.gauge_penalty[:, None, None, None] * _sliding_penalty(tangent, self.metric)
 
     def advance(self, step: Step, length: Tensor) -> Mesh:
         """The mesh after `length (B,)` of a step, with its momenta predicted."""
@@ -73,12 +73,12 @@ class Quadratic:
             mesh.momenta + self.correction + t * self._compliance(change),
         )
 
-    def held_back(self, step: Step, grip: Tensor) -> Tensor:
-        """What a step might gain if the nodes were held with a grip of 1, and not `grip (B,)`."""
+    def held_back(self, step: Step, gauge_penalty: Tensor) -> Tensor:
+        """What a step might gain if the nodes were held with a gauge_penalty of 1, and not `gauge_penalty (B,)`."""
         if not self.geometric:
-            return torch.zeros_like(grip)
+            return torch.zeros_like(gauge_penalty)
         nodes = step.coefficients[:, :-1, -1]
-        return 0.5 * (grip - 1) * (nodes * apply(self.sliding, nodes)).sum((1, 2))
+        return 0.5 * (gauge_penalty - 1) * (nodes * apply(self.sliding, nodes)).sum((1, 2))
 
     def _compliance(self, vectors: Tensor) -> Tensor:
         return push(self.root.mT, push(self.root, vectors))

@@ -111,11 +111,6 @@ def norms(vectors: Tensor, metric: Tensor) -> Tensor:
     return ((vectors @ metric) * vectors).sum(-1).clamp_min(0).sqrt()
 
 
-def gap(a: Tensor, b: Tensor | float, scale: Tensor) -> Tensor:
-    """The largest difference in any variable, in units of `scale`."""
-    return ((a - b) / scale).abs().amax(-1)
-
-
 def with_nodes(bubbles: Tensor, nodes: Tensor) -> Tensor:
     """Coefficients from `bubbles (B, E, P - 1, n)` and `nodes (B, E + 1, n)`."""
     return torch.cat([bubbles, nodes[:, :-1, None], nodes[:, 1:, None]], 2)
@@ -129,7 +124,9 @@ def polygon(path: Tensor, times: Tensor, momenta: Tensor) -> Mesh:
 
 
 def concatenate(meshes: Sequence[Mesh]) -> Mesh:
-    """One batch from meshes of one degree. Shorter ones wait at their end point."""
+    """One batch, at the highest degree among them. Shorter meshes wait at their end point."""
+    if len({(mesh.degree, mesh.momenta.shape[2]) for mesh in meshes}) > 1:
+        meshes = [mesh.resample(mesh.times, max(mesh.degree for mesh in meshes)) for mesh in meshes]
     most = max(mesh.elements for mesh in meshes)
     return Mesh(*(torch.cat(parts) for parts in zip(*(_padded(mesh, most) for mesh in meshes), strict=True)))
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.seeded import seeded_normal
+from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.hessian import Factor, Quadratic, Step
-from torchmam._solvers.newton.landscape import Landscape
-from torchmam._solvers.newton.legendre import Point, settle
+from torchmam._solvers.newton.legendre import Iterate, settle
 from torchmam._solvers.newton.mesh import Mesh, norms
 
 _GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
@@ -33,7 +33,7 @@ class Status(Enum):
 class Outcome:
     """Where one member stopped."""
 
-    point: Point  # a batch of one
+    point: Iterate  # a batch of one
     status: Status
     damping: float
     gain: float = math.inf  # what one more step would gain
@@ -42,7 +42,7 @@ class Outcome:
 
 
 def minimise(
-    land: Landscape,
+    bvp: BoundaryProblem,
     mesh: Mesh,
     tolerance: Tensor,
     damping: Tensor,
@@ -55,9 +55,9 @@ def minimise(
     After each step `ceiling(members, actions)` hears of the progress, and returns for each member the
     action above which it need not be followed off a ridge.
     """
-    extent = norms(mesh.nodes - mesh.nodes[:, :1], land.metric).amax(1) ** 2
-    metric = land.metric / torch.maximum(extent, land.reach * (1e-6 if land.geometric else 1))[:, None, None]
-    point = _first_point(land, mesh, tolerance)
+    extent = norms(mesh.nodes - mesh.nodes[:, :1], bvp.metric).amax(1) ** 2
+    metric = bvp.metric / torch.maximum(extent, bvp.reach * (1e-6 if bvp.geometric else 1))[:, None, None]
+    point = _first_point(bvp, mesh, tolerance)
     outcomes = [
         Outcome(point.select(slice(row, row + 1)), Status.INFEASIBLE, 1.0) for row in range(len(metric))
     ]
@@ -68,9 +68,9 @@ def minimise(
             if not staying:
                 break
             rows = torch.tensor(staying, device=metric.device)
-            members, land, point = [members[row] for row in staying], land.select(staying), point.select(rows)
+            members, bvp, point = [members[row] for row in staying], bvp.select(staying), point.select(rows)
             metric, tolerance, damping, idle = metric[rows], tolerance[rows], damping[rows], idle[rows]
-        iteration = _Iteration(land, point, metric, tolerance, damping)
+        iteration = _Iteration(bvp, point, metric, tolerance, damping)
         point, damping = iteration.run()
         actions, idle = point.action.tolist(), (idle + 1) * iteration.idle
         statuses = iteration.statuses(point.action.new_tensor(ceiling(members, actions)), idle)
@@ -80,7 +80,7 @@ def minimise(
         if leaving:
             degree_gains = iteration.factor.degree_gains()
             dampings, gains = damping.tolist(), iteration.step.gain.tolist()
-            held_back = iteration.model.held_back(iteration.step, land.grip).tolist()
+            held_back = iteration.model.held_back(iteration.step, bvp.gauge_penalty).tolist()
             for row in leaving:
                 one = point.select(slice(row, row + 1))
                 outcomes[members[row]] = Outcome(
@@ -90,12 +90,12 @@ def minimise(
     return outcomes
 
 
-def _first_point(land: Landscape, mesh: Mesh, tolerance: Tensor) -> Point:
+def _first_point(bvp: BoundaryProblem, mesh: Mesh, tolerance: Tensor) -> Iterate:
     """The size of the action is not known yet, so settle roughly and then as well as it needs."""
-    accuracy = 1e3 * tolerance * land.floor
-    point = settle(land, mesh, accuracy)
-    needed = 1e-2 * tolerance * torch.maximum(point.action, land.floor)
-    return settle(land, point.mesh, needed) if (needed < 0.1 * accuracy).any() else point
+    accuracy = 1e3 * tolerance * bvp.floor
+    point = settle(bvp, mesh, accuracy)
+    needed = 1e-2 * tolerance * torch.maximum(point.action, bvp.floor)
+    return settle(bvp, point.mesh, needed) if (needed < 0.1 * accuracy).any() else point
 
 
 class _Iteration:
@@ -107,13 +107,13 @@ class _Iteration:
     raised: Tensor  # whether the damping had to grow before the Hessian would factor
 
     def __init__(
-        self, land: Landscape, point: Point, metric: Tensor, tolerance: Tensor, damping: Tensor
+        self, bvp: BoundaryProblem, point: Iterate, metric: Tensor, tolerance: Tensor, damping: Tensor
     ) -> None:
-        self.land, self.model = land, Quadratic(land, point, metric)
+        self.bvp, self.model = bvp, Quadratic(bvp, point, metric)
         self.point = point._replace(
             action=torch.where(self.model.action.isfinite(), self.model.action, point.action)
         )
-        self.target = _GAIN * tolerance * torch.maximum(point.action, land.floor)
+        self.target = _GAIN * tolerance * torch.maximum(point.action, bvp.floor)
         # Curvature below this cannot move the action by more than the tolerance over the size of the path.
         self.least = (2 * tolerance).clamp_max(1e-3)
         self._factorise(torch.maximum(damping, self.least))
@@ -137,10 +137,10 @@ class _Iteration:
             self.raised = self.raised | failed
         self.damping, self.step = damping, self.factor.step()
 
-    def run(self) -> tuple[Point, Tensor]:
+    def run(self) -> tuple[Iterate, Tensor]:
         """The next point, and the damping to try from there."""
         step, before = self.step, self.point.action
-        size = (self.model.mesh.basis.values @ step.coefficients / self.land.scale[:, None, None]).abs()
+        size = (self.model.mesh.basis.values @ step.coefficients / self.bvp.scale[:, None, None]).abs()
         length = (0.6 / size.amax((1, 2, 3))).clamp_max(1)
         needed = 1e-4 * length * step.gain - 0.1 * self.stationary * self.target
         self.point, self.length = self._search(
@@ -161,7 +161,7 @@ class _Iteration:
     def _leave_ridge(self) -> None:
         """A stationary path whose Hessian is not positive: go along the direction of least curvature."""
         seed = seeded_normal(*self.model.gradient.shape[1:], like=self.target)
-        seed = seed.reshape(self.model.mesh.coefficients.shape[1:]) * self.land.scale[:, None, None]
+        seed = seed.reshape(self.model.mesh.coefficients.shape[1:]) * self.bvp.scale[:, None, None]
         mode = self.factor.softest_mode(seed.flatten(2).unsqueeze(-1))
         self.point, length = self._search(
             mode, torch.full_like(self.target, 0.2), 0.5 * self.target, self.ridge, 4
@@ -170,7 +170,7 @@ class _Iteration:
 
     def _search(
         self, step: Step, length: Tensor, needed: Tensor, wanted: Tensor, tries: int
-    ) -> tuple[Point, Tensor]:
+    ) -> tuple[Iterate, Tensor]:
         """Shorten `step` until the action falls by `needed`. The length is zero where it never did."""
         point, taken = self.point, torch.zeros_like(length)
         accuracy = torch.maximum(1e-3 * step.gain.minimum(point.action), 0.05 * self.target)
@@ -184,10 +184,10 @@ class _Iteration:
                 some_root = root if root.ndim == 2 else root[rows]
                 reached = point.put(
                     rows,
-                    settle(self.land.select(rows.tolist()), trial.select(rows), accuracy[rows], some_root),
+                    settle(self.bvp.select(rows.tolist()), trial.select(rows), accuracy[rows], some_root),
                 )
             else:
-                reached = settle(self.land, trial, accuracy, root)
+                reached = settle(self.bvp, trial, accuracy, root)
             fell = wanted & (reached.action < point.action - needed)
             rows = fell.nonzero().squeeze(1)
             point = reached if len(rows) == len(length) else point.put(rows, reached.select(rows))

@@ -12,81 +12,75 @@ from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.estimate import check_quadrature, estimate_error
 from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.newton.minimise import Outcome, Status
-from torchmam._solvers.newton.run import Run, element_bytes
-from torchmam._solvers.newton.search import prune, stop_at_saddles
 from torchmam._solvers.newton.timing import retime
+from torchmam._solvers.newton.workspace import Workspace, element_bytes
 
 _STEPS = 10
 _LOOSE_ROUNDS = 4
 _LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
 
 
-def refine(run: Run) -> None:
-    """Work on every candidate until it has converged, lost, or failed."""
-    while group := [c for c in run.candidates if not c.done]:
-        tolerances = [_round_tolerance(run, c) for c in group]
-        before = {c: (c.mesh, c.action) for c in group}
-        outcomes = run.relax("refine", group, _next_mesh(run, group), tolerances, _STEPS)
-        for candidate, outcome, tolerance in zip(group, outcomes, tolerances, strict=True):
-            if outcome.status == Status.BEATEN:
-                run.drop([candidate])
-            elif outcome.status == Status.INFEASIBLE:
-                candidate.mesh, candidate.action = before[candidate]
-                _soften(candidate)
-            else:
-                _review(run, candidate, outcome, tolerance)
-        group = [c for c in group if c in run.candidates and not c.done]
-        check_quadrature(run, [c for c in group if c.relaxed and c.error <= run.target(c)])
-        best = best_actions(run.candidates)
-        for candidate in group:
-            _judge(run, candidate, best[candidate.owner])
-        run.drop([c for c in group if not c.done and _trails(run, c, before[c][1])])
-        whole = [c for c in group if not c.done and c.attempts < 4]
-        for candidate in whole:
-            candidate.attempts += 1
-        stop_at_saddles(run, whole)
-        prune(run, 1e-3)
+def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
+    """One round for each candidate. Returns those that have not yet converged, lost or failed."""
+    tolerances = [_round_tolerance(work, c) for c in group]
+    before = {c: (c.mesh, c.action) for c in group}
+    outcomes = work.relax("refine", group, _next_mesh(work, group), tolerances, _STEPS)
+    for candidate, outcome, tolerance in zip(group, outcomes, tolerances, strict=True):
+        if outcome.status == Status.BEATEN:
+            work.drop([candidate])
+        elif outcome.status == Status.INFEASIBLE:
+            candidate.mesh, candidate.action = before[candidate]
+            _soften(candidate)
+        else:
+            _review(work, candidate, outcome, tolerance)
+    group = [c for c in group if c in work.candidates and not c.done]
+    check_quadrature(work, [c for c in group if c.relaxed and c.error <= work.target(c)])
+    best = best_actions(work.candidates)
+    for candidate in group:
+        _judge(work, candidate, best[candidate.owner])
+    work.drop([c for c in group if not c.done and _trails(work, c, before[c][1])])
+    return [c for c in group if not c.done and c in work.candidates]
 
 
-def _round_tolerance(run: Run, candidate: Candidate) -> float:
+def _round_tolerance(work: Workspace, candidate: Candidate) -> float:
     """There is no use in minimising far below the error of the mesh."""
     if not candidate.element_errors:
-        return run.tolerance if run.variables <= SMALL else max(run.tolerance, 1e-4)
-    relative = candidate.error / run.target(candidate, 1.0)
-    return max(run.tolerance, min(1e-3, 1e-3 * relative))
+        return work.tolerance if work.variables <= SMALL else max(work.tolerance, 1e-4)
+    relative = candidate.error / work.target(candidate, 1.0)
+    return max(work.tolerance, min(1e-3, 1e-3 * relative))
 
 
-def _most_elements(run: Run) -> int:
-    affordable = run.settings.memory * 1e9 // element_bytes(run.variables, degree_for(run.variables))
-    return int(min(run.settings.max_elements, 2 * affordable))
+def _most_elements(work: Workspace) -> int:
+    affordable = work.settings.memory * 1e9 // element_bytes(work.variables, degree_for(work.variables))
+    return int(min(work.settings.max_elements, 2 * affordable))
 
 
-def _next_mesh(run: Run, group: Sequence[Candidate]) -> Mesh:
+def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
     """Cut each mesh as its errors ask, and further until all have the same number of elements."""
-    degree, plans = degree_for(run.variables), []
+    degree, plans = degree_for(work.variables), []
     for candidate in group:
-        _unwind(run, candidate)
-        count, slow = candidate.mesh.elements, run.slow_ends_of(candidate)
-        plan = Plan(candidate.element_errors or _first_errors(run, candidate, degree), slow, degree + 1)
+        _unwind(work, candidate)
+        count, slow = candidate.mesh.elements, work.slow_ends_of(candidate)
+        plan = Plan(candidate.element_errors or _first_errors(work, candidate, degree), slow, degree + 1)
         # While the path still moves, its errors say little about where it will need elements.
         if (
             candidate.relaxed
             or not candidate.element_errors
             or plan.expected > 10 * candidate.residual**2 * candidate.action
         ):
-            plan.reach(0.4 * run.target(candidate), min(2 * count + 4, _most_elements(run)))
-        if candidate.softening_error > 0.2 * run.target(candidate):
+            plan.reach(0.4 * work.target(candidate), min(2 * count + 4, _most_elements(work)))
+        if candidate.softening_error > 0.2 * work.target(candidate):
             candidate.softening *= max(
-                0.1, math.sqrt(0.1 * run.target(candidate) / candidate.softening_error)
+                0.1, math.sqrt(0.1 * work.target(candidate) / candidate.softening_error)
             )
         plans.append(plan)
     elements = max(plan.elements for plan in plans)
-    times, distances = [], end_distances([c.mesh for c in group], run.land.metric[[c.owner for c in group]])
+    times, distances = [], end_distances([c.mesh for c in group], work.bvp.metric[[c.owner for c in group]])
     for candidate, plan, probes in zip(group, plans, distances, strict=True):
         while plan.elements < elements:
             plan.cut()
         times.append(plan.times(candidate.mesh.times[0].tolist(), probes))
-    like = run.land.start
+    like = work.bvp.start
     if len({c.mesh.degree for c in group}) == 1:
         return concatenate([c.mesh for c in group]).resample(like.new_tensor(times), degree)
     return concatenate(
@@ -94,35 +88,35 @@ def _next_mesh(run: Run, group: Sequence[Candidate]) -> Mesh:
     )
 
 
-def _unwind(run: Run, candidate: Candidate) -> None:
+def _unwind(work: Workspace, candidate: Candidate) -> None:
     """Out of a focus, the first element needs more turns before it, which no cut would give."""
-    errors, target = candidate.element_errors, run.target(candidate)
-    if not (run.winding[candidate.owner] and errors and errors[0] > 0.1 * target) or candidate.unwound == 3:
+    errors, target = candidate.element_errors, work.target(candidate)
+    if not (work.winding[candidate.owner] and errors and errors[0] > 0.1 * target) or candidate.unwound == 3:
         return
-    land = run.land.select([candidate.owner])
+    bvp = work.bvp.select([candidate.owner])
     inner = min(10 * errors[0], 0.02 * candidate.action)
-    candidate.mesh, removed = spirals.unwind(land, candidate.mesh, inner, 0.02 * target)
+    candidate.mesh, removed = spirals.unwind(bvp, candidate.mesh, inner, 0.02 * target)
     added = candidate.mesh.elements - len(errors) + removed
     candidate.element_errors = [1e-3 * target] * added + errors[removed:]
     candidate.unwound += 1
 
 
-def _first_errors(run: Run, candidate: Candidate, degree: int) -> list[float]:
+def _first_errors(work: Workspace, candidate: Candidate, degree: int) -> list[float]:
     """Before any estimate, only the slow ends of a coarse mesh are known to need work."""
-    errors = [1e-3 * run.target(candidate)] * candidate.mesh.elements
-    for slow, index in zip(run.slow_ends_of(candidate), (0, -1), strict=True):
+    errors = [1e-3 * work.target(candidate)] * candidate.mesh.elements
+    for slow, index in zip(work.slow_ends_of(candidate), (0, -1), strict=True):
         if slow and candidate.mesh.degree < degree:
             errors[index] = 1e-2 * candidate.action
     return errors
 
 
-def _review(run: Run, candidate: Candidate, outcome: Outcome, tolerance: float) -> None:
+def _review(work: Workspace, candidate: Candidate, outcome: Outcome, tolerance: float) -> None:
     """Estimate the error, and look for reasons why a seeming minimum is none."""
-    estimate_error(run, candidate, outcome)
-    candidate.relaxed = candidate.relaxed and tolerance <= run.tolerance
-    _loosen(run, candidate, outcome)
-    if not run.land.geometric:
-        better = retime(run.landscape([candidate]), outcome.point, 0.1 * run.target(candidate))
+    estimate_error(work, candidate, outcome)
+    candidate.relaxed = candidate.relaxed and tolerance <= work.tolerance
+    _loosen(work, candidate, outcome)
+    if not work.bvp.geometric:
+        better = retime(work.rows([candidate]), outcome.point, 0.1 * work.target(candidate))
         if better is not outcome.point:
             candidate.mesh, candidate.relaxed = better.mesh, False
             candidate.error += (outcome.point.action - better.action).item()
@@ -139,9 +133,9 @@ def _soften(candidate: Candidate) -> None:
     candidate.element_errors = []
 
 
-def _loosen(run: Run, candidate: Candidate, outcome: Outcome) -> None:
+def _loosen(work: Workspace, candidate: Candidate, outcome: Outcome) -> None:
     """Firmly held nodes converge fastest, but can keep a small needless detour from shrinking."""
-    target = run.target(candidate)
+    target = work.target(candidate)
     held = not candidate.loose and candidate.error < 3 * target and outcome.held_back > target
     moving = candidate.loose and outcome.status == Status.MOVING
     candidate.loose = (held or moving) and candidate.loose_rounds < _LOOSE_ROUNDS
@@ -149,34 +143,34 @@ def _loosen(run: Run, candidate: Candidate, outcome: Outcome) -> None:
     candidate.relaxed = candidate.relaxed and not candidate.loose
 
 
-def _judge(run: Run, candidate: Candidate, best: float) -> None:
-    if candidate.relaxed and candidate.error <= run.target(candidate):
+def _judge(work: Workspace, candidate: Candidate, best: float) -> None:
+    if candidate.relaxed and candidate.error <= work.target(candidate):
         candidate.done = candidate.converged = True
     elif candidate.action - candidate.error > best and candidate.residual**2 < 0.02 * _LOSER:
         # It cannot win. A small problem's other minima are cheap to finish, within reason.
-        cheap = run.variables <= SMALL and run.steps[candidate.owner] < 60
-        candidate.done = not cheap and candidate.error < run.target(
+        cheap = work.variables <= SMALL and work.steps[candidate.owner] < 60
+        candidate.done = not cheap and candidate.error < work.target(
             candidate, max(_LOSER, 0.1 * (1 - best / candidate.action))
         )
     if candidate.done:
         return
-    if run.exhausted(candidate):
-        _fail(candidate, f"it used all {run.settings.max_steps} steps; raise the solver's max_steps")
-    elif candidate.relaxed and candidate.mesh.elements >= _most_elements(run):
-        limit = "max_elements" if _most_elements(run) == run.settings.max_elements else "memory"
+    if work.exhausted(candidate):
+        _fail(candidate, f"it used all {work.settings.max_steps} steps; raise the solver's max_steps")
+    elif candidate.relaxed and candidate.mesh.elements >= _most_elements(work):
+        limit = "max_elements" if _most_elements(work) == work.settings.max_elements else "memory"
         _fail(
-            candidate, f"the path needs more than {_most_elements(run)} elements; raise the solver's {limit}"
+            candidate, f"the path needs more than {_most_elements(work)} elements; raise the solver's {limit}"
         )
     elif 0 < candidate.softening < 1e-9:
         _fail(candidate, "the noise does not seem able to drive the system to the end point")
 
 
-def _trails(run: Run, candidate: Candidate, previous: float) -> bool:
+def _trails(work: Workspace, candidate: Candidate, previous: float) -> bool:
     """Whether a path that is no minimum yet falls too slowly ever to catch a converged one."""
     if candidate.residual**2 < 0.02 * _LOSER:
         return False
     reachable = candidate.action - candidate.error - 3 * abs(previous - candidate.action)
-    return any(c.owner == candidate.owner and c.converged and c.action < reachable for c in run.candidates)
+    return any(c.owner == candidate.owner and c.converged and c.action < reachable for c in work.candidates)
 
 
 def _fail(candidate: Candidate, reason: str) -> None:

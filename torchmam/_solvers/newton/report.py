@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.nn.utils.rnn import pad_sequence
 
 from torchmam._dynamics.curves import running_sum
+from torchmam._dynamics.graph import FixedPoint
+from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
-from torchmam._solvers.newton.landscape import Landscape
 from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.problem import Guess
 from torchmam._solvers.result import Quadrature, Result
@@ -20,15 +20,13 @@ from torchmam._solvers.result import Quadrature, Result
 _SAMPLES = 8  # points of the reported path in each element
 _LOST = "it was left once it could not be the lowest path"
 
-Saddles = dict[Candidate, tuple[Tensor, int]]  # each nucleus in the chart, with its unstable directions
-
 
 class Memory(NamedTuple):
     """A converged mesh, from which a neighbouring problem needs only a few steps."""
 
     mesh: Mesh
     action: float
-    at_saddle: bool
+    saddle: Tensor | None  # where the mesh stops, in the model's variables
     softening: float
     origin: Tensor | None  # this and the rest are the chart that the mesh is in
     basis: Tensor | None
@@ -36,23 +34,24 @@ class Memory(NamedTuple):
     logs: Tensor | None
 
 
-def as_guess(land: Landscape, candidate: Candidate) -> Guess:
-    """The whole path in the model's variables, for a `land` of one member."""
-    return _guesses(land, [candidate], candidate.mesh)[0]
+def as_guess(bvp: BoundaryProblem, candidate: Candidate) -> Guess:
+    """The whole path in the model's variables, for a `bvp` of one member."""
+    return _guesses(bvp, [candidate], candidate.mesh)[0]
 
 
-def as_results(land: Landscape, group: Sequence[Candidate], saddles: Saddles) -> list[Result]:
-    """For candidates with meshes of one shape, and a `land` with a row for each."""
-    mesh, chart = concatenate([c.mesh for c in group]), land.chart
+def as_results(
+    bvp: BoundaryProblem, group: Sequence[Candidate], saddles: Mapping[Candidate, FixedPoint]
+) -> list[Result]:
+    """For candidates with meshes of one shape, and a `bvp` with a row for each."""
+    mesh, chart = concatenate([c.mesh for c in group]), bvp.chart
     z = mesh.basis.values @ mesh.coefficients
     phi, p = chart.lift(z.flatten(1, 2), mesh.momenta.flatten(1, 2))
     theta, weights = p / chart.weight, mesh.weights.flatten(1)
     actions = z.new_tensor([max(c.action, 0.0) for c in group])
-    spent = _spent(mesh, chart.energy(z, mesh.momenta)) * actions.unsqueeze(-1)
-    nuclei = chart.state(torch.stack([saddles[c][0] if c in saddles else land.start[0] for c in group]))
-    durations = [None] * len(group) if land.durations is None else land.durations.tolist()
+    spent = spent_shares(mesh, chart.energy(z, mesh.momenta)) * actions.unsqueeze(-1)
+    durations = [None] * len(group) if bvp.durations is None else bvp.durations.tolist()
     results = []
-    for row, (c, guess) in enumerate(zip(group, _guesses(land, group, mesh), strict=True)):
+    for row, (c, guess) in enumerate(zip(group, _guesses(bvp, group, mesh), strict=True)):
         assert guess.momentum is not None
         assert guess.time is not None
         frame = (
@@ -61,7 +60,7 @@ def as_results(land: Landscape, group: Sequence[Candidate], saddles: Saddles) ->
             chart.dual,
             chart.logs,
         )
-        memory = Memory(c.mesh, c.action, c.crossing is not None, c.softening, *frame)
+        memory = Memory(c.mesh, c.action, c.crossing and c.crossing.saddle.state, c.softening, *frame)
         results.append(
             Result(
                 action=actions[row],
@@ -73,8 +72,8 @@ def as_results(land: Landscape, group: Sequence[Candidate], saddles: Saddles) ->
                 cumulative_action=pad(
                     spent[row], (0, len(guess.path) - spent.shape[1]), value=max(c.action, 0)
                 ),
-                saddle=nuclei[row] if c in saddles else None,
-                unstable_directions=saddles[c][1] if c in saddles else None,
+                saddle=saddles[c].state.clone() if c in saddles else None,
+                unstable_directions=saddles[c].unstable if c in saddles and saddles[c].counted else None,
                 duration=durations[row],
                 residual=c.residual,
                 max_hamiltonian=c.max_hamiltonian,
@@ -87,24 +86,21 @@ def as_results(land: Landscape, group: Sequence[Candidate], saddles: Saddles) ->
     return results
 
 
-def _guesses(land: Landscape, group: Sequence[Candidate], mesh: Mesh) -> list[Guess]:
+def _guesses(bvp: BoundaryProblem, group: Sequence[Candidate], mesh: Mesh) -> list[Guess]:
     """Each path up to its saddle, then its free descent."""
     z, p, time = mesh.even_path(_SAMPLES), mesh.even_values(mesh.momenta, _SAMPLES), mesh.even_times(_SAMPLES)
-    descents = [
-        (c.crossing.descent, c.crossing.times) if c.crossing else (z[0, :0], time[0, :0]) for c in group
-    ]
-    lengths = [z.shape[1] + len(descent) for descent, _ in descents]
-    trails, clocks = (pad_sequence(list(parts), batch_first=True) for parts in zip(*descents, strict=True))
-    p[[c.crossing is not None for c in group], -1] = 0
-    time = torch.cat([time, time[:, -1:] + clocks], 1)
-    path, p = land.chart.lift(torch.cat([z, trails], 1), torch.cat([p, torch.zeros_like(trails)], 1))
-    path, theta = path.clamp_min(0) if land.chart.positive else path, p / land.chart.weight
-    return [
-        Guess(*(part[row, :length] for part in (path, theta, time))) for row, length in enumerate(lengths)
-    ]
+    paths, p = bvp.chart.lift(z, p)
+    paths, guesses = paths.clamp_min(0) if bvp.chart.positive else paths, []
+    for candidate, path, theta, clock in zip(group, paths, p / bvp.chart.weight, time, strict=True):
+        if candidate.crossing is not None:
+            way = candidate.crossing.descent
+            path, clock = torch.cat([path, way.path]), torch.cat([clock, clock[-1] + way.time])
+            theta = pad(theta[:-1], (0, 0, 0, 1 + len(way.path)))
+        guesses.append(Guess(path, theta, clock))
+    return guesses
 
 
-def _spent(mesh: Mesh, energy: Tensor) -> Tensor:
+def spent_shares(mesh: Mesh, energy: Tensor) -> Tensor:
     """The part of the action spent up to each reported point."""
     velocity = mesh.basis.slopes @ mesh.coefficients / mesh.durations[..., None, None]
     lagrangian = (mesh.momenta * velocity).sum(-1) - energy

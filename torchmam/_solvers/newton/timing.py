@@ -10,28 +10,28 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.derivatives import momentum_curvature
-from torchmam._solvers.newton.landscape import Landscape
-from torchmam._solvers.newton.legendre import Point, inverse_root, push, settle, time_costs
+from torchmam._solvers.newton.boundary_problem import BoundaryProblem
+from torchmam._solvers.newton.legendre import Iterate, inverse_root, push, settle, time_costs
 
 _STEPS = 12
 
 
-def retime(land: Landscape, point: Point, worthwhile: float) -> Point:
+def retime(bvp: BoundaryProblem, point: Iterate, worthwhile: float) -> Iterate:
     """One path with the durations that suit it best, or `point` if they gain less than `worthwhile`."""
     best, accuracy, most = point, point.action.new_tensor([0.1 * worthwhile]), 3.0
     for _ in range(_STEPS):
-        durations, saving = _shared(land, best, most)
+        durations, saving = _shared(bvp, best, most)
         if not saving > worthwhile:
             break
-        trial = settle(land, best.mesh._replace(durations=durations), accuracy)
+        trial = settle(bvp, best.mesh._replace(durations=durations), accuracy)
         best, most = (trial, most) if trial.action < best.action else (best, most**0.4)
     return best if best.action < point.action - worthwhile else point
 
 
-def _shared(land: Landscape, point: Point, most: float) -> tuple[Tensor, Tensor]:
+def _shared(bvp: BoundaryProblem, point: Iterate, most: float) -> tuple[Tensor, Tensor]:
     """The durations, within a factor `most`, that give every element one energy, and their likely gain."""
     basis, h = point.mesh.basis, point.durations
-    root = inverse_root(momentum_curvature(land, basis.values @ point.coefficients, point.momenta))
+    root = inverse_root(momentum_curvature(bvp, basis.values @ point.coefficients, point.momenta))
     along, flow = push(root, basis.slopes @ point.coefficients), push(root, point.by_p)
     moving, waiting = time_costs(along, flow, point.energy, basis.weights)
     own = moving / h**2 - waiting  # twice each element's energy; the common one lies among them

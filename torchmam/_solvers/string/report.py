@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.curves import running_sum
+from torchmam._dynamics.graph import Descent, FixedPoint
 from torchmam._solvers.result import Result
 from torchmam._solvers.string.action import Passage, passages
-from torchmam._solvers.string.orbit import Leg
 
 Pair = tuple[Result, Result]  # from start to end, and back
+_FLOOR = 3e-7  # the relative error from the straight pieces that join a trajectory to its fixed points
 
 
-def along(chart: Chart, legs: Sequence[Leg], curves: Sequence[Tensor]) -> Pair:
+class Leg(NamedTuple):
+    top: FixedPoint
+    descent: Descent
+    onward: bool  # whether the flow runs from the orbit's start towards its end
+
+
+def along(chart: Chart, legs: Sequence[Leg]) -> Pair:
     """Both ways along an orbit, not yet judged, for a `chart` of one member."""
-    ways = [passages(chart, curve, leg.exit.saddle.scale) for leg, curve in zip(legs, curves, strict=True)]
+    curves = [chart.coordinates(torch.cat([leg.top.state[None], leg.descent.path])) for leg in legs]
+    extent = torch.cat(curves).aminmax(dim=0)
+    scale = (extent.max - extent.min).clamp_min(1e-9 * (extent.max - extent.min).max())
+    ways = [passages(chart, _thinned(curve, scale), scale) for curve in curves]
     forward = [down if leg.onward else up for leg, (down, up) in zip(legs, ways, strict=True)]
     backward = [up if leg.onward else down for leg, (down, up) in zip(legs, ways, strict=True)]
     return _joined(chart, legs, forward), _joined(chart, legs[::-1], backward[::-1])
@@ -45,12 +57,38 @@ def unsolved(path: Tensor, message: str) -> Pair:
     return forward, backward
 
 
+def judged(result: Result, coarser: Result, tolerance: float, steps: int) -> Result:
+    """`result` with its error, from the same orbit followed less finely."""
+    action, before = result.action.item(), coarser.action.item()
+    error = abs(action - before) + _FLOOR * abs(action)
+    error = math.inf if math.isnan(error) else error
+    if action == before == math.inf:
+        error, message = 0.0, "impossible: the noise cannot push the system back along the orbit"
+    elif not math.isfinite(action):
+        error, message = math.inf, "found no momentum on part of the orbit; check that H is finite there"
+    elif error <= tolerance * abs(action):
+        message = "converged"
+    else:
+        message = f"stopped with an error of {error:.1e} in an action of {action:.6g}; loosen tolerance"
+    converged = math.isfinite(error) and error <= tolerance * abs(action)
+    return dataclasses.replace(
+        result, error_estimate=error, converged=converged, message=message, steps=steps
+    )
+
+
+def _thinned(curve: Tensor, scale: Tensor) -> Tensor:
+    """Without the points that crowd where the flow has settled."""
+    lengths = (curve.diff(dim=0) / scale).norm(dim=-1)
+    remaining = lengths.flip(0).cumsum(0).flip(0)
+    return torch.cat([curve[:-1][(lengths > 0) & (remaining > 1e-5 * remaining[0])], curve[-1:]])
+
+
 def _joined(chart: Chart, legs: Sequence[Leg], parts: Sequence[Passage]) -> Result:
     z = torch.cat([parts[0].z[:1], *(part.z[1:] for part in parts)])
     p = torch.cat([parts[0].p[:1], *(part.p[1:] for part in parts)])
     path, momentum = chart.lift(z[None], p[None])
     spent = running_sum(torch.cat([part.action for part in parts]))
-    hardest = legs[int(torch.stack([part.action.sum() for part in parts]).argmax())].exit.saddle
+    hardest = legs[int(torch.stack([part.action.sum() for part in parts]).argmax())].top
     return Result(
         action=spent[-1],
         error_estimate=math.inf,
@@ -59,7 +97,7 @@ def _joined(chart: Chart, legs: Sequence[Leg], parts: Sequence[Passage]) -> Resu
         momentum=momentum[0] / chart.weight,
         time=running_sum(torch.cat([part.time for part in parts])),
         cumulative_action=spent,
-        saddle=chart.state(hardest.point[None])[0],
+        saddle=hardest.state.clone(),
         unstable_directions=hardest.unstable,
         max_hamiltonian=torch.stack([part.energy for part in parts]).max().item(),
         solver="string",

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
-from torch import Tensor
-from torch.linalg import vector_norm
-
+from torchmam._routes.ranking import Standing, lowest, outline, same_route
+from torchmam._routes.survey import Survey
 from torchmam._solvers.gda.candidate import Candidate, ranked
 from torchmam._solvers.gda.settings import GDA
 
 _HOPELESS = 14  # times that a path may back off
-_MANY = 16  # variables, from which on a mirror image is not worth refining
+_CLOSE = 0.02  # how well coarse grids know an action
 
 
 def broken(candidate: Candidate) -> bool:
-    return candidate.reading.caution >= _HOPELESS
+    return candidate.reading.backoffs >= _HOPELESS
 
 
 def stalled(candidate: Candidate) -> bool:
@@ -31,14 +31,16 @@ def winner(candidates: Sequence[Candidate], settings: GDA, tolerance: float) -> 
     wander among them without ever settling.
     """
     order = ranked(candidates)
-    margin = order[0].action + 0.3 * tolerance * order[0].size
-    return next((c for c in order if c.trusted and c.settled(tolerance) and c.action <= margin), order[0])
+    standings = [
+        Standing(c.action if c.trusted else math.inf, c.trusted and c.settled(tolerance)) for c in order
+    ]
+    return order[lowest(standings, 0.3 * tolerance * order[0].size)]
 
 
 def total_error(best: Candidate, rivals: Sequence[Candidate], settings: GDA) -> float:
     """The path's own error, plus what it would gain by being the lowest."""
-    lowest = min((rival.action for rival in rivals if rival.trusted), default=best.action)
-    return best.error(settings.order) + max(best.action - lowest, 0.0)
+    least = min((rival.action for rival in rivals if rival.trusted), default=best.action)
+    return best.error(settings.order) + max(best.action - least, 0.0)
 
 
 def accepted(best: Candidate, rivals: Sequence[Candidate], settings: GDA, tolerance: float) -> bool:
@@ -51,7 +53,7 @@ def accepted(best: Candidate, rivals: Sequence[Candidate], settings: GDA, tolera
     )
 
 
-def survivors(candidates: Sequence[Candidate], tolerance: float) -> list[Candidate]:
+def survivors(survey: Survey, candidates: Sequence[Candidate], tolerance: float) -> list[Candidate]:
     """The distinct paths that a finer grid could still show to be the lowest."""
     order = [candidate for candidate in ranked(candidates) if not broken(candidate)]
     best = order[0]
@@ -65,25 +67,22 @@ def survivors(candidates: Sequence[Candidate], tolerance: float) -> list[Candida
             )
         else:
             hopeful = candidate.action - best.action <= 3 * (_doubt(candidate) + _doubt(best))
-        if (hopeful or candidate is best) and not any(same_climb(candidate, other) for other in kept):
+        if (hopeful or candidate is best) and not any(same_climb(survey, candidate, other) for other in kept):
             kept.append(candidate)
     return kept
 
 
-def same_climb(a: Candidate, b: Candidate) -> bool:
-    """Whether two paths spend the same action in the same place. What follows the climb is free."""
-    if not (a.trusted and b.trusted) or abs(a.action - b.action) > 0.02 * a.size:
+def same_climb(survey: Survey, a: Candidate, b: Candidate) -> bool:
+    """Whether two paths spend the same action in the same place."""
+    if not (a.trusted and b.trusted):
         return False
-    if a.phi.shape[-1] >= _MANY and abs(a.action - b.action) < 1e-7 * a.size:
-        return True
-    extent = vector_norm(a.phi - a.phi[0], dim=-1).max()
-    return bool(vector_norm(_centre(a) - _centre(b)) < 0.005 * extent)
-
-
-def _centre(candidate: Candidate) -> Tensor:
-    assert candidate.integral is not None
-    weights = candidate.integral.action.abs() + 1e-300
-    return weights @ candidate.integral.phi / weights.sum()
+    outlines = []
+    for c in (a, b):
+        assert c.integral is not None
+        outlines.append(
+            outline(survey, c.owner, c.integral.phi, c.integral.dt.cumsum(0), c.integral.action.cumsum(0))
+        )
+    return same_route(survey, outlines, (a.action, b.action), _CLOSE)
 
 
 def _doubt(candidate: Candidate) -> float:

@@ -1,4 +1,4 @@
-"""Fixed points of the noiseless flow: polishing them, and the fluctuations around them."""
+"""The linear theory at a fixed point: its growing modes, and the fluctuations around it."""
 
 from __future__ import annotations
 
@@ -6,9 +6,6 @@ import math
 
 import torch
 from torch import Tensor
-
-from torchmam._dynamics.derivatives import drift_and_jacobian
-from torchmam._dynamics.system import System
 
 
 def newton_step(jacobian: Tensor, drift: Tensor, rate: Tensor) -> Tensor:
@@ -20,30 +17,6 @@ def newton_step(jacobian: Tensor, drift: Tensor, rate: Tensor) -> Tensor:
     eye = torch.eye(drift.shape[-1], dtype=drift.dtype, device=drift.device)
     shifted = torch.complex(jacobian, (1e-7 * rate)[..., None, None] * eye.expand_as(jacobian))
     return -torch.linalg.solve_ex(shifted, drift.unsqueeze(-1).to(shifted.dtype))[0].real.squeeze(-1)
-
-
-def polish(
-    system: System, phi: Tensor, scale: Tensor, *, rate: Tensor | None = None, iterations: int = 30
-) -> tuple[Tensor, Tensor]:
-    """Newton's method on the drift from `phi (B, ..., n)`. Returns the points, and which converged.
-
-    `scale` broadcasts to `phi` and is the distance over which the drift changes: no step exceeds a
-    quarter of it. `rate` broadcasts to `(B, ...)` and is a slow rate of the system. Conservation laws
-    should be removed first, with a `Chart`.
-    """
-    for _ in range(iterations):
-        drift, jacobian = drift_and_jacobian(system, phi)
-        if rate is None:
-            rate = _typical_rate(jacobian)
-        step = newton_step(jacobian, drift, rate.expand(phi.shape[:-1]))
-        size = (step / scale).abs().amax(-1)
-        phi = phi + torch.nan_to_num(step * (0.25 / size).clamp_max(1).unsqueeze(-1), 0.0, 0.0, 0.0)
-        if not (size > 1e-7).any():  # convergence is quadratic, so that last step reached rounding error
-            break
-    assert rate is not None
-    # A drift along a neutral mode gives no step, so the drift itself must vanish too.
-    floor = 1e-6 * rate.unsqueeze(-1) * scale + 1e-6 * (jacobian.abs() * scale.unsqueeze(-2)).sum(-1)
-    return phi, (size < 1e-4) & (drift.abs() <= floor).all(-1)
 
 
 def spectrum(jacobian: Tensor) -> Tensor:
@@ -90,9 +63,3 @@ def covariance(jacobian: Tensor, noise: Tensor, eigenvalues: Tensor) -> Tensor:
         total = total + cayley @ total @ cayley.mT
         cayley = cayley @ cayley
     return 0.5 * (total + total.mT)
-
-
-def _typical_rate(jacobian: Tensor) -> Tensor:
-    """A rate that does not depend on the units of the variables, and needs no eigenvalues."""
-    rate = (jacobian * jacobian.mT).abs().sum(-1).mean(-1).sqrt()
-    return 1e-3 * rate.nan_to_num(1.0).clamp_min(1e-30)

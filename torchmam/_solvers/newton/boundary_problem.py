@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.fixed_points import covariance, newton_step, slow_rate, spectrum, unstable_count
+from torchmam._dynamics.scales import expected_moves
+from torchmam._dynamics.stability import covariance, newton_step, slow_rate, spectrum, unstable_count
 from torchmam._dynamics.system import System
 from torchmam._solvers.newton.mesh import norms
-from torchmam._solvers.problem import Problem
 
-_NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly
-_GRIP = 1e4
+NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly
+_GAUGE_PENALTY = 1e4
 _DEGENERATE = 1e-3  # noise this much weaker than the fluctuations that it sustains is softened
 
 
-class Landscape(System):
+class BoundaryProblem(System):
     """A charted system with its ends. Every tensor attribute has one row for each member.
 
     Attributes:
@@ -32,13 +32,13 @@ class Landscape(System):
         reach: `(B,)`, the squared length of a path in `metric`; also a first guess at twice the action.
         floor: `(B,)`, an action so small that its error need not be relative.
         slow_ends: `(B, 2)`, whether each end is at or near a fixed point.
-        fixed_start, fixed_end: those fixed points.
-        end_instability: `(B,)`, the number of unstable directions of `fixed_end`, or 0 if there is none.
+        fixed_start: that fixed point.
+        end_attracts: `(B,)`, whether the time is free and the flow ends at or near the end.
         start_offset, end_offset: `(B,)`, the action that separates each end from its fixed point.
         degenerate: `(B,)`, whether the noise leaves some direction alone.
         softening: `(B,)`, how much noise is added in every direction, so that a Lagrangian exists.
         shortfall: what lies between `end` and the problem's end, in the model's variables.
-        grip: `(B,)`, the penalty on a node's motion along the path, which would change next to nothing.
+        gauge_penalty: `(B,)`, the penalty on a node's motion along the path, which would change next to nothing.
     """
 
     def __init__(self, chart: Chart, start: Tensor, end: Tensor, durations: Tensor | None) -> None:
@@ -63,9 +63,8 @@ class Landscape(System):
         offset = newton_step(jacobian[:, :2], drift, self.rate.unsqueeze(-1).expand(-1, 2))
         residue = (jacobian[:, :2] @ offset.unsqueeze(-1)).squeeze(-1) + drift
         distance = (offset.abs() + residue.abs() / self.rate[:, None, None]) / self.scale.unsqueeze(1)
-        self.slow_ends = distance.amax(-1) < _NEAR
-        self.fixed_end = end + offset[:, 1]
-        self.end_instability = unstable_count(eigenvalues[:, 1]) * self.slow_ends[:, 1]
+        self.slow_ends = distance.amax(-1) < NEAR
+        self.end_attracts = self.slow_ends[:, 1] & (unstable_count(eigenvalues[:, 1]) == 0) & self.geometric
         self.fixed_start = start + offset[:, 0]
         precision = _inverse(_filled(spread.flatten(0, 1), self.spread.repeat_interleave(2, 0)))
         gaps = 0.5 * norms(offset.flatten(0, 1).unsqueeze(1), precision) ** 2
@@ -77,16 +76,13 @@ class Landscape(System):
         self.degenerate = (torch.linalg.cholesky_ex(noise - floor)[1] > 0).all(1)
         self.softening: Tensor | None = None
         self.shortfall: Tensor | None = None
-        self.grip = torch.full_like(self.rate, _GRIP)
+        self.gauge_penalty = torch.full_like(self.rate, _GAUGE_PENALTY)
 
     def _set_scales(self, spread: Tensor, moves: Tensor) -> None:
-        variance, move = spread.diagonal(dim1=-2, dim2=-1), moves.abs().amax(1)
-        deviations = torch.where(variance > 0, move / variance.sqrt(), 0).amax(-1, keepdim=True)
-        deviations = torch.where(deviations > 0, deviations, 1)
-        fallback = torch.where(move > 0, move, move.amax(-1, keepdim=True).clamp_min(1e-100)) / deviations
-        self.spread = _filled(spread, torch.diag_embed(fallback**2))
+        deviation = spread.diagonal(dim1=-2, dim2=-1).sqrt().nan_to_num(0.0)
+        self.scale, deviations = expected_moves(moves.abs().amax(1), deviation)
+        self.spread = _filled(spread, torch.diag_embed((self.scale / deviations) ** 2))
         self.metric = self.precision = _inverse(self.spread)
-        self.scale = self.spread.diagonal(dim1=-2, dim2=-1).sqrt() * deviations
         self.reach = norms(moves, self.metric).amax(1).clamp_min(1e-100) ** 2
         self.floor = 1e-6 * torch.minimum(deviations.squeeze(-1) ** 2, self.reach)
         if self.chart.logs is not None:
@@ -94,7 +90,7 @@ class Landscape(System):
             self.scale = torch.where(self.chart.logs > 0, 2.0, self.scale)
             self.metric = self.metric + torch.diag_embed(1e-3 * self.reach.unsqueeze(-1) * self.chart.logs)
 
-    def select(self, members: Sequence[int]) -> Landscape:
+    def select(self, members: Sequence[int]) -> BoundaryProblem:
         if list(members) == list(range(len(self.start))):
             return self
         chosen = copy.copy(self)
@@ -103,12 +99,12 @@ class Landscape(System):
         chosen.chart = self.chart.select(members)
         return chosen
 
-    def softened(self, amounts: Sequence[float], loose: Sequence[bool]) -> Landscape:
+    def softened(self, amounts: Sequence[float], loose: Sequence[bool]) -> BoundaryProblem:
         """The same, with `amounts` of noise added, and with the nodes of `loose` members free to slide."""
         twin = copy.copy(self)
         twin.softening = self.start.new_tensor(amounts) if any(amounts) else None
         if any(loose):
-            twin.grip = self.start.new_tensor([1.0 if free else _GRIP for free in loose])
+            twin.gauge_penalty = self.start.new_tensor([1.0 if free else _GAUGE_PENALTY for free in loose])
         return twin
 
     def energy(self, phi: Tensor, p: Tensor) -> Tensor:
@@ -130,33 +126,25 @@ class Landscape(System):
         return (self.chart.state(z) >= 0).flatten(1).all(1)
 
 
-def landscape_for(
-    problems: Sequence[Problem], tolerance: float, reduced: Callable[[System, Tensor], Chart] | None = None
-) -> Landscape:
-    """The problems in the coordinates that suit them, or in those that `reduced(system, ends)` gives."""
-    ends = torch.stack([torch.stack([problem.start, problem.end]) for problem in problems]).detach()
-    system = System([problem.model for problem in problems], ends)
-    durations = None if problems[0].duration is None else ends.new_tensor([p.duration for p in problems])
+def posed(
+    system: System, ends: Tensor, durations: Tensor | None, tolerance: float, chart: Chart | None = None
+) -> BoundaryProblem:
+    """The problems with `ends (B, 2, n)`, in `chart` or else in the coordinates that suit them."""
 
-    def charted(ends: Tensor) -> Landscape:
-        chart = reduced(system, ends) if reduced else chart_for(system, ends, system.model._conserved())
-        start, end = chart.coordinates(ends).unbind(1)
-        return Landscape(chart, start, end, durations)
+    def charted(ends: Tensor) -> BoundaryProblem:
+        own = chart or chart_for(system, ends)
+        start, end = own.coordinates(ends).unbind(1)
+        return BoundaryProblem(own, start, end, durations)
 
-    land, (start, end) = charted(ends), ends.unbind(1)
-    if not system.positive:
-        return land
+    bvp, (start, end) = charted(ends), ends.unbind(1)
     # A polynomial on its way to zero dips below it. In logarithms none can, so the path stops just short.
     # An end that attracts needs no such care, since the flow leads there.
-    attracts = land.slow_ends[:, 1] & (land.end_instability == 0) & land.geometric
-    dying = ((end == 0) & (start > 0)).any(-1) & ~attracts
-    if not dying.any():
-        return land
+    dying = ((end == 0) & (start > 0)).any(-1) & ~bvp.end_attracts
+    if not (system.positive and dying.any()):
+        return bvp
     short = torch.lerp(end, start, 1e-4 * tolerance * dying.unsqueeze(-1).to(end))
     lifted = charted(torch.stack([start, short], 1))
-    lifted.shortfall = end - short
-    lifted.end_instability = land.end_instability
-    lifted.fixed_end = torch.where(dying.unsqueeze(-1), lifted.end, lifted.fixed_end)
+    lifted.shortfall, lifted.end_attracts = end - short, bvp.end_attracts
     return lifted
 
 

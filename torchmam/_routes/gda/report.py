@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchmam._dynamics.curves import fractions, running_sum
-from torchmam._dynamics.system import System
+from torchmam._routes.gda.entry import is_symmetric
+from torchmam._routes.gda.verdict import accepted, broken, same_climb, stalled, total_error, winner
+from torchmam._routes.survey import Survey
 from torchmam._solvers.gda.candidate import Candidate, ranked
-from torchmam._solvers.gda.entry import is_symmetric
-from torchmam._solvers.gda.saddle import find_saddle
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.gda.verdict import accepted, broken, same_climb, stalled, total_error, winner
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Quadrature, Result
 
@@ -19,7 +18,7 @@ from torchmam._solvers.result import Quadrature, Result
 def report(
     running: Sequence[Candidate],
     parked: Sequence[Candidate],
-    problem: Problem,
+    survey: Survey,
     settings: GDA,
     tolerance: float,
     steps: int,
@@ -27,6 +26,7 @@ def report(
 ) -> Result:
     """The result of one problem, from the paths on its last grid and those left on coarser ones."""
     best = winner(running, settings, tolerance)
+    problem = survey.problems[best.owner]
     others = [candidate for candidate in (*running, *parked) if candidate is not best]
     symmetric = is_symmetric(best.phi, problem)
     fault = _fault(best, running, settings, tolerance, exhausted)
@@ -38,14 +38,16 @@ def report(
         message += ', but starts="straight" did not test whether this symmetric path is a minimum'
     result = _result(best, total_error(best, running, settings), problem, fault is None, message, steps)
     minima = []
-    for other in _other_minima(best, others, problem, tolerance):
+    for other in _other_minima(best, others, survey, tolerance):
         good = accepted(other, [other], settings, tolerance)
         note = "converged" if good else "not refined to the tolerance, since it is not the lowest path"
         minima.append(_result(other, other.error(settings.order), problem, good, note, steps))
     if problem.duration is None and best.trusted:
-        system = System([problem.model], best.phi)
-        saddle, unstable = find_saddle(system, best.phi, best.p, result.cumulative_action)
-        result = replace(result, saddle=saddle, unstable_directions=unstable)
+        spent = result.cumulative_action.cummax(0)[0] / result.action.clamp_min(1e-300)
+        (saddle,) = survey.nuclei([best.owner], result.path[None], result.time[None], spent[None])
+        if saddle is not None:
+            count = saddle.unstable if saddle.counted else None
+            result = replace(result, saddle=saddle.state.clone(), unstable_directions=count)
     return replace(result, local_minima=tuple(minima))
 
 
@@ -78,13 +80,15 @@ def _fault(
 
 
 def _other_minima(
-    best: Candidate, others: Sequence[Candidate], problem: Problem, tolerance: float
+    best: Candidate, others: Sequence[Candidate], survey: Survey, tolerance: float
 ) -> list[Candidate]:
     """Distinct settled paths. A symmetric one is left out, since nothing shows it to be a minimum."""
-    found = [best]
+    found, problem = [best], survey.problems[best.owner]
     for other in ranked(others):
         settled = other.trusted and other.settled(tolerance) and not is_symmetric(other.phi, problem)
-        if settled and not any(same_climb(other, past) for known in found for past in known.lineage()):
+        if settled and not any(
+            same_climb(survey, other, past) for known in found for past in known.lineage()
+        ):
             found.append(other)
     return found[1:]
 

@@ -1,4 +1,4 @@
-"""First paths. A symmetric start stays symmetric, so a straight one comes with bent ones."""
+"""Straight first paths. A symmetric one stays symmetric, so it comes with bent ones."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.fixed_points import covariance, spectrum
 from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.stability import covariance, spectrum
 from torchmam._dynamics.system import System
 from torchmam.models._grid import Grid
 
@@ -21,18 +21,18 @@ def cold_starts(system: System, start: Tensor, end: Tensor, points: int) -> Tens
     """`(B, K, points, n)` paths from `start (B, n)` to `end`; the first of each member is straight."""
     s = fractions(points, start).unsqueeze(-1)
     straight = torch.lerp(start.unsqueeze(1), end.unsqueeze(1), s).unsqueeze(1)
-    conserved = system.model._conserved()
+    conserved = system.laws
     if start.shape[-1] - (0 if conserved is None else len(conserved)) <= 1:
         return straight
     if system.grid is not None and system.grid.cells > 1:
-        bends = _nuclei(system.grid, s, end - start)
+        bends = _waves(system.grid, s, end - start)
     elif system.positive and conserved is None:
         bends = _staggered(s, end - start)
     else:
         across = _across(system, start, end)[:, None, None] * torch.sin(math.pi * s)
         bends = torch.cat([across, -across], 1)
-    if conserved is not None and len(conserved):
-        bends = _keep_totals(bends, conserved.to(start), straight if system.positive else None)
+    if conserved is not None:
+        bends = _keep_totals(bends, conserved, straight if system.positive else None)
     if system.positive:
         room = torch.where(bends < 0, 0.98 * straight / -bends, 1.0)[..., 1:-1, :]
         bends = bends * room.amin((-1, -2), keepdim=True).clamp(0, 1)
@@ -46,7 +46,7 @@ def _lead(s: Tensor, head_start: Tensor) -> Tensor:
     return s / (s + (1 - s) * torch.exp(-head_start)) - s
 
 
-def _nuclei(grid: Grid, s: Tensor, chord: Tensor) -> Tensor:
+def _waves(grid: Grid, s: Tensor, chord: Tensor) -> Tensor:
     """The middle of the box, or a wall, switches first."""
     waves = []
     for axis, x in enumerate(grid.coordinates(chord)):

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 
 import torch
 
+from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate, best_actions
-from torchmam._solvers.newton.landscape import Landscape
-from torchmam._solvers.newton.legendre import settle
-from torchmam._solvers.newton.mesh import Mesh, concatenate
+from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.minimise import Outcome, Status, minimise
 from torchmam._solvers.newton.report import as_guess
 from torchmam._solvers.newton.settings import Newton
@@ -25,36 +25,31 @@ def element_bytes(variables: int, degree: int) -> float:
     return 8.0 * variables**2 * (degree + 1) * (4 * (degree + 1) + 8)
 
 
-class Run:
+class Workspace:
     """One solve of a batch of problems."""
 
     def __init__(
-        self, land: Landscape, settings: Newton, tolerance: float, callback: Callback | None
+        self, bvp: BoundaryProblem, settings: Newton, tolerance: float, callback: Callback | None
     ) -> None:
-        self.land, self.settings, self.tolerance, self.callback = land, settings, tolerance, callback
+        self.bvp, self.settings, self.tolerance, self.callback = bvp, settings, tolerance, callback
         self.candidates: list[Candidate] = []
-        self.steps = [0] * len(land.start)
-        self.floor: list[float] = land.floor.tolist()
-        self.slow_ends: list[list[bool]] = (land.slow_ends & land.geometric).tolist()
-        self.winding: list[bool] = winds(land, 0.3).tolist()
-        self.softening = [SOFTENING * degenerate for degenerate in land.degenerate.tolist()]  # to begin with
-        self.variables = land.start.shape[-1]
+        self.seen: list[Candidate] = []  # every path as it was after each round: bounds on the action
+        self.steps = [0] * len(bvp.start)
+        self.floor: list[float] = bvp.floor.tolist()
+        self.slow_ends: list[list[bool]] = (bvp.slow_ends & bvp.geometric).tolist()
+        self.winding: list[bool] = winds(bvp, 0.3).tolist()
+        self.softening = [SOFTENING * degenerate for degenerate in bvp.degenerate.tolist()]  # to begin with
+        self.variables = bvp.start.shape[-1]
 
-    def landscape(self, group: Sequence[Candidate]) -> Landscape:
+    def rows(self, group: Sequence[Candidate]) -> BoundaryProblem:
         """With one row for each candidate."""
-        return self.land.select([c.owner for c in group]).softened(
+        return self.bvp.select([c.owner for c in group]).softened(
             [c.softening for c in group], [c.loose for c in group]
         )
 
     def target(self, candidate: Candidate, tolerance: float | None = None) -> float:
         """The absolute error allowed. An action that vanishes has no relative error, hence the floor."""
         return (tolerance or self.tolerance) * max(candidate.action, self.floor[candidate.owner])
-
-    def attracting(self) -> list[bool]:
-        """For each problem, whether its end is a stable state, as far as the tolerance can tell."""
-        land = self.land
-        near = land.slow_ends[:, 1] & (land.end_offset < 1e3 * self.tolerance * land.floor)
-        return (near & (land.end_instability == 0) & land.geometric).tolist()
 
     def slow_ends_of(self, candidate: Candidate) -> tuple[bool, bool]:
         """Whether each end of its mesh is at a fixed point."""
@@ -66,14 +61,6 @@ class Run:
 
     def drop(self, group: Sequence[Candidate]) -> None:
         self.candidates = [c for c in self.candidates if c not in group]
-
-    def measure(self, group: Sequence[Candidate]) -> None:
-        """Find the action of each candidate as it stands, roughly."""
-        if group:
-            land = self.landscape(group)
-            point = settle(land, concatenate([c.mesh for c in group]), 10 * land.floor)
-            for candidate, action in zip(group, point.action.tolist(), strict=True):
-                candidate.action = action if math.isfinite(action) else candidate.action
 
     def relax(
         self, stage: str, group: Sequence[Candidate], mesh: Mesh, tolerances: Sequence[float], steps: int
@@ -107,17 +94,18 @@ class Run:
         steps = max(1, min(steps, self.settings.max_steps - min(self.steps[c.owner] for c in group)))
         damping = like.new_tensor([c.damping for c in group])
         outcomes = minimise(
-            self.landscape(group), mesh, like.new_tensor(tolerances), damping, steps, ceiling=ceiling
+            self.rows(group), mesh, like.new_tensor(tolerances), damping, steps, ceiling=ceiling
         )
         for candidate, outcome in zip(group, outcomes, strict=True):
             point = outcome.point
-            energy = point.energy if self.land.geometric else point.energy - point.energy.mean()
+            energy = point.energy if self.bvp.geometric else point.energy - point.energy.mean()
             candidate.action, candidate.max_hamiltonian = torch.stack(
                 [point.action[0], energy.abs().max()]
             ).tolist()
             candidate.mesh, candidate.damping = point.mesh, min(outcome.damping, 1e3)
             candidate.relaxed = outcome.status == Status.MINIMUM
             candidate.residual = math.sqrt(abs(outcome.gain) * self.tolerance / self.target(candidate))
+            self.seen.append(copy.copy(candidate))
         return outcomes
 
     def ranked(self) -> list[list[Candidate]]:
@@ -133,7 +121,7 @@ class Run:
         table = self.ranked()
 
         def snapshot() -> list[list[Guess]]:
-            return [[as_guess(self.land.select([c.owner]), c) for c in rivals] for rivals in table]
+            return [[as_guess(self.bvp.select([c.owner]), c) for c in rivals] for rivals in table]
 
         best = [rivals[0] for rivals in table]
         self.callback(

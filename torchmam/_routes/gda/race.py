@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from torchmam._routes.gda.entry import enter, ladder
+from torchmam._routes.gda.report import report
+from torchmam._routes.gda.verdict import accepted, broken, stalled, survivors, winner
+from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.gda.candidate import Candidate, begin, check, ranked
-from torchmam._solvers.gda.entry import enter, ladder
 from torchmam._solvers.gda.relaxation import WINDOW
-from torchmam._solvers.gda.report import report
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.gda.verdict import accepted, broken, stalled, survivors, winner
-from torchmam._solvers.problem import Callback, Problem, Progress
+from torchmam._solvers.problem import Callback, Progress
 from torchmam._solvers.result import Result
 
 _ROUND = 10 * WINDOW  # steps after which the iteration is tuned again to where the paths have gone
@@ -29,25 +30,31 @@ class _Race:
 
 
 def solve(
-    problems: Sequence[Problem], settings: GDA, tolerance: float, callback: Callback | None = None
+    survey: Survey, paths: Sequence[FirstPath], settings: GDA, tolerance: float, callback: Callback | None
 ) -> list[Result]:
-    """Solve a batch of problems of one size, all geometric or all of finite duration."""
-    run = _Run(problems, settings, tolerance, callback)
-    for level in range(len(run.grids)):
-        run.visit(level)
+    """The lowest of the minima that the paths lead to, for each problem."""
+    races = _Races(survey, paths, settings, tolerance, callback)
+    for level in range(len(races.grids)):
+        races.visit(level)
     return [
-        report(race.running, race.parked, problem, settings, tolerance, race.steps, run.exhausted)
-        for race, problem in zip(run.races, problems, strict=True)
+        report(race.running, race.parked, survey, settings, tolerance, race.steps, races.exhausted)
+        for race in races.races
     ]
 
 
-class _Run:
+class _Races:
     def __init__(
-        self, problems: Sequence[Problem], settings: GDA, tolerance: float, callback: Callback | None
+        self,
+        survey: Survey,
+        paths: Sequence[FirstPath],
+        settings: GDA,
+        tolerance: float,
+        callback: Callback | None,
     ):
-        self.problems, self.settings, self.tolerance, self.callback = problems, settings, tolerance, callback
-        self.grids = ladder(settings, len(problems[0].start))
-        self.races = [self._open(owner, problem) for owner, problem in enumerate(problems)]
+        self.survey, self.problems = survey, survey.problems
+        self.settings, self.tolerance, self.callback = settings, tolerance, callback
+        self.grids = ladder(settings, survey.system.width)
+        self.races = [self._open(owner, paths) for owner in range(len(self.problems))]
         self.steps = 0
 
     @property
@@ -71,13 +78,13 @@ class _Run:
             hopeless = all(map(broken, race.running)) or (self.settings.points is None and stalled(best))
             race.over = done or last or self.exhausted or hopeless
             if not race.over:
-                kept = survivors(race.running, self.tolerance)
+                kept = survivors(self.survey, race.running, self.tolerance)
                 race.parked += [candidate for candidate in race.running if candidate not in kept]
                 race.running = [candidate.refined(self.grids[level + 1]) for candidate in kept]
 
-    def _open(self, owner: int, problem: Problem) -> _Race:
+    def _open(self, owner: int, paths: Sequence[FirstPath]) -> _Race:
         """A race at its start, or where a snapshot left it. Finished grids are only measured, by one step."""
-        entered = enter(owner, problem, self.grids, self.settings)
+        entered = enter(self.survey, owner, [p for p in paths if p.owner == owner], self.grids, self.settings)
         for points in self.grids:
             group = [past for candidate in entered for past in candidate.lineage() if len(past.phi) == points]
             if group and any(candidate.coarser for candidate in entered):
@@ -97,7 +104,8 @@ class _Run:
             if not batch:
                 return
             relaxation, begun = begin(batch, self.problems, self.settings), self.steps
-            # Tuning shakes a path, so rounds grow. The first is short: a start has no momentum to tune to.
+            # Fitting the frame anew disturbs a path, so later rounds are longer. The first is short, since a
+            # first path has no momentum for the frame to fit.
             cold = any(candidate.integral is None and candidate.coarser is None for candidate in batch)
             length = WINDOW if cold else min(max(_ROUND, 2 * (begun - first)), 10 * _ROUND)
             while not self.exhausted and self.steps - begun < length:

@@ -10,14 +10,13 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchmam._dynamics.curves import arclength, fractions, interpolate, move_ends
-from torchmam._dynamics.system import System
+from torchmam._routes.lines import cold_starts
+from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.gda.candidate import Candidate
 from torchmam._solvers.gda.descent import has_fronts
 from torchmam._solvers.gda.grading import graded_nodes, too_coarse
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.gda.sharpen import sharpened
 from torchmam._solvers.problem import Guess, Problem
-from torchmam._solvers.starts import cold_starts
 
 _COARSEST = 32
 _MOST_CELLS = 4096
@@ -38,24 +37,23 @@ def ladder(settings: GDA, width: int) -> list[int]:
     return [count + 1 for count in cells]
 
 
-def enter(owner: int, problem: Problem, grids: Sequence[int], settings: GDA) -> list[Candidate]:
-    """The first paths of a problem. Those of a snapshot come back on their grids, with their pasts."""
+def enter(
+    survey: Survey, owner: int, paths: Sequence[FirstPath], grids: Sequence[int], settings: GDA
+) -> list[Candidate]:
+    """The first paths of a problem on a grid. Those of a snapshot keep their grids and their coarser forms."""
+    problem = survey.problems[owner]
     resumed = _resumed(owner, problem, grids)
     if any(candidate.coarser for candidate in resumed):
         return resumed
     fronts = has_fronts(problem.model._grid) and problem.duration is None and settings.precondition
     choices = grids[: max(1, len(grids) - 2) if fronts else 1]  # two finer grids must be left
-    guesses = list(problem.guesses)
+    guesses = [path.guess for path in paths]
     # A symmetric guess would stay symmetric, and could pass for a minimum where it is only stationary.
-    if problem.explore or all(is_symmetric(_resample(g, problem, grids[0])[0], problem) for g in guesses):
-        start, end = problem.start.detach(), problem.end.detach()
-        system = System([problem.model], start)
-        straight, *bent = cold_starts(system, start[None], end[None], grids[0])[0]
-        if settings.starts == "straight":
-            paths = [straight] if problem.explore or not guesses else []
-        else:
-            paths = [straight, *(sharpened(system, torch.stack(bent), choices) if fronts and bent else bent)]
-        guesses += [Guess(path) for path in paths]
+    if all(is_symmetric(_resample(g, problem, grids[0])[0], problem) for g in guesses):
+        straight, *bent = cold_starts(survey.system.select([owner]), *survey.ends[owner, :, None], grids[0])[
+            0
+        ]
+        guesses += map(Guess, bent if settings.starts == "all" else [] if guesses else [straight])
     for points in choices:
         firsts = [_resample(guess, problem, points) for guess in guesses]
         if points == choices[-1] or not too_coarse(torch.stack([phi for phi, _ in firsts])):

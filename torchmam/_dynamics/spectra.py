@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.derivatives import curvature
+from torchmam._dynamics.modes import Axes, Basis, Coordinates, Cosine, Fourier
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
-from torchmam._solvers.gda.modes import Axes, Basis, Coordinates, Cosine, Fourier
 from torchmam.models._grid import Grid
 
 _DENSE = 128  # the most variables off a grid that get a basis of their own

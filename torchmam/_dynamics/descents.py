@@ -1,0 +1,114 @@
+"""The edges of the graph: where the flow leads from each side of a saddle."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmam._dynamics.flow import follow_flow
+from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, locate, totals_of
+from torchmam._dynamics.roots import with_totals
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.system import System
+
+_OFFSET = 0.03  # where a descent begins and ends, as a part of the way to the nearest other fixed point
+_TAIL = 3.0  # relaxation times that stand in for the endless stretch at each end
+
+
+def connect(
+    system: System, graphs: Sequence[FlowGraph], scales: Scales, saddles: Sequence[tuple[int, FixedPoint]]
+) -> None:
+    """Give their descents to those of the saddles, each with its member, that have none yet."""
+    members = {point: member for member, point in saddles if point.descents is None and point.unstable}
+    if members:
+        found = descend(system, graphs, scales, [(member, point) for point, member in members.items()])
+        for point, descents in zip(members, found, strict=True):
+            point.descents = descents
+
+
+def descend(
+    system: System,
+    graphs: Sequence[FlowGraph],
+    scales: Scales,
+    saddles: Sequence[tuple[int, FixedPoint]],
+    *,
+    offset: float = _OFFSET,
+    tolerance: float = 2e-3,
+    max_steps: int = 1000,
+) -> list[tuple[Descent, ...]]:
+    """Follow the flow from both sides of each saddle. An attractor that it finds is added to the graph."""
+    members, points = (list(column) for column in zip(*saddles, strict=True))
+    system, scales, graphs = system.select(members), scales.select(members), [graphs[m] for m in members]
+    tops = torch.stack([point.state for point in points]).unsqueeze(1)
+    attractors = [[p for p in graph.points if p.stable] for graph in graphs]
+    known = _padded([graph.states() for graph in graphs], tops)
+    goals = _padded([g.states(some) for g, some in zip(graphs, attractors, strict=True)], tops)
+    real = [[index < len(some) for index in range(goals.shape[1])] for some in attractors]
+    radius = (offset * scales.clearance(goals, known) * tops.new_tensor(real)).unsqueeze(1)
+    room = scales.clearance(tops, known)
+    sides = _sides(system, points, scales, offset * room)
+    growth = torch.stack([point.eigenvalues[0].real for point in points]).unsqueeze(-1)
+
+    def arrived(x: Tensor) -> Tensor:
+        return (scales.distances(x, goals) < radius).any(-1)
+
+    trails, times = follow_flow(
+        system,
+        sides,
+        scales,
+        (0.5 / growth).expand(-1, 2),
+        arrived=arrived,
+        tolerance=tolerance,
+        max_steps=max_steps,
+    )
+    if scales.floor is not None:  # steps in logarithms keep the totals only roughly
+        trails = with_totals(system, trails.flatten(1, 2), totals_of(graphs)).view_as(trails)
+    last, times = trails[:, :, -1], times + _TAIL / growth.unsqueeze(-1)
+    nearest, reached = (scales.distances(last, goals) - radius).argmin(-1).tolist(), arrived(last).tolist()
+    polished: Sequence[Sequence[FixedPoint | None]] = [[None, None]] * len(points)
+    if not all(map(all, reached)):
+        polished = locate(system, graphs, last, scales, steps=30, within=0.1)
+    found = []
+    for row, saddle in enumerate(points):
+        targets = [attractors[row][nearest[row][s]] if reached[row][s] else polished[row][s] for s in (0, 1)]
+        targets = [None if target is saddle else target for target in targets]
+        found.append(tuple(map(_descent, trails[row], times[row], targets)))
+    return found
+
+
+def _sides(system: System, saddles: Sequence[FixedPoint], scales: Scales, offset: Tensor) -> Tensor:
+    """`(B, 2, n)`: where the descents begin."""
+    tops = torch.stack([point.state for point in saddles]).unsqueeze(1)
+    unit = scales.span if scales.floor is None else scales.span * (tops + scales.floor)
+    ways = []
+    for point, own, marks in zip(saddles, unit[:, 0], scales.marks, strict=True):
+        way = point.directions[0] / own
+        if point.unstable > 1:  # the part of the chord that grows keeps any symmetry of the problem
+            axes = torch.linalg.qr((point.directions / own).mT)[0]
+            way = axes @ (axes.mT @ ((marks[-1] - marks[0]) / own)) + 1e-9 * way / way.abs().max()
+        ways.append(own * way / way.abs().max())
+    way = torch.stack(ways).unsqueeze(1) * offset.unsqueeze(-1)
+    sides = torch.cat([tops + way, tops - way], 1)
+    if not system.positive:
+        return sides
+    outside = (sides < -1e-11 * unit).any(-1, keepdim=True)  # as one side of a saddle on the boundary is
+    return torch.where(outside, sides.flip(1), sides).clamp_min(0)
+
+
+def _descent(trail: Tensor, time: Tensor, target: FixedPoint | None) -> Descent:
+    moved = torch.diff(time, prepend=0 * time[:1]) > 0
+    trail, time = trail[moved], time[moved]
+    if target is None:
+        return Descent(trail, time, None)
+    ending = time[-1:] + _TAIL / target.slow_rate
+    return Descent(torch.cat([trail, target.state[None]]), torch.cat([time, ending]), target)
+
+
+def _padded(rows: Sequence[Tensor], filler: Tensor) -> Tensor:
+    """`(B, K, n)` from rows of any length, filled up with `filler (B, 1, n)`."""
+    most = max(1, *map(len, rows))
+    return torch.stack(
+        [torch.cat([row, fill.expand(most - len(row), -1)]) for row, fill in zip(rows, filler, strict=True)]
+    )

@@ -1,0 +1,210 @@
+"""The graph of attractors and saddles. Each model has one, which every solver and analysis adds to.
+
+Functions take one graph for each member of a batch, so that a scan shares their overhead.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmam._dynamics.davidson import leading_modes
+from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.stability import is_stable, slow_rate, spectrum, unstable_count
+from torchmam._dynamics.system import System
+from torchmam.models._base import Model
+
+
+class Descent(NamedTuple):
+    """The flow from one side of a saddle. It ends on its `target`, if it has one."""
+
+    path: Tensor  # (K, n), after the saddle
+    time: Tensor  # (K,), since the saddle; the endless stretch at each end has a finite stand-in
+    target: FixedPoint | None
+
+
+class Crossing(NamedTuple):
+    """A path's last saddle, with the free descent from it to the end."""
+
+    saddle: FixedPoint
+    descent: Descent
+
+
+@dataclass(eq=False)
+class FixedPoint:
+    """A vertex of the graph."""
+
+    state: Tensor  # (n,)
+    error: Tensor  # (n,)
+    eigenvalues: Tensor  # by falling real part; only the leading ones of a large system
+    directions: Tensor  # (max(unstable, 1), n): real, and spanning the growing modes
+    unstable: int
+    counted: bool  # if not, there may be more unstable directions
+    stable: bool
+    holds: bool  # stable, or absorbing and stable on its boundary
+    isolated: bool  # if not, it lies where the drift has faded, or on a line of fixed points
+    slow_rate: float
+    descents: tuple[Descent, ...] | None = None  # once they have been followed
+
+    def descent_to(self, target: FixedPoint | None) -> Descent | None:
+        return next((way for way in self.descents or () if target and way.target is target), None)
+
+
+@dataclass(eq=False)
+class FlowGraph:
+    """The fixed points found so far where the conserved totals are `totals (k,)`."""
+
+    totals: Tensor | None
+    probes: Tensor  # states, and the drift there: a model may read tensors that its user changes in place
+    drift: Tensor
+    points: list[FixedPoint] = field(default_factory=list)
+    searches: dict[bytes, tuple[str, ...]] = field(default_factory=dict)  # those done, with their warnings
+
+    def states(self, points: Sequence[FixedPoint] | None = None) -> Tensor:
+        """`(K, n)`: of these points, or of all isolated ones."""
+        points = [point for point in self.points if point.isolated] if points is None else points
+        return torch.stack([point.state for point in points]) if points else self.probes[0, :0]
+
+    @property
+    def passes(self) -> list[FixedPoint]:
+        """The saddles with one unstable direction."""
+        return [p for p in self.points if p.unstable == 1 and p.isolated and not p.stable]
+
+
+_GRAPHS: weakref.WeakKeyDictionary[Model, list[FlowGraph]] = weakref.WeakKeyDictionary()
+_KEPT = 4  # graphs of one model, at other totals or on other devices
+
+
+def flow_graphs(system: System, anchors: Tensor, owners: Sequence[Model]) -> list[FlowGraph]:
+    """The graph of each member at the totals of `anchors (B, n)`. It lives as long as the member's owner."""
+    noise = 0.1 * seeded_normal(3, anchors.shape[-1], like=anchors).abs()
+    probes = anchors.unsqueeze(1) + noise * (anchors.abs() + 0.1 * anchors.abs().mean() + 1e-3).unsqueeze(1)
+    drift, graphs = system.drift(probes).nan_to_num(0.0, 0.0, 0.0), []
+    for row, model in enumerate(owners):
+        totals = None if system.laws is None else system.laws @ anchors[row]
+        known = _GRAPHS.setdefault(model, [])
+        graph = next((g for g in known if _describes(g, system.select([row]), anchors[row])), None)
+        if graph is None:
+            graph = FlowGraph(totals, probes[row, None], drift[row, None])
+            known[:] = [graph, *known[: _KEPT - 1]]
+        graphs.append(graph)
+    return graphs
+
+
+def _describes(graph: FlowGraph, system: System, anchor: Tensor) -> bool:
+    laws, totals = system.laws, graph.totals
+    if graph.probes.shape[-1:] != anchor.shape or graph.probes.device != anchor.device:
+        return False
+    if laws is not None and totals is not None and len(laws) == len(totals):
+        if ((laws @ anchor - totals).abs() > 1e-10 * laws.abs() @ anchor.abs()).any():
+            return False
+    elif laws is not None or totals is not None:
+        return False
+    return torch.allclose(system.drift(graph.probes).nan_to_num(0.0, 0.0, 0.0), graph.drift, 1e-12, 0.0)
+
+
+def totals_of(graphs: Sequence[FlowGraph]) -> Tensor | None:
+    """`(B, 1, k)`."""
+    totals = [graph.totals for graph in graphs if graph.totals is not None]
+    return torch.stack(totals).unsqueeze(1) if totals else None
+
+
+def locate(
+    system: System,
+    graphs: Sequence[FlowGraph],
+    seeds: Tensor,
+    scales: Scales,
+    *,
+    steps: int,
+    within: Tensor | float = torch.inf,
+) -> list[list[FixedPoint | None]]:
+    """The fixed point that Newton's method finds `within` this many spans of each of `seeds (B, K, n)`."""
+    states, errors = find_roots(system, seeds, totals_of(graphs), scales, steps=steps)
+    strayed = ~(scales.distance(states, seeds) < within)
+    return record(system, graphs, states, errors.masked_fill(strayed.unsqueeze(-1), torch.nan), scales)
+
+
+def record(
+    system: System, graphs: Sequence[FlowGraph], states: Tensor, errors: Tensor, scales: Scales | None = None
+) -> list[list[FixedPoint | None]]:
+    """The vertex of each of `states (B, K, n)` whose error is not NaN. Those that are new are added."""
+    host = torch.stack([states, errors], 2).cpu().numpy()
+    labels = np.full(host.shape[:2], -1)
+    fresh: list[tuple[int, int]] = []
+    tables: dict[FlowGraph, list[np.ndarray]] = {}
+    for member, graph in enumerate(graphs):
+        if graph not in tables:
+            tables[graph] = [torch.stack([p.state, p.error]).cpu().numpy() for p in graph.points]
+        waiting, index = np.flatnonzero(np.isfinite(host[member]).all((1, 2))), 0
+        while len(waiting):
+            if index == len(tables[graph]):
+                tables[graph].append(host[member, waiting[0]])
+                fresh.append((member, int(waiting[0])))
+            (known, known_error), (some, error) = tables[graph][index], host[member, waiting].swapaxes(0, 1)
+            slack = 1e-7 * abs(known) + 10 * (error + known_error)
+            same = (abs(some - known) <= slack + (not system.positive) * 1e-11 * abs(known).max()).all(-1)
+            labels[member, waiting[same]] = index
+            waiting, index = waiting[~same], index + 1
+    if fresh:
+        members, columns = map(list, zip(*fresh, strict=True))
+        totals, marks = totals_of([graphs[m] for m in members]), scales and scales.marks[members]
+        found = _classified(
+            system.select(members), states[members, columns], errors[members, columns], totals, marks
+        )
+        for member, point in zip(members, found, strict=True):
+            graphs[member].points.append(point)
+    return [
+        [graph.points[index] if index >= 0 else None for index in row]
+        for graph, row in zip(graphs, labels.tolist(), strict=True)
+    ]
+
+
+def _classified(
+    system: System, states: Tensor, errors: Tensor, totals: Tensor | None, marks: Tensor | None
+) -> list[FixedPoint]:
+    """For `states (B, n)`, one of each member."""
+    if not system.dense and marks is not None:
+        return [
+            _vertex(
+                system, state, error, *leading_modes(system.select([row]), state, marks[row, None]), False
+            )
+            for row, (state, error) in enumerate(zip(states, errors, strict=True))
+        ]
+    _, jacobian, rate = (part[:, 0] for part in relaxed_drift(system, states.unsqueeze(1), totals))
+    values, vectors = torch.linalg.eig(jacobian.nan_to_num(0.0, 0.0, 0.0))
+    gone, holds = extinct(system, states.unsqueeze(1), totals)[:, 0], [False] * len(states)
+    if gone.any():
+        inner = jacobian.masked_fill(gone.unsqueeze(-1) | gone.unsqueeze(-2), 0.0)
+        holds = is_stable(spectrum(inner - torch.diag_embed(rate.unsqueeze(-1) * gone))).tolist()
+    rows = zip(states, errors, values, vectors.mT, [True] * len(states), holds, strict=True)
+    return [_vertex(system, *row) for row in rows]
+
+
+def _vertex(
+    system: System, state: Tensor, error: Tensor, values: Tensor, vectors: Tensor, counted: bool, holds: bool
+) -> FixedPoint:
+    order = values.real.argsort(descending=True, stable=True)
+    values, size = values[order], values.abs()
+    facts = [
+        unstable_count(values),
+        is_stable(values),
+        values[0].real,
+        size.min(),
+        size.max(),
+        slow_rate(values),
+    ]
+    unstable, decays, growth, slowest, fastest, rate = torch.stack([f.to(size) for f in facts]).tolist()
+    # A pattern is free to slide, so it has a neutral mode.
+    stable = growth < 1e-7 * fastest if system.on_grid else bool(decays)
+    holds, modes = holds or bool(decays), vectors[order[: max(int(unstable), 1)]]
+    isolated = slowest > 1e-13 * fastest or holds or system.on_grid
+    directions = modes.real + modes.imag  # a conjugate pair gives two that span its plane
+    return FixedPoint(state, error, values, directions, int(unstable), counted, stable, holds, isolated, rate)

@@ -1,0 +1,225 @@
+"""Searches that fill the graph: everywhere, for a model's states, or around the ends of a path."""
+
+from __future__ import annotations
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from torchmam._dynamics.curves import fractions
+from torchmam._dynamics.descents import connect
+from torchmam._dynamics.droplets import droplet_strings
+from torchmam._dynamics.edges import along_edge, track_edges
+from torchmam._dynamics.flow import follow_flow
+from torchmam._dynamics.graph import FixedPoint, FlowGraph, locate, record, totals_of
+from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift, with_totals
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.system import System
+from torchmam._errors import StatesError
+
+_MOST = 200  # fixed points
+_MOST_PASSES = 48  # saddles that are followed for one path
+_SEEDS = 192
+_WORK = 2**25  # bounds the seeds times the cost of one Newton step
+_DECADES = 5.0  # on each side of the typical size
+_ROUNDS = 4
+_NEIGHBOURHOOD = 8.0  # spans around the ends in which a path is looked for
+
+
+class Search:
+    """Searches in the `graph` of a system with one member."""
+
+    def __init__(self, system: System, graph: FlowGraph) -> None:
+        self.system, self.graph, self.totals = system, graph, totals_of([graph])
+        n = graph.probes.shape[-1]
+        self._budget = max(8, min(_SEEDS, _WORK // (n * (n * n + 256 * system.width))))
+
+    def everywhere(self, typical: Tensor | None) -> None:
+        """Newton's method from points of every size, then from around and between what it has found."""
+        graph, seeds = self.graph, self._scattered(typical)
+        self._try(seeds)
+        if not any(point.holds for point in graph.points):
+            seeds = self._on_totals(seeds[[self._budget // 2, -self._budget // 4]])
+            self._try(torch.cat([self._flowed(x[None], x[None]) for x in seeds]))
+        for _ in range(_ROUNDS):
+            marks, holding = graph.states(), sum(point.holds for point in graph.points)
+            if len(marks) > _MOST or holding > _MOST // 8:
+                raise StatesError(
+                    f"the model has at least {holding} stable states among {len(marks)} fixed points, "
+                    "perhaps without end; give guesses for those that matter"
+                )
+            if len(marks):
+                self._try(torch.cat([self._around(marks), self._between(marks)]))
+            if len(graph.states()) == len(marks):
+                break
+
+    def settle(self, guesses: Tensor) -> list[FixedPoint | None]:
+        """The state that the flow takes each of `guesses (K, n)` to."""
+        system, guesses = self.system, self._on_totals(guesses)[None]
+        points, errors = find_roots(system, guesses, self.totals, steps=8)
+        scales = Scales(system, torch.cat([guesses, torch.zeros_like(guesses[:, :1])], 1))
+        near = scales.distance(points, guesses) < 0.05 * scales.clearance(guesses, scales.marks)
+        near |= extinct(system, guesses, self.totals).any(-1) & ((points == 0) == (guesses == 0)).all(-1)
+        (found,) = record(system, [self.graph], points, errors.masked_fill(~near.unsqueeze(-1), torch.nan))
+        rough = [row for row, point in enumerate(found) if not (point and (point.holds or point.stable))]
+        if rough:
+            ends = self._flowed(guesses[0, rough], (guesses if system.positive else scales.marks)[0])
+            (reached,) = record(system, [self.graph], *find_roots(system, ends[None], self.totals))
+            for row, point in zip(rough, reached, strict=True):
+                found[row] = point if point and point.stable else None
+        return found
+
+    def between(self, states: Tensor) -> None:
+        """Look for saddles on the lines between `states (K, n)`."""
+        if len(states) > 1:
+            self._try(self._between(states))
+
+    def join(self, states: list[FixedPoint], scales: Scales | None = None) -> None:
+        """Follow every saddle, and then the edges of basins, until chains of saddles join the states."""
+        states = [point for point in states if point.stable]
+        self._connect(self.graph.passes, scales)
+        for _ in range(0 if self.system.on_grid else min(len(states) - 1, _ROUNDS)):
+            joined, count = linked(self.graph, states[0]), len(self.graph.points)
+            own = scales or Scales(self.system, self.graph.states()[None])
+            pairs = [(a, b) for a in joined if a.stable for b in states if b not in joined]
+            if not pairs:
+                break
+            home, far = min(pairs, key=lambda ab: own.distance(ab[0].state, ab[1].state).item())
+            self._try(along_edge(self.system, self.graph, own, home, far.state)[0])
+            if len(self.graph.points) == count:
+                break
+            self._connect(self.graph.passes, scales)
+
+    def near(self, scales: Scales, ends: list[FixedPoint | None]) -> tuple[str, ...]:
+        """Find the saddles that a path between the two marks of `scales` may cross, once. Returns warnings."""
+        states = scales.marks[0]
+        key = b"".join(sorted(state.cpu().numpy().tobytes() for state in states))
+        if key not in self.graph.searches:
+            strings = droplet_strings(self.system, *states)
+            warnings = self._scatter_near(scales, ends) if strings is None else ()
+            if strings is not None and ends[0] and ends[1]:
+                self._nuclei(strings, scales, ends[0], ends[1])
+            self.graph.searches[key] = warnings
+        return self.graph.searches[key]
+
+    def _nuclei(self, strings: Tensor | None, scales: Scales, start: FixedPoint, end: FixedPoint) -> None:
+        """The flow from a nucleus may stop in a third phase, and then the next nucleus grows in that."""
+        tried = [start]
+        while strings is not None:
+            rate = max(tried[-1].slow_rate, end.slow_rate)
+            self._connect(track_edges(self.system, self.graph, scales, strings, rate), scales)
+            joined = linked(self.graph, start)
+            onward = [point for point in joined if point.stable and point not in tried]
+            if end in joined or not onward or len(tried) == _ROUNDS:
+                break
+            tried.append(min(onward, key=lambda point: (point.state - end.state).norm().item()))
+            strings = droplet_strings(self.system, tried[-1].state, end.state)
+
+    def _scatter_near(self, scales: Scales, ends: list[FixedPoint | None]) -> tuple[str, ...]:
+        system, graph, states = self.system, self.graph, scales.marks[0]
+        seeds = self._between(states)
+        if not system.dense:
+            seeds = seeds[len(seeds) // 2, None]
+        elif len(states[0]) > 1:
+            count, (first, last) = self._budget // 3, scales.coordinates(scales.marks)[0]
+            line = torch.lerp(first, last, 1.6 * fractions(count, states).unsqueeze(-1) - 0.3)
+            cloud = line + 0.7 * scales.span * seeded_normal(*line.shape, like=line)
+            seeds = torch.cat([seeds, scales.states(cloud)[0]])
+        seen = 3  # the ends and one saddle, which need no second look
+        for _ in range(_ROUNDS):
+            locate(
+                system,
+                [graph],
+                self._on_totals(seeds)[None],
+                scales,
+                steps=10 if scales.floor is None else 30,
+            )
+            marks = graph.states()
+            distances = scales.distances(marks[None], scales.marks)[0].amin(-1)
+            marks = marks[distances < _NEIGHBOURHOOD]
+            if not seen < len(marks) < _MOST or not system.dense:
+                break
+            seen, seeds = len(marks), torch.cat([self._around(marks), self._between(marks)])
+        away = dict(zip((p for p in graph.points if p.isolated), distances.tolist(), strict=True))
+        passes = sorted((p for p in graph.passes if away[p] < _NEIGHBOURHOOD), key=away.__getitem__)
+        self._connect(passes[:_MOST_PASSES], scales)
+        if len(passes) > _MOST_PASSES:
+            return (
+                f"the search was cut short: it followed the nearest {_MOST_PASSES} of {len(passes)} saddles",
+            )
+        if system.dense and ends[0] and ends[1] and ends[1] not in linked(graph, ends[0]) and not passes:
+            self.join([ends[0], ends[1]], scales)
+        return ()
+
+    def _connect(self, saddles: list[FixedPoint], scales: Scales | None) -> None:
+        if saddles:
+            scales = scales or Scales(self.system, self.graph.states()[None])
+            connect(self.system, [self.graph], scales, [(0, saddle) for saddle in saddles])
+
+    def _try(self, seeds: Tensor) -> None:
+        damped = (torch.arange(len(seeds), device=seeds.device) % 2).to(seeds)
+        found = find_roots(self.system, self._on_totals(seeds)[None], self.totals, damped=damped, steps=64)
+        record(self.system, [self.graph], *found)
+
+    def _on_totals(self, x: Tensor) -> Tensor:
+        return with_totals(self.system, x[None], self.totals)[0]
+
+    def _flowed(self, x: Tensor, marks: Tensor) -> Tensor:
+        step = 0.1 / relaxed_drift(self.system, x[None], self.totals)[2]
+        return follow_flow(self.system, x[None], Scales(self.system, marks[None]), step, max_steps=400)[0][
+            0, :, -1
+        ]
+
+    def _scattered(self, typical: Tensor | None) -> Tensor:
+        """Points from tiny to huge, whose variables are alike in size or far apart."""
+        count, like = self._budget, self.graph.probes
+        direction, tilt, chance = seeded_normal(3, count, like.shape[-1], like=like)
+        ramp = 2 * fractions(count, like).unsqueeze(-1) - 1
+        rank = torch.arange(count, device=like.device).unsqueeze(-1)
+        size = 10 ** (_DECADES * ramp * (0.4 + 0.6 * ramp**2) + tilt * 0.75 * (rank // 2 % 3))
+        if typical is not None and typical.any():
+            known = typical != 0
+            size = size * torch.where(known, typical.abs(), typical[known].abs().log().mean().exp())
+        if self.system.positive:
+            seeds = size * torch.exp(0.5 * direction) * ((rank % 7 > 0) | (chance > 0))
+        else:
+            seeds = size * direction
+        extra = [torch.zeros_like(seeds[0])] + ([] if typical is None else [typical, typical])
+        return torch.cat([torch.stack(extra), seeds])
+
+    def _around(self, marks: Tensor) -> Tensor:
+        count, scales = self._budget // 2, Scales(self.system, marks[None])
+        noise = seeded_normal(count + len(marks), marks.shape[-1], like=marks)[len(marks) :]
+        centres = marks[torch.arange(count, device=marks.device) // 2 % len(marks)]
+        noise = noise * torch.logspace(-0.7, 0.5, count, dtype=marks.dtype, device=marks.device)[:, None]
+        if scales.floor is not None:
+            return (centres + 50 * scales.floor[0]) * noise.exp()
+        seeds = centres + 0.5 * scales.span[0] * noise
+        return seeds.abs() if self.system.positive else seeds
+
+    def _between(self, marks: Tensor) -> Tensor:
+        """Points on the lines between pairs of marks, the nearest pairs first."""
+        scales = Scales(self.system, marks[None])
+        first, second = torch.triu_indices(len(marks), len(marks), 1, device=marks.device)
+        order = (
+            scales.distance(marks[first], marks[second]).flatten().argsort(stable=True)[: self._budget // 3]
+        )
+        a, b = marks[first[order], None], marks[second[order], None]
+        shares = fractions(2 + (max(3, min(15, self._budget // 4 // max(1, len(order)))) | 1), a)[1:-1, None]
+        lines = [torch.lerp(a, b, shares)]
+        if scales.floor is not None and not self.system.on_grid:
+            lines.append(torch.lerp(scales.coordinates(a), scales.coordinates(b), shares).exp())
+        seeds = torch.cat(lines).flatten(0, 1)
+        return seeds if self.system.on_grid else seeds.repeat_interleave(2, 0)
+
+
+def linked(graph: FlowGraph, point: FixedPoint) -> list[FixedPoint]:
+    """The fixed points that a chain of descents, followed either way, joins to `point`."""
+    edges = [(top, way.target) for top in graph.points for way in top.descents or () if way.target]
+    joined = [point]
+    for known in joined:
+        neighbours = itertools.chain.from_iterable(edge for edge in edges if known in edge)
+        joined += [other for other in dict.fromkeys(neighbours) if other not in joined]
+    return joined

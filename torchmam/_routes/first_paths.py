@@ -1,0 +1,135 @@
+"""The kinds of first path. Each is a function in `KINDS`, and may look at what the earlier ones gave."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import torch
+
+from torchmam._dynamics.curves import fractions, move_ends
+from torchmam._routes.lines import cold_starts
+from torchmam._routes.newton import stages
+from torchmam._routes.roadmap import ranked_routes
+from torchmam._routes.survey import FirstPath, Survey
+from torchmam._routes.waiting import fitted_to_duration, waiting_at
+from torchmam._solvers.newton import spirals
+from torchmam._solvers.newton.basis import SMALL
+from torchmam._solvers.newton.boundary_problem import posed
+from torchmam._solvers.newton.report import Memory
+from torchmam._solvers.newton.settings import Newton
+from torchmam._solvers.problem import Guess
+
+Kind = Callable[[Survey, int, list[FirstPath]], list[FirstPath]]
+
+_POINTS = 25  # of a straight path
+_ROUTES = (6, 4)  # that are polished, for few variables and for many
+_TURNING = 1.5  # radians in each e-fold of decay, from which a focus needs a spiral
+_LONG = 3.0  # relaxation times, from which a duration leaves time to wait
+
+
+def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
+    """Each problem's guesses and, if it is to be explored, the paths of these kinds."""
+    paths = _given(survey)
+    for owner, problem in enumerate(survey.problems):
+        own: list[FirstPath] = []
+        for kind in kinds if problem.explore or not problem.guesses else ():
+            own += kind(survey, owner, own)
+        paths += own
+    return paths
+
+
+def _given(survey: Survey) -> list[FirstPath]:
+    """The guesses, moved to their problem's ends. One that stopped at a saddle gets this problem's."""
+    paths = [
+        FirstPath(
+            owner, dataclasses.replace(guess, path=move_ends(guess.path, *survey.ends[owner])), estimate=0.0
+        )
+        for owner, problem in enumerate(survey.problems)
+        for guess in problem.guesses
+    ]
+    old = {
+        index: memory.saddle.to(survey.ends)
+        for index, path in enumerate(paths)
+        if isinstance(memory := path.guess.memory, Memory) and memory.saddle is not None
+    }
+    if old:
+        found = survey.locate(
+            [paths[index].owner for index in old], torch.stack(list(old.values())).unsqueeze(1)
+        )
+        new = {
+            index: (paths[index].owner, point) for index, (point,) in zip(old, found, strict=True) if point
+        }
+        for index, crossing in zip(new, survey.crossings(list(new.values())), strict=True):
+            paths[index] = dataclasses.replace(paths[index], crossing=crossing)
+    return paths
+
+
+def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
+    """The best few routes on the graph of attractors and saddles."""
+    if not survey.geometric or survey.variables == 1:
+        return []
+    survey.explore(owner)
+    ranking = ranked_routes(survey, owner, _ROUTES[survey.variables > SMALL and survey.system.on_grid])
+    if ranking.cut_short:
+        survey.warnings[owner].append(
+            f"the search was cut short: more than {len(ranking.paths)} routes look about as low as the best"
+        )
+    return ranking.paths
+
+
+def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
+    """Straight and bent paths, unless the graph has covered the plane or found the nucleus of a field."""
+    system, (start, end) = survey.system.select([owner]), survey.ends[owner, :, None]
+    nucleated = system.on_grid and any(p.crossing and p.crossing.saddle.unstable == 1 for p in earlier)
+    if nucleated or any(path.exhaustive for path in earlier):
+        return []
+    paths = cold_starts(system, start, end, _POINTS)[0]
+    if survey.geometric or not (system.positive and ((end == 0) & (start > 0)).any()):
+        return [FirstPath(owner, Guess(path), blind=True) for path in paths]
+    # In logarithms, most of the way to zero is covered in the last moments.
+    left = 0.5 ** torch.arange(1, 31, dtype=paths.dtype, device=paths.device).unsqueeze(-1)
+    timed = torch.cat([paths, fractions(_POINTS, paths).expand(len(paths), -1).unsqueeze(-1)], -1)
+    timed = torch.cat([timed[:, :-1], torch.lerp(timed[:, -1:], timed[:, -2:-1], left), timed[:, -1:]], 1)
+    return [FirstPath(owner, Guess(path[:, :-1], time=path[:, -1])) for path in timed]
+
+
+def out_of_a_focus(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
+    """For a start that is a weakly damped focus, the linear theory's spiral to each next saddle, or the end."""
+    start = survey.points[owner][0]
+    if not (survey.geometric and survey.system.dense and start and start.stable):
+        return []
+    if not (start.eigenvalues.imag.abs() > -_TURNING * start.eigenvalues.real).any():
+        return []
+    bvp = posed(survey.system.select([owner]), survey.ends[owner, None], None, 1e-5)
+    if not spirals.winds(bvp, _TURNING):
+        return []
+    paths = []
+    for crossing in {
+        path.crossing and path.crossing.saddle: path.crossing for path in earlier if not path.stops
+    }.values():
+        target = bvp.chart.coordinates(crossing.saddle.state[None]) if crossing else bvp.end
+        path = bvp.chart.state(spirals.spiral(bvp, target))[0]
+        whole = torch.cat([path, crossing.descent.path]) if crossing else path
+        paths.append(FirstPath(owner, Guess(whole), crossing, len(path) - 1 if crossing else None))
+    return paths
+
+
+def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
+    """For a long duration, the best route at a free one. If that never rests, also detours to where it can."""
+    problem, ends = survey.problems[owner], survey.points[owner]
+    if problem.duration is None or not survey.system.dense or torch.equal(*survey.ends[owner]):
+        return []
+    if any(ends) and problem.duration * max(point.slow_rate for point in ends if point) < _LONG:
+        return []
+    free = Survey([dataclasses.replace(problem, duration=None, guesses=())])
+    (result,) = stages.solve(free, first_paths(free, KINDS), Newton(max_steps=150), 1e-3, None)
+    routes = [r for r in (result, *result.local_minima) if r.action < 1.5 * result.action] if result else []
+    guesses = [fitted_to_duration(survey, owner, route) for route in routes[:3] if route.action.isfinite()]
+    if not any(ends):
+        survey.explore(owner)
+        guesses += waiting_at(survey, owner)
+    return [FirstPath(owner, guess) for guess in guesses]
+
+
+KINDS: tuple[Kind, ...] = (over_the_graph, lines, out_of_a_focus, with_time_to_spare)

@@ -1,0 +1,110 @@
+"""From first paths to the meshes that Newton's method begins with."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import torch
+
+from torchmam._dynamics.chart import Chart, wants_logs
+from torchmam._dynamics.curves import arclength, fractions
+from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.gda.relaxation import search
+from torchmam._solvers.gda.settings import GDA
+from torchmam._solvers.newton import fitting
+from torchmam._solvers.newton.candidate import Candidate
+from torchmam._solvers.newton.mesh import Mesh, polygon, with_nodes
+from torchmam._solvers.newton.report import Memory
+from torchmam._solvers.newton.workspace import Workspace
+from torchmam._solvers.problem import Guess
+
+_GDA_STEPS = (16, 48)  # for a few variables and for a field, where a Newton step costs far more
+_ESTIMATE_ERROR = 0.03  # of the roadmap
+
+
+def in_their_channels(survey: Survey, paths: Sequence[FirstPath]) -> list[FirstPath]:
+    """The paths, with those drawn blindly moved by gradient descent-ascent, as one batch."""
+    blind, system = [path for path in paths if path.blind], survey.system
+    # GDA moves in the model's own variables, which serve badly across orders of magnitude.
+    if not blind or survey.variables == 1 or (wants_logs(system, survey.ends) and (survey.ends > 0).any()):
+        return list(paths)
+    owners, steps = [path.owner for path in blind], _GDA_STEPS[system.on_grid and survey.variables > 2]
+    durations = None if survey.durations is None else survey.durations[owners]
+    moved = search(
+        system.select(owners), torch.stack([path.guess.path for path in blind]), durations, steps, GDA()
+    )
+    return [path for path in paths if not path.blind] + [
+        dataclasses.replace(path, guess=Guess(phi, p / system.weight))
+        for path, phi, p in zip(blind, *moved, strict=True)
+    ]
+
+
+def descends_freely(work: Workspace, owner: int, action: float) -> bool:
+    """Whether the end is a stable state, as far as the tolerance on this action can tell."""
+    allowed = 0.2 * work.tolerance * max(action, work.floor[owner])
+    return bool(work.bvp.end_attracts[owner] & (work.bvp.end_offset[owner] < allowed))
+
+
+def as_candidates(
+    work: Workspace, paths: Sequence[FirstPath], least: int
+) -> tuple[list[Candidate], list[Candidate]]:
+    """Those that go on from a remembered mesh, and those fitted with at least `least` elements."""
+    warm, rough = [], []
+    for path in paths:
+        if candidate := _remembered(work, path):
+            warm.append(candidate)
+            continue
+        owner, guess, bvp = path.owner, path.guess, work.bvp.select([path.owner])
+        stopped = path.top is not None and descends_freely(
+            work, owner, path.estimate or 1e3 * work.floor[owner]
+        )
+        phi = guess.path[None, : (path.top or 0) + 1] if stopped else guess.path[None]
+        theta = torch.zeros_like(phi) if guess.momentum is None else guess.momentum[None]
+        z, p = bvp.chart.lower(phi, theta * bvp.chart.weight)
+        z = torch.cat([bvp.start.unsqueeze(1), z[:, 1:-1], z[:, -1:] if stopped else bvp.end.unsqueeze(1)], 1)
+        time = None if guess.time is None else guess.time[None]
+        mesh = fitting.fit(bvp, z, p, time, turning=not path.blind and not path.estimate, least=least)
+        rough.append(Candidate(owner, mesh, path.crossing if stopped else None, work.softening[owner]))
+        if path.estimate is not None:
+            if bvp.durations is None:
+                time = (arclength(z) + 1e-3 * fractions(z.shape[1], z)) * mesh.durations.sum()
+            else:
+                time = fractions(z.shape[1], z)[None] if time is None else time - time[:, :1]
+                time = time * (bvp.durations / time[:, -1])
+            bound = (1 - _ESTIMATE_ERROR) * path.estimate
+            work.seen.append(dataclasses.replace(rough[-1], mesh=polygon(z, time, p), action=bound))
+    return warm, rough
+
+
+def _remembered(work: Workspace, path: FirstPath) -> Candidate | None:
+    """From the mesh of a neighbouring result, moved to this problem's ends and saddle."""
+    memory, bvp = path.guess.memory, work.bvp.select([path.owner])
+    if not isinstance(memory, Memory) or (mesh := _in_chart(memory, bvp.chart, work.variables)) is None:
+        return None
+    crossing = path.crossing if descends_freely(work, path.owner, memory.action) else None
+    if (crossing is None) != (memory.saddle is None):
+        return None
+    end = bvp.end if crossing is None else bvp.chart.coordinates(crossing.saddle.state[None])
+    mesh = mesh.with_ends(bvp.start, end, bvp.metric)
+    if bvp.durations is not None:
+        mesh = mesh._replace(durations=mesh.durations * (bvp.durations / mesh.durations.sum()))
+    return Candidate(path.owner, mesh, crossing, memory.softening, damping=1e-3, action=memory.action)
+
+
+def _in_chart(memory: Memory, new: Chart, variables: int) -> Mesh | None:
+    """The mesh in the coordinates of this solve, if a linear map leads there."""
+    mesh = memory.mesh
+    if mesh.durations.device != new._like.device:
+        return None
+    if mesh.coefficients.shape[-1] == variables and all(
+        a is b or (a is not None and b is not None and torch.equal(a, b))
+        for a, b in ((memory.basis, new.basis), (memory.logs, new.logs))
+    ):
+        return mesh
+    if memory.logs is not None or new.logs is not None:
+        return None
+    old, bubbles = Chart(new.system, memory.origin, memory.basis, memory.dual), mesh.coefficients[:, :, :-2]
+    bubbles = new.coordinates(bubbles if memory.basis is None else bubbles @ memory.basis)
+    nodes, momenta = new.lower(*old.lift(mesh.nodes, mesh.momenta))
+    return Mesh(with_nodes(bubbles, nodes), mesh.durations, momenta)

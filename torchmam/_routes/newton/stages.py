@@ -1,0 +1,139 @@
+"""The stages of the default solver, in order."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.graph import FixedPoint
+from torchmam._routes import ranking
+from torchmam._routes.newton.candidates import as_candidates, in_their_channels
+from torchmam._routes.newton.challenges import CHALLENGES, lowest_seen
+from torchmam._routes.newton.coarse import explore, refine, sampled
+from torchmam._routes.newton.cycles import add_turns
+from torchmam._routes.newton.subspace import SHARE, Subspace
+from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.newton import fitting
+from torchmam._solvers.newton.boundary_problem import posed
+from torchmam._solvers.newton.candidate import Candidate
+from torchmam._solvers.newton.report import as_results
+from torchmam._solvers.newton.settings import Newton
+from torchmam._solvers.newton.workspace import Workspace
+from torchmam._solvers.problem import Callback
+from torchmam._solvers.result import Result
+
+_ELEMENTS_PER_STOP = 4  # of a coarse mesh, for each fixed point on the way
+_MOST_CHALLENGES = 6  # rounds, each of which has found a lower path
+_ROUGH = 1e-3  # the tolerance in the first subspace
+_CARRIED = 1.1  # local minima within this factor of the best go on to a larger subspace
+
+
+def solve(
+    survey: Survey, paths: Sequence[FirstPath], settings: Newton, tolerance: float, callback: Callback | None
+) -> list[Result | None]:
+    """The lowest of the minima that the paths lead to. A problem that does not fit in memory has none."""
+    paths = in_their_channels(survey, paths)
+    subspace, steps = Subspace(survey, paths, settings), [0] * len(survey.problems)
+
+    def solved(chart: Chart | None, tolerance: float) -> tuple[list[Result], list[FirstPath]]:
+        work = Workspace(
+            posed(survey.system, survey.ends, survey.durations, tolerance, chart),
+            settings,
+            tolerance,
+            callback,
+        )
+        work.steps = steps
+        _minimise(survey, work, paths)
+        return _results(survey, work)
+
+    coarse: list[Result] = []
+    done: list[Result | None] = [None] * len(steps)
+    while (chart := subspace.chart()) is not None:
+        fine, paths = solved(chart, (1 - SHARE) * tolerance if coarse else max(tolerance, _ROUGH))
+        errors = subspace.enlarge(fine, paths)
+        for row, rough in enumerate(coarse):
+            error = max(errors[row], abs(fine[row].action - rough.action).item() - rough.error_estimate)
+            if not done[row] and fine[row].converged and error <= SHARE * tolerance * fine[row].action:
+                done[row] = dataclasses.replace(fine[row], error_estimate=fine[row].error_estimate + error)
+        if all(done):
+            return done
+        coarse = fine
+    whole = solved(None, tolerance)[0] if subspace.whole_fits else done
+    return [known or result for known, result in zip(done, whole, strict=True)]
+
+
+def _minimise(survey: Survey, work: Workspace, paths: Sequence[FirstPath]) -> None:
+    least = fitting.ELEMENTS + _ELEMENTS_PER_STOP * min(6, max(path.stops for path in paths))
+    work.candidates, rough = as_candidates(work, paths, least)
+    explore(survey, work, rough, least)
+    refine(survey, work)
+    challenged: set[Candidate] = set()
+    for _ in range(_MOST_CHALLENGES):
+        leaders = [
+            ranked for ranked in work.ranked() if not any(_level(work, ranked[0], old) for old in challenged)
+        ]
+        challenged.update(ranked[0] for ranked in leaders)
+        new = [c for ranked in leaders for challenge in CHALLENGES for c in challenge(survey, work, ranked)]
+        if not new:
+            break
+        work.candidates += new
+        refine(survey, work)
+    add_turns(survey, work)
+
+
+def _level(work: Workspace, c: Candidate, other: Candidate) -> bool:
+    return c.owner == other.owner and not c.action < other.action - work.target(other)
+
+
+def _results(survey: Survey, work: Workspace) -> tuple[list[Result], list[FirstPath]]:
+    """Each problem's result, and the paths from which a solve in more directions goes on."""
+    table = [_in_order(survey, work, ranked) for ranked in work.ranked()]
+    shown = [c for ranked in table for c in ranked]
+    nuclei: dict[Candidate, FixedPoint | None] = {c: c.crossing.saddle for c in shown if c.crossing}
+    if rest := [c for c in shown if c not in nuclei and math.isfinite(c.action)]:
+        nuclei |= dict(zip(rest, survey.nuclei([c.owner for c in rest], *sampled(work, rest)), strict=True))
+    found: dict[Candidate, Result] = {}
+    for shape in {c.mesh.momenta.shape for c in shown}:
+        group = [c for c in shown if c.mesh.momenta.shape == shape]
+        bvp = work.bvp.select([c.owner for c in group])
+        found |= dict(zip(group, as_results(bvp, group, {c: p for c, p in nuclei.items() if p}), strict=True))
+    for c, result in found.items():  # a change of coordinates and back must not round the user's ends
+        result.path[0], result.path[-1] = survey.ends[c.owner]
+    results = [
+        dataclasses.replace(found[best], local_minima=tuple(found[c] for c in others), steps=steps)
+        for (best, *others), steps in zip(table, work.steps, strict=True)
+    ]
+    onward = [
+        c for ranked in table for c in ranked if c is ranked[0] or c.action <= _CARRIED * ranked[0].action
+    ]
+    return results, [FirstPath(c.owner, found[c]._as_guess(), c.crossing) for c in onward]
+
+
+def _in_order(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
+    """The winner, then the other minima."""
+    standings = [ranking.Standing(c.action, c.converged, c.unstable) for c in ranked]
+    best = ranked[ranking.lowest(standings, 0.5 * work.target(ranked[0]))]
+    best.error = max(best.error, best.action - ranked[0].action)
+    if (seen := lowest_seen(work, best)) is not None:
+        seen.failure = "a path that it met is lower than every minimum that it found; go on from this result"
+        seen.converged, seen.error, best = False, math.inf, seen
+
+    def distinct(c: Candidate) -> bool:
+        if not c.converged and c.action - 10 * c.error < 1.01 * best.action:
+            return False  # it may be on its way to the best path
+        if c.crossing is None:
+            return True
+        if c.action < best.action + c.error + best.error:
+            return c.unstable >= best.unstable  # if not, it is the best path with a free detour
+        return c.unstable == 1  # if not, it may be a minimum only while it is held at that saddle
+
+    others = [c for c in ranked if c is not best and math.isfinite(c.action)]
+    if best.converged and any(
+        c.failure and c.action - c.error < best.action - work.target(best) for c in others
+    ):
+        survey.warnings[best.owner].append(
+            "the search was cut short: another route did not converge, and may be lower"
+        )
+    return [best, *(c for c in others if not c.failure and distinct(c))]

@@ -1,0 +1,136 @@
+"""Many variables, in the few directions that their paths use: a Newton step costs the cube of the size.
+
+The first directions are those of the first paths. Each solve adds the ones in which Hamilton's equations
+fail most, until the action stops changing. Saddles and descents are always those of the whole system.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchmam._dynamics.chart import Chart, spanned_chart, wants_logs
+from torchmam._dynamics.davidson import orthonormal
+from torchmam._dynamics.preconditioner import Preconditioner
+from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.newton.basis import SMALL, degree_for
+from torchmam._solvers.newton.settings import Newton
+from torchmam._solvers.newton.workspace import element_bytes
+from torchmam._solvers.result import Result
+from torchmam.models._grid import Grid
+
+SHARE = 0.3  # of the tolerance, for the directions left out
+_WHOLE = 72  # variables, up to which a solve is finished in all of them
+_LONGEST_LINE = 2048  # variables of a one-dimensional grid
+_KEPT = 3e-3  # of a first path's largest singular value
+_ADDED = 0.03  # of the residual's
+
+
+def fits(variables: int, settings: Newton) -> bool:
+    """Whether the dense blocks of a typical path do."""
+    return 24 * element_bytes(variables, degree_for(variables)) <= settings.memory * 1e9
+
+
+def suits_newton(variables: int, grid: Grid | None, settings: Newton) -> bool:
+    line = grid is not None and len(grid.shape) == 1 and _WHOLE < variables <= _LONGEST_LINE
+    return fits(variables, settings) or (line and fits(3 * SMALL, settings))
+
+
+class Subspace:
+    """Orthonormal `axes (m, n)`, in units of each variable's span, shared by a batch of problems."""
+
+    def __init__(self, survey: Survey, paths: Sequence[FirstPath], settings: Newton) -> None:
+        self.survey, self.settings, self.whole_fits = survey, settings, fits(survey.variables, settings)
+        self.units = survey.scales.span.mean(0)[0]
+        self.axes: Tensor | None = None
+        self._idle = 0  # rounds that found no direction to add
+        if survey.variables <= SMALL or wants_logs(survey.system, survey.ends):  # logarithms span no plane
+            return
+        self.axes = orthonormal((survey.ends[:, 1] - survey.ends[:, 0]) / self.units, survey.ends[0, :0])
+        self._hold(paths)
+        for path in paths:
+            offsets = (path.guess.path - survey.ends[path.owner, 0]) / self.units
+            self._add(offsets[: None if path.top is None else path.top + 1], _KEPT)
+            if path.guess.momentum is not None:
+                self._add(path.guess.momentum * self.units, _KEPT)
+        warm = all(path.guess.memory is not None for path in paths)
+        if survey.variables <= _WHOLE and (warm or len(self.axes) > SMALL):
+            self.axes = None
+
+    def chart(self) -> Chart | None:
+        """The present subspace, or `None` once it is no better than the whole."""
+        axes, survey = self.axes, self.survey
+        if (
+            axes is None
+            or not fits(len(axes), self.settings)
+            or (self.whole_fits and len(axes) > 0.6 * survey.variables)
+        ):
+            return None
+        return spanned_chart(survey.system, survey.ends[:, 0], axes, self.units)
+
+    def enlarge(self, results: Sequence[Result], paths: Sequence[FirstPath]) -> list[float]:
+        """Add directions for these results. Returns about what each action misses without them."""
+        assert self.axes is not None
+        survey, axes, errors = self.survey, self.axes, []
+        if survey.variables <= _WHOLE and self.whole_fits:
+            self.axes = None
+            return [torch.inf] * len(results)
+        self._hold(paths)
+        for owner, result in enumerate(results):
+            assert result._quadrature is not None
+            system, (phi, theta, dt) = survey.system.select([owner]), result._quadrature
+            diagonal = Preconditioner(system, survey.ends[owner, None])
+            _, force, velocity = (
+                part.nan_to_num(0.0, 0.0, 0.0)
+                for part in system.gradients(phi[None], system.weight * theta[None])
+            )
+            force, velocity = (
+                _across(force * self.units, axes) / self.units,
+                _across(velocity / self.units, axes) * self.units,
+            )
+            push, slip = (diagonal.basis.analyse(diagonal.keep_totals(part), 0) for part in (force, velocity))
+            gain = (push * slip).abs() / diagonal.rate + 0.5 * diagonal.noise * (push / diagonal.rate) ** 2
+            errors.append((gain.sum(-1) @ dt).item())
+            root = dt.sqrt().unsqueeze(-1)
+            moves = diagonal.solve(velocity)[0] / self.units / ((phi - phi[0]) / self.units).abs().max()
+            pushes = (
+                diagonal.solve(force)[0]
+                * self.units
+                / (system.weight * theta * self.units).abs().max().clamp_min(1e-300)
+            )
+            self._add(
+                _across(root.repeat(2, 1) * torch.cat([moves, pushes]), self.axes),
+                _ADDED,
+                max(4, len(axes) // 2),
+            )
+        self._idle = (self._idle + 1) * (len(self.axes) == len(axes))
+        if self._idle == 2:
+            self.axes = None
+        return errors
+
+    def _hold(self, paths: Sequence[FirstPath]) -> None:
+        """A saddle must lie in the subspace exactly, with the directions in which a symmetry may break."""
+        for path in paths:
+            if path.crossing is not None:
+                saddle = path.crossing.saddle
+                rows = torch.cat(
+                    [(saddle.state - self.survey.ends[path.owner, 0])[None], saddle.directions[:5]]
+                )
+                self._add(normalize(rows / self.units, dim=-1), 1e-9)
+
+    def _add(self, rows: Tensor, share: float, most: int | None = None) -> None:
+        """The leading directions of `rows (K, n)` across the axes, down to `share` of the size of `rows`."""
+        assert self.axes is not None
+        if (laws := self.survey.system.laws) is not None:
+            rows = _across(rows, torch.linalg.qr((laws * self.units).mT)[0].mT)
+        rows = rows.nan_to_num(0.0, 0.0, 0.0)
+        _, sizes, leading = torch.linalg.svd(_across(rows, self.axes), full_matrices=False)
+        if len(new := leading[sizes > share * rows.norm()][:most]):
+            self.axes = torch.cat([self.axes, orthonormal(new, self.axes)])
+
+
+def _across(rows: Tensor, axes: Tensor) -> Tensor:
+    return rows - rows @ axes.mT @ axes

@@ -1,0 +1,232 @@
+"""Routes ranked on the graph of attractors and saddles.
+
+The vertices are the ends, the fixed points, and points along the descents. A descent is free, and a climb
+costs what it takes to retrace one. Straight edges between near vertices let a route cut a corner. Where the
+graph spans at most three dimensions, a lattice fills the space, since a climb need not retrace any descent.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from torchmam._dynamics.chart import Chart, chart_for
+from torchmam._dynamics.derivatives import momentum_curvature
+from torchmam._dynamics.graph import Crossing, FixedPoint
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.search import linked
+from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.problem import Guess
+
+_FLAT = 1e-4  # a direction in which the graph extends by this share of its length does not count
+_MOST_DIMENSIONS = 24  # in which costs are estimated
+_LATTICE = (900, 6400)  # vertices, for the fewest and the most fixed points
+_REACH = {2: 3.2, 3: 2.3}  # the longest edge in each dimension, in cells: it resolves 9 and 13 degrees
+_SKELETON = (64, 8.0)  # without a lattice: cells along the graph, and the longest edge in cells
+_MARGIN = {True: 1.25, False: 2.5}  # how far above the best an estimate may be, with a lattice and without
+_RIDGE = 1.005  # how much dearer the ground between two routes must be for them to differ
+
+
+class Ranking(NamedTuple):
+    paths: list[FirstPath]  # best first
+    cut_short: bool  # a route that may be the best was left out
+
+
+def ranked_routes(survey: Survey, owner: int, most: int) -> Ranking:
+    """The `most` cheapest distinct routes of one problem."""
+    routes = _Roadmap(survey, owner).routes(most + 1)
+    close = len(routes) > most and (routes[-1].estimate or 0) < 1.02 * (routes[0].estimate or 0)
+    return Ranking(routes[:most], close)
+
+
+class _Roadmap:
+    """Vertices in coordinates `u (V, d)` of their own span, in which the noise is about white."""
+
+    def __init__(self, survey: Survey, owner: int) -> None:
+        self.survey, self.owner, graph = survey, owner, survey.graphs[owner]
+        self.ends, self.system = survey.ends[owner], survey.system.select([owner])
+        self.chart = chart_for(self.system, self.ends[None]) if self.system.dense else Chart(self.system)
+        tops = [point for point in graph.points if point.descents]
+        if (start := survey.points[owner][0]) and survey.points[owner][1] in (joined := linked(graph, start)):
+            tops = [top for top in tops if top in joined]
+        feet = [way.target for top in tops for way in top.descents or ()]
+        self.points: list[FixedPoint] = [p for p in dict.fromkeys([*tops, *feet, *survey.points[owner]]) if p]
+        self.index = {point: 2 + place for place, point in enumerate(self.points)}
+        ways = [(top, way) for top in tops for way in top.descents or () if way.target]
+        states = torch.cat([self.ends, graph.states(self.points), *(way.path[:-1] for _, way in ways)])
+        if self.chart.logs is not None:  # a descent may end where a species is gone
+            states = states.maximum(1e-6 * self.ends.amin(0))
+        self.span = self._span(self.chart.coordinates(states[None]), survey.scales.select([owner]))
+        u = self.span.coordinates(self.chart.coordinates(states[None]))[0].cpu().numpy()
+        self.filled = (u.shape[1] in _REACH and not self.system.on_grid) or survey.variables == 2 == u.shape[
+            1
+        ]
+        lattice, self.cell = (
+            _lattice(u, len(self.points)) if self.filled else (u[:0], np.ptp(u, axis=0).max() / _SKELETON[0])
+        )
+        self.reach = self.cell * (_REACH[u.shape[1]] if self.filled else _SKELETON[1])
+        kept, downhill, first = list(range(2 + len(self.points))), [], 2 + len(self.points)
+        for top, way in ways:
+            inner = first + _thinned(u[first : first + len(way.path) - 1], 0.7 * self.cell)
+            chain = [self.index[top], *range(len(kept), len(kept) + len(inner)), self.index[way.target]]
+            kept, first = kept + inner.tolist(), first + len(way.path) - 1
+            downhill += zip(chain[:-1], chain[1:], strict=True)
+        self.states, self.u = states[kept], np.concatenate([u[kept], lattice])
+        self.tree = KDTree(self.u)
+        self._shortest_paths(np.array(downhill, dtype=int).reshape(-1, 2))
+
+    def routes(self, count: int) -> list[FirstPath]:
+        """A stretch that the best paths from the start and to the end share marks a locally best route."""
+        through, vertices = self.rise + self.fall, np.arange(len(self.u))
+        if not np.isfinite(through[0]):
+            return []
+        shared = (self.before >= 0) & (self.after[self.before] == vertices)
+        shared &= through <= _MARGIN[self.filled] * through[0]
+        links = csr_array(
+            (np.ones(shared.sum()), (vertices[shared], self.before[shared])), (len(vertices),) * 2
+        )
+        labels = connected_components(links, directed=False)[1]
+        stretches = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 2)]
+        chosen = [self._through(0)]
+        for stretch in sorted(stretches, key=lambda stretch: through[stretch[0]]):
+            if len(chosen) < count and self._differs(stretch, np.concatenate(chosen), through):
+                chosen.append(self._through(stretch[0]))
+        return [self._first_path(route, through[route].max()) for route in chosen]
+
+    def _span(self, z: Tensor, scales: Scales) -> Chart:
+        """Of the states `z (1, V, m)`, the first of which is the start."""
+        offsets, units = z[0] - z[0, 0], (z[0] - z[0, 0]).abs().max().expand(z.shape[-1])
+        if z.shape[-1] == scales.span.shape[-1]:
+            units = scales.span[0, 0]
+        if self.system.dense and not self.system.on_grid:
+            some = z[:, :: max(1, z.shape[1] // 8)]
+            noise = momentum_curvature(self.chart, some, 0 * some)[0].nan_to_num(0.0, 0.0, 0.0).mean(0)
+            root = units.unsqueeze(-1) * torch.linalg.cholesky(_definite(noise / units / units.unsqueeze(-1)))
+            white = torch.linalg.solve_triangular(root.mT, offsets, upper=True, left=False)
+        else:
+            root, white = None, offsets / units
+        _, sizes, axes = torch.linalg.svd(white, full_matrices=z.shape[-1] <= 3)
+        axes = axes if z.shape[-1] <= 3 else axes[sizes > _FLAT * sizes[0]][:_MOST_DIMENSIONS]
+        basis = axes * units if root is None else axes @ root.mT
+        dual = (
+            axes / units
+            if root is None
+            else torch.linalg.solve_triangular(root, axes, upper=False, left=False)
+        )
+        return Chart(self.chart, z[:, 0] - z[:, 0] @ dual.mT @ basis, basis, dual)
+
+    def _shortest_paths(self, downhill: np.ndarray) -> None:
+        ends = [(side, self.index[p]) for side, p in enumerate(self.survey.points[self.owner]) if p]
+        pairs = np.concatenate([downhill, np.array(ends, dtype=int).reshape(-1, 2)])
+        if self.filled or sum(point.stable for point in self.points) > 2 or len(ends) < 2:
+            size, near = len(self.u), self.tree.query_pairs(self.reach, output_type="ndarray")
+            pairs = np.concatenate([pairs, near[~np.isin(near @ [size, 1], np.sort(pairs) @ [size, 1])]])
+        onward, back = self._costs(self.ends.new_tensor(pairs, dtype=torch.long))
+        onward[: len(downhill)] = 0
+        costs = np.concatenate([onward, back])
+        usable = np.isfinite(costs)
+        costs = np.maximum(costs[usable], 0) + 1e-9 * np.median(costs[usable]) + 1e-300
+        edges = csr_array((costs, np.concatenate([pairs, pairs[:, ::-1]])[usable].T), (len(self.u),) * 2)
+        self.rise, self.before = dijkstra(edges, indices=0, return_predecessors=True)
+        self.fall, self.after = dijkstra(edges.T, indices=1, return_predecessors=True)
+        self.before, self.after = np.maximum(self.before, -1), np.maximum(self.after, -1)
+
+    def _costs(self, pairs: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Each edge's action both ways, by Simpson's rule, with H taken to be quadratic in the momentum."""
+        u, (a, b) = self.ends.new_tensor(self.u), pairs.mT
+        noise = momentum_curvature(self.span, u[None], 0 * u[None])[0].nan_to_num(0.0, 0.0, 0.0)
+        step = u[b] - u[a]
+        drift = self.span.drift(torch.cat([u, u[a] + 0.5 * step])[None])[0]
+        if self.system.positive:
+            outside = (self.chart.state(self.span.state(u[None]))[0] < -1e-9 * self.ends.max()).any(-1)
+            drift[: len(u)][outside] = torch.nan
+        uniform, definite = torch.allclose(noise, noise[0]), _definite(noise)
+        self.degenerate = not torch.equal(definite, noise)
+        factor, failures = torch.linalg.cholesky_ex(definite[:1] if uniform else definite)
+        factor = factor.masked_fill((failures > 0)[:, None, None], torch.nan)  # H has no meaning there
+        root = torch.linalg.inv_ex(factor)[0]
+        metric = root.mT @ root
+        metric = metric[0] if uniform else torch.lerp(metric[a], metric[b], 0.5)
+        vectors = torch.stack([step, drift[a], drift[len(u) :], drift[b]], 1)
+        lowered, weights = vectors @ metric, u.new_tensor([1, 4, 1]) / 6
+        norms = (lowered * vectors).sum(-1).clamp_min(0).sqrt()
+        size, along = (
+            norms[:, 0] * (norms[:, 1:] @ weights),
+            (lowered[:, :1] * vectors[:, 1:]).sum(-1) @ weights,
+        )
+        return (size - along).cpu().numpy(), (size + along).cpu().numpy()
+
+    def _through(self, vertex: int) -> np.ndarray:
+        """The best route through a vertex."""
+        back, on = [vertex], [vertex]
+        while back[-1] != 0:
+            back.append(self.before[back[-1]])
+        while on[-1] != 1:
+            on.append(self.after[on[-1]])
+        return np.array(back[::-1] + on[1:])
+
+    def _differs(self, stretch: np.ndarray, taken: np.ndarray, through: np.ndarray) -> bool:
+        """Whether a stretch crosses a saddle of its own, or dearer ground parts it from every route taken."""
+        gaps, nearest = KDTree(self.u[taken]).query(self.u[stretch])
+        saddles = [self.index[point] for point in self.points if point.unstable]
+        if (np.isin(stretch, saddles) & (gaps > self.cell)).any():
+            return True
+        far = gaps.argmax()
+        if gaps[far] < self.reach or not self.filled:
+            return False
+        line = np.linspace(self.u[stretch[far]], self.u[taken[nearest[far]]], 16)
+        return through[self.tree.query(line)[1]].max() > _RIDGE * through[stretch[0]]
+
+    def _first_path(self, route: np.ndarray, estimate: float) -> FirstPath:
+        """The polygon, through the saddle from which the flow reaches the end if the route passes one."""
+        gaps, places = KDTree(self.u[route]).query(
+            self.u[2 : 2 + len(self.points)].reshape(-1, self.u.shape[1])
+        )
+        passed = [
+            (gap, place, p)
+            for gap, place, p in zip(gaps, places, self.points, strict=True)
+            if gap < self.reach
+        ]
+        end, crossing, top = self.survey.points[self.owner][1], None, None
+        for _, place, point in sorted(passed, key=lambda item: item[0]):
+            if (way := point.descent_to(end)) and self.fall[route[place]] < 0.02 * estimate and place:
+                crossing, top, route = Crossing(point, way), int(place), route[:place]
+                break
+        path = self.chart.state(self.span.state(self.ends.new_tensor(self.u[route])[None]))[0]
+        known = route < len(self.states)
+        path[known] = self.states[route[known]]
+        if crossing:
+            path = torch.cat([path, crossing.saddle.state[None], crossing.descent.path])
+        stops = sum(1 < place < len(route) - 2 for _, place, _ in passed)
+        covers = self.survey.variables == 2 and not (self.degenerate or self.system.positive)
+        return FirstPath(self.owner, Guess(path), crossing, top, float(estimate), int(stops), covers)
+
+
+def _lattice(u: np.ndarray, marks: int) -> tuple[np.ndarray, float]:
+    """Points around `u (V, d)` and their spacing, which is finer where there are many fixed points."""
+    margin = (0.35 if marks <= 3 else 0.2) * np.ptp(u, axis=0).max()
+    low, high = u.min(0) - margin, u.max(0) + margin
+    count = np.interp(marks, (3, 9), _LATTICE) * (u.shape[1] - 1)
+    cell = (np.prod(high - low) / count) ** (1 / u.shape[1])
+    axes = [np.arange(a, b + cell / 2, cell) for a, b in zip(low, high, strict=True)]
+    return np.stack(np.meshgrid(*axes), -1).reshape(-1, u.shape[1]), cell
+
+
+def _thinned(trail: np.ndarray, spacing: float) -> np.ndarray:
+    """The indices of points about `spacing` apart, or more."""
+    length = np.linalg.norm(np.diff(trail, axis=0, prepend=trail[:1]), axis=1).cumsum()
+    return np.unique(length // spacing, return_index=True)[1]
+
+
+def _definite(noise: Tensor) -> Tensor:
+    """Where the noise is degenerate, some is added, so that every edge has a cost to be ranked by."""
+    variance = noise.diagonal(dim1=-2, dim2=-1)
+    singular = torch.linalg.cholesky_ex(noise - torch.diag_embed(1e-11 * variance))[1] > 0
+    added = (0.03 * variance.amax(-1) + 1e-150) * singular
+    return noise + torch.diag_embed(added.unsqueeze(-1).expand_as(variance))

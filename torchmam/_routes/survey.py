@@ -1,0 +1,145 @@
+"""What is known of the flow around the ends of a batch of problems."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmam._dynamics.curves import fractions, interpolate
+from torchmam._dynamics.descents import connect
+from torchmam._dynamics.graph import Crossing, FixedPoint, flow_graphs, locate
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.search import Search
+from torchmam._dynamics.system import System
+from torchmam._solvers.newton.boundary_problem import NEAR
+from torchmam._solvers.problem import Guess, Problem
+from torchmam.models._network.spent import without_spent_species
+
+_SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look for a path's saddle, as parts of its action
+
+
+@dataclass(frozen=True)
+class FirstPath:
+    """Where a solver may begin on problem number `owner`."""
+
+    owner: int
+    guess: Guess  # from end to end
+    crossing: Crossing | None = None
+    top: int | None = None  # the index of the crossing's saddle in the path
+    estimate: float | None = None  # of its action; 0 for a path from the user, which may have any
+    stops: int = 0  # the fixed points on its way, before the crossing
+    exhaustive: bool = False  # it is among the best on a lattice over the whole space
+    blind: bool = False  # it was drawn with no regard to the flow
+
+
+class Survey:
+    """The graph of each problem's model, and its ends in that graph.
+
+    Attributes:
+        problems, ends: as the solvers get them, with no spent species; `ends` is `(B, 2, n)`.
+        points: for each problem, the fixed point at or near each end, or `None`.
+        warnings: for each problem, why its route is less than sure.
+    """
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        self.ends = torch.stack([torch.stack([problem.start, problem.end]) for problem in problems]).detach()
+        self.geometric = problems[0].duration is None
+        self.durations = None if self.geometric else self.ends.new_tensor([p.duration for p in problems])
+        owners = [problem.model for problem in problems]
+        models, self.ends = without_spent_species(owners, self.ends)
+        self.problems = [
+            dataclasses.replace(problem, model=model, start=start, end=end)
+            for problem, model, (start, end) in zip(problems, models, self.ends, strict=True)
+        ]
+        self.system = System(models, self.ends)
+        self.variables = self.system.width - (0 if self.system.laws is None else len(self.system.laws))
+        self.scales = Scales(self.system, self.ends, noisy=True)
+        self.graphs = flow_graphs(self.system, self.ends[:, 0], owners)
+        self.points = locate(self.system, self.graphs, self.ends, self.scales, steps=8, within=NEAR)
+        self.warnings: list[list[str]] = [[] for _ in problems]
+
+    def search(self, owner: int) -> Search:
+        return Search(self.system.select([owner]), self.graphs[owner])
+
+    def explore(self, owner: int) -> None:
+        """Fill the graph around the ends of one problem."""
+        self.warnings[owner] += self.search(owner).near(self.scales.select([owner]), self.points[owner])
+
+    def crossings(self, saddles: Sequence[tuple[int, FixedPoint]]) -> list[Crossing | None]:
+        """For each saddle with its problem, the descent to that problem's end, if there is one."""
+        connect(self.system, self.graphs, self.scales, saddles)
+        ways = [saddle.descent_to(self.points[owner][1]) for owner, saddle in saddles]
+        return [way and Crossing(saddle, way) for way, (_, saddle) in zip(ways, saddles, strict=True)]
+
+    def locate(self, owners: list[int], seeds: Tensor) -> list[list[FixedPoint | None]]:
+        """The fixed points from `seeds (K, S, n)`, with one row for each of `owners`."""
+        graphs, scales = [self.graphs[owner] for owner in owners], self.scales.select(owners)
+        return locate(
+            self.system.select(owners), graphs, seeds, scales, steps=12 if scales.floor is None else 30
+        )
+
+    def saddles_on(
+        self, owners: list[int], paths: Tensor, times: Tensor, spent: Tensor, within: Sequence[float]
+    ) -> list[list[tuple[FixedPoint, float]]]:
+        """For each of `paths (K, M + 1, n)`, the saddles `within` this many spans of it, the last one first.
+
+        `spent (K, M + 1)` is the share of the action so far. Each saddle comes with the time of its passing.
+        """
+        scales = self.scales.select(owners)
+        speed = scales.distance(paths[:, 1:], paths[:, :-1]) / times.diff()
+        room = scales.distances(paths[:, 1:], paths[:, [0, -1]]).amin(-1) * fractions(speed.shape[1], speed)
+        slowest = (room / speed).nan_to_num(0.0, 0.0, 0.0).argmax(1)[:, None, None]
+        shares = paths.new_tensor(_SPENT if self.system.dense else _SPENT[-1:])
+        found = self.locate(
+            owners, torch.cat([interpolate(paths, spent, shares), paths.take_along_dim(slowest, 1)], 1)
+        )
+        misled = any(
+            all(self.points[o]) and not any(p and p.unstable for p in row)
+            for o, row in zip(owners, found, strict=True)
+        )
+        if misled and self.system.dense:  # by a slow region that holds no fixed point
+            self.locate(owners, paths[:, paths.shape[1] // 3 :: max(1, paths.shape[1] // 16)])
+        options = []
+        for row, owner in enumerate(owners):
+            graph = self.graphs[owner]
+            saddles = [
+                p for p in graph.points if p.unstable and p.isolated and p is not self.points[owner][0]
+            ]
+            gaps, nearest = (
+                scales.select([row]).distances(graph.states(saddles)[None], paths[row, None])[0].min(-1)
+            )
+            ranked = [
+                (
+                    distance + 0.1 * (saddle.unstable > 1) - share,
+                    saddle,
+                    time,
+                )  # past the nucleus nothing is spent
+                for saddle, (distance, share, time) in zip(
+                    saddles,
+                    torch.stack([gaps, spent[row, nearest], times[row, nearest]], 1).tolist(),
+                    strict=True,
+                )
+                if distance < within[row] and not math.isnan(share)
+            ]
+            options.append([(saddle, time) for _, saddle, time in sorted(ranked, key=lambda item: item[0])])
+        return options
+
+    def nuclei(
+        self, owners: list[int], paths: Tensor, times: Tensor, spent: Tensor
+    ) -> list[FixedPoint | None]:
+        """The saddle that each finished path ends on, or else the last that it runs through."""
+        ends = [self.points[owner][1] for owner in owners]
+        if all(end and end.unstable for end in ends):
+            return ends
+        # A path into another basin has a nucleus for certain; any other may only pass by a saddle.
+        within = [1.0 if all(self.points[owner]) and self.geometric else 0.03 for owner in owners]
+        options = self.saddles_on(owners, paths, times, spent, within)
+        return [
+            end if end and end.unstable else near[0][0] if near else None
+            for end, near in zip(ends, options, strict=True)
+        ]

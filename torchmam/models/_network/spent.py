@@ -1,0 +1,75 @@
+"""A network without the species that are gone for good. Left in, they would be free to reappear on a path."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmam.models._base import Constant, Model, Parameters
+from torchmam.models._formulas.values import as_floats
+from torchmam.models._network.model import ReactionNetwork
+from torchmam.models._network.structure import conservation_laws
+
+_TRACE = 1e-9  # of the most abundant species: what an integrator leaves of one that has been used up
+
+
+def without_spent_species(models: Sequence[Model], ends: Tensor) -> tuple[list[Model], Tensor]:
+    """The models and their `ends (B, 2, n)`, with species that all ends lack and nothing makes taken out."""
+    networks = [model for model in models if isinstance(model, ReactionNetwork)]
+    if not networks:
+        return list(models), ends
+    names, traces = networks[0]._names, ends <= _TRACE * ends.amax(-1, keepdim=True)
+    if not traces.flatten(0, 1).all(0).any():
+        return list(models), ends
+    # A small amount that is at rest is no leftover, and may be a catalyst that matters.
+    drift = torch.stack([model.drift(pair) for model, pair in zip(networks, ends, strict=True)]).detach()
+    falls = drift < -_TRACE * ends * (drift.abs() / ends).nan_to_num(0.0, 0.0).amax(-1, keepdim=True)
+    gone = ((ends == 0) | (traces & falls)).flatten(0, 1).all(0).view(len(names), -1).all(-1).tolist()
+    absent = {name for name, lacking in zip(names, gone, strict=True) if lacking}
+    live = [False] * len(networks[0]._change)
+    while absent:
+        for model in dict.fromkeys(networks):
+            rates = [jump.rate for jump in model._network.jumps]
+            silent = model._probes.vanish(rates, absent, as_floats(model._parameters))
+            live = [fires or not quiet for fires, quiet in zip(live, silent, strict=True)]
+        changed = {
+            name for name, column in zip(names, networks[0]._change[live].T, strict=True) if column.any()
+        }
+        if absent.isdisjoint(changed):
+            break
+        absent -= changed
+    if not absent or not any(live):
+        return list(models), ends
+    present = ends.new_tensor([name not in absent for name in names]).repeat_interleave(
+        ends.shape[-1] // len(names)
+    )
+    reduced = {model: _Reduced(model, live, present) for model in networks}
+    return [reduced[model] for model in networks], ends * present
+
+
+class _Reduced(Model):
+    """H neither reads nor moves the absent species, so each is a conserved total of zero."""
+
+    _positive = True
+
+    def __init__(self, network: ReactionNetwork, live: list[bool], present: Tensor) -> None:
+        self._whole, self._present = network, Constant(present)
+        self._parameters, self._size, self._names, self._grid = (
+            network._parameters,
+            network._size,
+            network._names,
+            network._grid,
+        )
+        self._structure = copy.copy(network)  # dead reactions may have been all that broke a conservation law
+        self._structure._change = network._change[live]
+        self._structure._laws = conservation_laws(self._structure._change)
+
+    def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
+        present = self._present.like(phi)
+        return self._whole._h(phi * present, theta * present, p)
+
+    def _conserved(self) -> Tensor | None:
+        return self._structure._conserved()
