@@ -7,6 +7,7 @@ moving its corners. The answer is the action of a polygon, so the true minimum i
 import math
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_banded
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
@@ -100,4 +101,5 @@ def judge(landscape):
         polygon = evenly(polygon, count)
         for _ in range(8):
             polygon = improved(landscape, polygon)
-    return segments(landscape, polygon[:-1], polygon[1:], 6).sum(), polygon
+    polygon = CubicSpline(np.arange(count), polygon)(np.linspace(0, count - 1, 10 * count))
+    return segments(landscape, polygon[:-1], polygon[1:], 2).sum(), polygon

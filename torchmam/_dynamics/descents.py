@@ -13,19 +13,32 @@ from torchmam._dynamics.roots import with_totals
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 
+PATIENT = 1000  # steps, enough to wind into a weak focus
 _OFFSET = 0.03  # where a descent begins and ends, as a part of the way to the nearest other fixed point
 _TAIL = 3.0  # relaxation times that stand in for the endless stretch at each end
 
 
 def connect(
-    system: System, graphs: Sequence[FlowGraph], scales: Scales, saddles: Sequence[tuple[int, FixedPoint]]
+    system: System,
+    graphs: Sequence[FlowGraph],
+    scales: Scales,
+    saddles: Sequence[tuple[int, FixedPoint]],
+    steps: int = PATIENT,
 ) -> None:
-    """Give their descents to those of the saddles, each with its member, that have none yet."""
-    members = {point: member for member, point in saddles if point.descents is None and point.unstable}
+    """Give their descents to those of the saddles, each with its member, that lack them."""
+    members = {
+        point: member
+        for member, point in saddles
+        if point.unstable
+        and point.patience < steps
+        and not (point.descents and all(w.target for w in point.descents))
+    }
     if members:
-        found = descend(system, graphs, scales, [(member, point) for point, member in members.items()])
+        found = descend(
+            system, graphs, scales, [(member, point) for point, member in members.items()], max_steps=steps
+        )
         for point, descents in zip(members, found, strict=True):
-            point.descents = descents
+            point.descents, point.patience = descents, steps
 
 
 def descend(
@@ -36,7 +49,7 @@ def descend(
     *,
     offset: float = _OFFSET,
     tolerance: float = 2e-3,
-    max_steps: int = 1000,
+    max_steps: int,
 ) -> list[tuple[Descent, ...]]:
     """Follow the flow from both sides of each saddle. An attractor that it finds is added to the graph."""
     members, points = (list(column) for column in zip(*saddles, strict=True))

@@ -19,7 +19,7 @@ from torchmam._dynamics.system import System
 from torchmam.models._grid import Grid
 
 SIZES = 10  # droplets in each string
-_FEWEST = 13  # variables that make an extended system without a grid; fewer are searched as a whole
+_FEWEST = 13  # variables that make an extended system; fewer are searched as a whole
 _STRONG = 0.1  # of a variable's strongest coupling
 _WEAK_SPOTS = 4  # places tried in a medium that is not homogeneous
 _SHARPEST = 0.7  # the least width of a droplet's wall, in cells
@@ -31,9 +31,11 @@ def droplet_strings(system: System, start: Tensor, end: Tensor) -> Tensor | None
     The first is flat. A system that is not extended has none.
     """
     line = torch.lerp(start, end, fractions(SIZES + 2, start).unsqueeze(-1))
+    if len(start) < _FEWEST:
+        return None
     if system.on_grid and system.grid is not None:
         distances = _on_grid(system.grid, _barriers(system, line))
-    elif len(start) >= _FEWEST and system.dense and (hops := _hops(system, line)) is not None:
+    elif system.dense and (hops := _hops(system, line)) is not None:
         distances = _on_graph(hops, _barriers(system, line))
     else:
         return None
@@ -76,7 +78,7 @@ def _on_grid(grid: Grid, barriers: np.ndarray) -> list[np.ndarray]:
     costs = np.nansum(barriers.reshape(grid.components, -1), 0)
     spots = [distance(index[spot]) for spot in _weak_spots(costs, lambda spot: distance(index[spot]))]
     centres = [shape // 2]
-    if grid.boundary == "neumann" or grid.cells == 2:  # without weak spots, corners are mirror images
+    if grid.boundary == "neumann":  # without weak spots, corners are mirror images
         corners = itertools.product(*((0, count - 1) for count in grid.shape))
         centres = [np.array(corner) for corner in corners][: None if spots else 1]
     longest = np.arange(len(shape)) == np.argmax(grid.lengths)

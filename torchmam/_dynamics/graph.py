@@ -53,9 +53,17 @@ class FixedPoint:
     isolated: bool  # if not, it lies where the drift has faded, or on a line of fixed points
     slow_rate: float
     descents: tuple[Descent, ...] | None = None  # once they have been followed
+    patience: int = 0  # the steps that they were allowed
 
     def descent_to(self, target: FixedPoint | None) -> Descent | None:
         return next((way for way in self.descents or () if target and way.target is target), None)
+
+
+class Searched(NamedTuple):
+    """What came of a search between two states."""
+
+    extended: bool  # the system is a medium, in which nuclei were looked for
+    warnings: tuple[str, ...]
 
 
 @dataclass(eq=False)
@@ -66,7 +74,7 @@ class FlowGraph:
     probes: Tensor  # states, and the drift there: a model may read tensors that its user changes in place
     drift: Tensor
     points: list[FixedPoint] = field(default_factory=list)
-    searches: dict[bytes, tuple[str, ...]] = field(default_factory=dict)  # those done, with their warnings
+    searches: dict[bytes, Searched] = field(default_factory=dict)  # by the two states that each joined
 
     def states(self, points: Sequence[FixedPoint] | None = None) -> Tensor:
         """`(K, n)`: of these points, or of all isolated ones."""

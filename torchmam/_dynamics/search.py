@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.curves import fractions
-from torchmam._dynamics.descents import connect
+from torchmam._dynamics.descents import PATIENT, connect
 from torchmam._dynamics.droplets import droplet_strings
 from torchmam._dynamics.edges import along_edge, track_edges
 from torchmam._dynamics.flow import follow_flow
-from torchmam._dynamics.graph import FixedPoint, FlowGraph, locate, record, totals_of
+from torchmam._dynamics.graph import FixedPoint, FlowGraph, Searched, locate, record, totals_of
 from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift, with_totals
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.seeded import seeded_normal
@@ -25,6 +25,7 @@ _SEEDS = 192
 _WORK = 2**25  # bounds the seeds times the cost of one Newton step
 _DECADES = 5.0  # on each side of the typical size
 _ROUNDS = 4
+_BRIEF = 120  # steps of a descent that may not be needed; one that is, is followed again
 _NEIGHBOURHOOD = 8.0  # spans around the ends in which a path is looked for
 
 
@@ -92,8 +93,8 @@ class Search:
                 break
             self._connect(self.graph.passes, scales)
 
-    def near(self, scales: Scales, ends: list[FixedPoint | None]) -> tuple[str, ...]:
-        """Find the saddles that a path between the two marks of `scales` may cross, once. Returns warnings."""
+    def near(self, scales: Scales, ends: list[FixedPoint | None]) -> Searched:
+        """Find the saddles that a path between the two marks of `scales` may cross, once."""
         states = scales.marks[0]
         key = b"".join(sorted(state.cpu().numpy().tobytes() for state in states))
         if key not in self.graph.searches:
@@ -101,7 +102,7 @@ class Search:
             warnings = self._scatter_near(scales, ends) if strings is None else ()
             if strings is not None and ends[0] and ends[1]:
                 self._nuclei(strings, scales, ends[0], ends[1])
-            self.graph.searches[key] = warnings
+            self.graph.searches[key] = Searched(strings is not None, warnings)
         return self.graph.searches[key]
 
     def _nuclei(self, strings: Tensor | None, scales: Scales, start: FixedPoint, end: FixedPoint) -> None:
@@ -144,7 +145,7 @@ class Search:
             seen, seeds = len(marks), torch.cat([self._around(marks), self._between(marks)])
         away = dict(zip((p for p in graph.points if p.isolated), distances.tolist(), strict=True))
         passes = sorted((p for p in graph.passes if away[p] < _NEIGHBOURHOOD), key=away.__getitem__)
-        self._connect(passes[:_MOST_PASSES], scales)
+        self._connect(passes[:_MOST_PASSES], scales, _BRIEF)
         if len(passes) > _MOST_PASSES:
             return (
                 f"the search was cut short: it followed the nearest {_MOST_PASSES} of {len(passes)} saddles",
@@ -153,10 +154,10 @@ class Search:
             self.join([ends[0], ends[1]], scales)
         return ()
 
-    def _connect(self, saddles: list[FixedPoint], scales: Scales | None) -> None:
+    def _connect(self, saddles: list[FixedPoint], scales: Scales | None, steps: int = PATIENT) -> None:
         if saddles:
             scales = scales or Scales(self.system, self.graph.states()[None])
-            connect(self.system, [self.graph], scales, [(0, saddle) for saddle in saddles])
+            connect(self.system, [self.graph], scales, [(0, saddle) for saddle in saddles], steps)
 
     def _try(self, seeds: Tensor) -> None:
         damped = (torch.arange(len(seeds), device=seeds.device) % 2).to(seeds)

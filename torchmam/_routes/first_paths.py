@@ -14,7 +14,6 @@ from torchmam._routes.roadmap import ranked_routes
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._routes.waiting import fitted_to_duration, waiting_at
 from torchmam._solvers.newton import spirals
-from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.boundary_problem import posed
 from torchmam._solvers.newton.report import Memory
 from torchmam._solvers.newton.settings import Newton
@@ -23,7 +22,7 @@ from torchmam._solvers.problem import Guess
 Kind = Callable[[Survey, int, list[FirstPath]], list[FirstPath]]
 
 _POINTS = 25  # of a straight path
-_ROUTES = (6, 4)  # that are polished, for few variables and for many
+_ROUTES = (6, 4)  # that are polished, for few variables and for a medium
 _TURNING = 1.5  # radians in each e-fold of decay, from which a focus needs a spiral
 _LONG = 3.0  # relaxation times, from which a duration leaves time to wait
 
@@ -70,7 +69,8 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
     if not survey.geometric or survey.variables == 1:
         return []
     survey.explore(owner)
-    ranking = ranked_routes(survey, owner, _ROUTES[survey.variables > SMALL and survey.system.on_grid])
+    ranking = ranked_routes(survey, owner, _ROUTES[survey.extended[owner]])
+    survey.low_rank[owner] = ranking.flat or (survey.extended[owner] and bool(ranking.paths))
     if ranking.cut_short:
         survey.warnings[owner].append(
             f"the search was cut short: more than {len(ranking.paths)} routes look about as low as the best"
@@ -81,7 +81,9 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
 def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
     """Straight and bent paths, unless the graph has covered the plane or found the nucleus of a field."""
     system, (start, end) = survey.system.select([owner]), survey.ends[owner, :, None]
-    nucleated = system.on_grid and any(p.crossing and p.crossing.saddle.unstable == 1 for p in earlier)
+    nucleated = survey.extended[owner] and any(
+        p.crossing and p.crossing.saddle.unstable == 1 for p in earlier
+    )
     if nucleated or any(path.exhaustive for path in earlier):
         return []
     paths = cold_starts(system, start, end, _POINTS)[0]
@@ -95,9 +97,9 @@ def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPat
 
 
 def out_of_a_focus(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
-    """For a start that is a weakly damped focus, the linear theory's spiral to each next saddle, or the end."""
+    """From a weakly damped focus, the linear theory's spiral to each next saddle, or to the end."""
     start = survey.points[owner][0]
-    if not (survey.geometric and survey.system.dense and start and start.stable):
+    if not (survey.geometric and survey.system.dense and start and start.stable) or survey.extended[owner]:
         return []
     if not (start.eigenvalues.imag.abs() > -_TURNING * start.eigenvalues.real).any():
         return []
@@ -116,7 +118,7 @@ def out_of_a_focus(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
 
 
 def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
-    """For a long duration, the best route at a free one. If that never rests, also detours to where it can."""
+    """For a long duration, the best routes at a free one, and detours to where a path can wait."""
     problem, ends = survey.problems[owner], survey.points[owner]
     if problem.duration is None or not survey.system.dense or torch.equal(*survey.ends[owner]):
         return []

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, interpolate
+from torchmam._dynamics.curves import fractions, interpolate, running_sum
 from torchmam._routes.survey import Survey
 from torchmam._solvers.result import Result
 
-_SAME = 0.03  # of the length of the climb: the mean distance at which two paths take one route
+_FREE = 0.01  # of the mean action per length
+_SAME = 0.02  # of a path's extent: the distance within which two paths take one route
 
 
 class Standing(NamedTuple):
@@ -36,37 +37,53 @@ def lowest(standings: Sequence[Standing], margin: float) -> int:
     return max(tied, key=lambda index: standings[index].unstable, default=actions.index(min(actions)))
 
 
-def outline(survey: Survey, owner: int, path: Tensor, time: Tensor, spent: Tensor) -> Tensor:
-    """Where a path `(M + 1, n)` spends each part of its action, in spans from its start. The rest is free."""
+class Outline(NamedTuple):
+    """A path in spans from its start, with the time as one more coordinate if that is fixed."""
+
+    path: Tensor  # (M + 1, n)
+    climb: Tensor  # (K, n): points where it spends action. What is free tells no routes apart
+
+
+def outline(survey: Survey, owner: int, path: Tensor, time: Tensor, spent: Tensor) -> Outline:
     scales = survey.scales.select([owner])
     z = scales.coordinates(path[None])[0]
     z = (z - z[0]) / scales.span[0]
     if not survey.geometric:
-        z = torch.cat([z, (4 * time / time[-1]).unsqueeze(-1)], -1)
-    spent = spent.nan_to_num(0.0).cummax(0)[0]
-    return interpolate(z, spent / spent[-1].clamp_min(1e-300), fractions(35, z)[1::2])
+        z = torch.cat([z, (time / time[-1] * 4 * z.norm(dim=-1).max()).unsqueeze(-1)], -1)
+    lengths, costs = z.diff(dim=0).norm(dim=-1), spent.nan_to_num(0.0).diff()
+    climbed = running_sum(lengths * (costs * lengths.sum() >= _FREE * costs.sum() * lengths))
+    return Outline(z, interpolate(z, climbed / climbed[-1].clamp_min(1e-300), fractions(65, z)[1::2]))
 
 
 def same_route(
-    survey: Survey, outlines: Sequence[Tensor], actions: Sequence[float], closeness: float
+    survey: Survey, outlines: Sequence[Outline], actions: Sequence[float], closeness: float
 ) -> bool:
     """Whether two paths, whose actions are known to `closeness` of themselves, are one."""
     difference, grid = abs(actions[0] - actions[1]) / max(*actions, 1e-300), survey.system.grid
     if grid is not None and grid.cells > 2 and difference < 0.05 * closeness:
         return True  # one is a translation or a reflection of the other
     a, b = outlines
-    return difference <= closeness and bool((a - b).abs().amax(-1).mean() <= _SAME * a.abs().max())
+    limit = _SAME * a.path.norm(dim=-1).max()
+    return difference <= closeness and bool(
+        _farthest(a.climb, b.path).maximum(_farthest(b.climb, a.path)) <= limit
+    )
+
+
+def _farthest(points: Tensor, polygon: Tensor) -> Tensor:
+    """The largest distance from `points (K, n)` to `polygon (M + 1, n)`."""
+    corners, sides = polygon[:-1], polygon.diff(dim=0)
+    along, lengths = points @ sides.mT - (corners * sides).sum(-1), sides.square().sum(-1)
+    share = (along / lengths.clamp_min(1e-300)).clamp(0, 1)
+    squares = torch.cdist(points, corners).square() - share * (2 * along - share * lengths)
+    return squares.amin(1).max().clamp_min(0).sqrt()
 
 
 def warnings(survey: Survey, owner: int, best: Result, tolerance: float) -> tuple[str, ...]:
     """Why another route may be as low as `best`, or lower."""
     found, action = list(dict.fromkeys(survey.warnings[owner])), best.action.item()
     count = best.unstable_directions
-    if (
-        best.saddle is not None
-        and count != 1
-        and not (survey.points[owner][1] and survey.points[owner][1].unstable)
-    ):
+    end = survey.points[owner][1]
+    if survey.geometric and best.saddle is not None and count != 1 and not (end and end.unstable):
         found.append(
             f"the barrier has {count or 'many'} unstable directions, so a route through a smaller nucleus "
             "may be lower; the search found none"

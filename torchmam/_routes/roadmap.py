@@ -7,6 +7,7 @@ graph spans at most three dimensions, a lattice fills the space, since a climb n
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +36,16 @@ _RIDGE = 1.005  # how much dearer the ground between two routes must be for them
 
 class Ranking(NamedTuple):
     paths: list[FirstPath]  # best first
+    flat: bool  # the graph spans at most three dimensions
     cut_short: bool  # a route that may be the best was left out
 
 
 def ranked_routes(survey: Survey, owner: int, most: int) -> Ranking:
     """The `most` cheapest distinct routes of one problem."""
-    routes = _Roadmap(survey, owner).routes(most + 1)
+    roadmap = _Roadmap(survey, owner)
+    routes = roadmap.routes(most + 1)
     close = len(routes) > most and (routes[-1].estimate or 0) < 1.02 * (routes[0].estimate or 0)
-    return Ranking(routes[:most], close)
+    return Ranking(routes[:most], roadmap.filled, close)
 
 
 class _Roadmap:
@@ -64,9 +67,7 @@ class _Roadmap:
             states = states.maximum(1e-6 * self.ends.amin(0))
         self.span = self._span(self.chart.coordinates(states[None]), survey.scales.select([owner]))
         u = self.span.coordinates(self.chart.coordinates(states[None]))[0].cpu().numpy()
-        self.filled = (u.shape[1] in _REACH and not self.system.on_grid) or survey.variables == 2 == u.shape[
-            1
-        ]
+        self.filled = u.shape[1] in _REACH and not survey.extended[owner]
         lattice, self.cell = (
             _lattice(u, len(self.points)) if self.filled else (u[:0], np.ptp(u, axis=0).max() / _SKELETON[0])
         )
@@ -76,7 +77,7 @@ class _Roadmap:
             inner = first + _thinned(u[first : first + len(way.path) - 1], 0.7 * self.cell)
             chain = [self.index[top], *range(len(kept), len(kept) + len(inner)), self.index[way.target]]
             kept, first = kept + inner.tolist(), first + len(way.path) - 1
-            downhill += zip(chain[:-1], chain[1:], strict=True)
+            downhill += itertools.pairwise(chain)
         self.states, self.u = states[kept], np.concatenate([u[kept], lattice])
         self.tree = KDTree(self.u)
         self._shortest_paths(np.array(downhill, dtype=int).reshape(-1, 2))

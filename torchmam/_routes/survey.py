@@ -43,6 +43,8 @@ class Survey:
     Attributes:
         problems, ends: as the solvers get them, with no spent species; `ends` is `(B, 2, n)`.
         points: for each problem, the fixed point at or near each end, or `None`.
+        extended: for each problem, whether it was searched as a medium, in which a nucleus can form.
+        low_rank: for each problem, whether its routes are known to use few directions.
         warnings: for each problem, why its route is less than sure.
     """
 
@@ -61,6 +63,8 @@ class Survey:
         self.scales = Scales(self.system, self.ends, noisy=True)
         self.graphs = flow_graphs(self.system, self.ends[:, 0], owners)
         self.points = locate(self.system, self.graphs, self.ends, self.scales, steps=8, within=NEAR)
+        self.extended = [False] * len(problems)
+        self.low_rank = [False] * len(problems)
         self.warnings: list[list[str]] = [[] for _ in problems]
 
     def search(self, owner: int) -> Search:
@@ -68,7 +72,9 @@ class Survey:
 
     def explore(self, owner: int) -> None:
         """Fill the graph around the ends of one problem."""
-        self.warnings[owner] += self.search(owner).near(self.scales.select([owner]), self.points[owner])
+        found = self.search(owner).near(self.scales.select([owner]), self.points[owner])
+        self.warnings[owner] += found.warnings
+        self.extended[owner] = found.extended
 
     def crossings(self, saddles: Sequence[tuple[int, FixedPoint]]) -> list[Crossing | None]:
         """For each saddle with its problem, the descent to that problem's end, if there is one."""

@@ -1,22 +1,31 @@
-"""Reasons to doubt the best path. Each is a function in `CHALLENGES` that gives candidates which may beat it."""
+"""Reasons to doubt the best path. Each function in `CHALLENGES` gives candidates that may beat it."""
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable
 
 import torch
 
+from torchmam._dynamics.curves import arclength
 from torchmam._dynamics.edges import down_ridges
 from torchmam._dynamics.graph import FixedPoint
-from torchmam._routes.newton.coarse import SADDLE_SEARCHES
+from torchmam._dynamics.scales import gap
+from torchmam._routes.newton.coarse import SADDLE_SEARCHES, sampled
 from torchmam._routes.survey import Survey
 from torchmam._solvers.newton import fitting
+from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.estimate import measured
 from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.workspace import Workspace
 
 _FAITHFUL = 64  # elements that keep a polygon in its channel
+_PASSED = 0.02  # spans: a path this near to a fixed point runs through it
+_SHORTCUTS = (0.08, 0.2)  # the shares of a path's length that are cut out on each side of a corner
+_SHORTCUT_GAIN = 1.05  # how far above the best a path may be and still win by one
+_SHORTCUT_ELEMENTS = 24
 
 
 def below_the_ridge(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
@@ -52,29 +61,63 @@ def _same_spectrum(a: FixedPoint, b: FixedPoint) -> bool:
     return a.unstable == b.unstable and torch.allclose(a.eigenvalues[0], b.eigenvalues[0], 1e-4, 0)
 
 
+def across_corners(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
+    """A path through a fixed point has a corner there, and is a local minimum even if a shortcut is lower."""
+    owner, graph = ranked[0].owner, survey.graphs[ranked[0].owner]
+    bvp, scales, shortcuts = work.bvp.select([owner]), survey.scales.select([owner]), []
+    corners = graph.states([point for point in graph.points if point.isolated and point.unstable < 2])
+    contenders = [c for c in ranked if c.action <= _SHORTCUT_GAIN * ranked[0].action and not c.failure]
+    for c in (
+        contenders if survey.geometric and survey.variables > 1 and survey.problems[owner].explore else ()
+    ):
+        path = sampled(work, [c])[0]
+        s = arclength(scales.coordinates(path) / scales.span)[0]
+        gaps, nearest = scales.distances(corners[None], path)[0].min(-1)
+        for corner in s[nearest[gaps < _PASSED]].tolist():
+            for width in _SHORTCUTS if _PASSED < corner < 1 - _PASSED else ():
+                kept = ((s - corner).abs() > width) | (s == 0) | (s == 1)
+                mesh = fitting.fit(bvp, c.mesh.even_path(8)[:, kept], least=_SHORTCUT_ELEMENTS)
+                shortcuts.append(Candidate(owner, mesh, c.crossing, work.softening[owner]))
+    return shortcuts
+
+
 def at_other_moments(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
-    """At a fixed duration, the same transition half a turn earlier and later, if an end is a focus.
+    """At a fixed duration, half a turn more or less at each end that is a focus, and the rest at the saddle.
 
     The cost of a short wait at a focus rises and falls with each half turn, so each is a minimum of its own.
     """
     best, owner = ranked[0], ranked[0].owner
-    slowest = [point.eigenvalues[0].item() for point in survey.points[owner] if point and point.stable]
-    turns = [math.pi / abs(value.imag) for value in slowest if abs(value.imag) > -0.3 * value.real]
-    duration = survey.problems[owner].duration
-    if duration is None or not (turns and best.converged) or 6 * min(turns) > duration:
+    duration, changes = survey.problems[owner].duration, []
+    if duration is None or not best.converged:
         return []
-    bvp, mesh, candidates = work.bvp.select([owner]), best.mesh, []
-    for shift in (min(turns), -min(turns)):
-        nodes = [
-            time
-            for time in (mesh.times[0] + shift).tolist()
-            if abs(shift) / 8 < time < duration - abs(shift) / 8
-        ]
-        waits = [k * shift / 4 + duration * (shift < 0) for k in (1, 2, 3)]
-        times = mesh.durations.new_tensor([sorted([0.0, *nodes, *waits, duration])])
-        moved: Mesh = mesh.resample(times - shift, mesh.degree).with_ends(bvp.start, bvp.end, bvp.metric)
-        candidates.append(Candidate(owner, moved, None, best.softening, damping=1e-2))
+    for point in survey.points[owner]:
+        value = point.eigenvalues[0].item() if point and point.stable else -1.0
+        turn = math.pi / abs(value.imag) if abs(value.imag) > -0.3 * value.real else math.inf
+        changes.append((0.0, turn, -turn) if 6 * turn < duration else (0.0,))
+    bvp, candidates = work.bvp.select([owner]), []
+    for early, late in itertools.product(*changes):
+        if early * late <= 0 and (early or late):
+            mesh = _retimed(bvp, best.mesh, -early, duration + late, duration)
+            candidates.append(Candidate(owner, mesh, None, best.softening, damping=1e-2))
     return candidates
+
+
+def _retimed(bvp: BoundaryProblem, mesh: Mesh, first: float, last: float, duration: float) -> Mesh:
+    """The path from one time to another, waiting beyond its ends, and stretched where it rests between."""
+    margin = 0.1 * max(abs(first), abs(last - duration))
+    waits = [share * first for share in (1 / 3, 2 / 3)] + [
+        last + share * (duration - last) for share in (1 / 3, 2 / 3)
+    ]
+    inner = sorted(
+        {time for time in (*mesh.times[0].tolist(), *waits) if first + margin < time < last - margin}
+    )
+    mesh = mesh.resample(mesh.durations.new_tensor([[first, *inner, last]]), mesh.degree)
+    mesh, span = mesh.with_ends(bvp.start, bvp.end, bvp.metric), bvp.scale.unsqueeze(1)
+    nodes, steps = mesh.nodes, mesh.durations
+    room = gap(nodes, nodes[:, :1], span).minimum(gap(nodes, nodes[:, -1:], span))[:, 1:]
+    weights = steps * room**4 * steps / (gap(nodes[:, 1:], nodes[:, :-1], span) + 0.03)
+    steps = (steps + (duration - steps.sum()) * weights / weights.sum()).maximum(0.2 * steps)
+    return mesh._replace(durations=steps * (duration / steps.sum()))
 
 
 def lowest_seen(work: Workspace, best: Candidate) -> Candidate | None:
@@ -104,4 +147,6 @@ def from_a_lower_path(survey: Survey, work: Workspace, ranked: list[Candidate]) 
     return [Candidate(seen.owner, mesh, seen.crossing, action=seen.action, saddle_searches=SADDLE_SEARCHES)]
 
 
-CHALLENGES = (from_a_lower_path, below_the_ridge, at_other_moments)
+Challenge = Callable[[Survey, Workspace, list[Candidate]], list[Candidate]]
+STANDING: tuple[Challenge, ...] = (from_a_lower_path, below_the_ridge)  # in every subspace
+CHALLENGES: tuple[Challenge, ...] = (*STANDING, across_corners, at_other_moments)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmam._dynamics.curves import running_sum
 from torchmam._dynamics.graph import Crossing
 from torchmam._routes.newton.candidates import descends_freely
-from torchmam._routes.ranking import outline, same_route
+from torchmam._routes.ranking import Outline, outline, same_route
 from torchmam._routes.survey import Survey
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.candidate import Candidate, best_actions
@@ -31,6 +31,8 @@ SADDLE_SEARCHES = 4  # rounds of refinement in which a path's saddle is still lo
 
 def explore(survey: Survey, work: Workspace, group: Sequence[Candidate], least: int) -> None:
     """Add new candidates and minimise them roughly, spreading the nodes out again after each round."""
+    if not group:
+        return
     work.candidates += group
     moving = list(group)
     for count in range(_ROUNDS):
@@ -130,7 +132,7 @@ def prune(survey: Survey, work: Workspace, closeness: float) -> None:
     """Drop paths that failed where another did not, and all but one of those that take the same route."""
 
     @cache
-    def shape(c: Candidate) -> Tensor:
+    def shape(c: Candidate) -> Outline:
         return outline(survey, c.owner, *(part[0] for part in sampled(work, [c])))
 
     def repeats(c: Candidate, other: Candidate) -> bool:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
-from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._routes import ranking
 from torchmam._routes.newton.candidates import as_candidates, in_their_channels
-from torchmam._routes.newton.challenges import CHALLENGES, lowest_seen
+from torchmam._routes.newton.challenges import CHALLENGES, STANDING, Challenge, lowest_seen
 from torchmam._routes.newton.coarse import explore, refine, sampled
 from torchmam._routes.newton.cycles import add_turns
 from torchmam._routes.newton.subspace import SHARE, Subspace
@@ -18,7 +17,7 @@ from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.boundary_problem import posed
 from torchmam._solvers.newton.candidate import Candidate
-from torchmam._solvers.newton.report import as_results
+from torchmam._solvers.newton.report import LOST, as_results
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.workspace import Workspace
 from torchmam._solvers.problem import Callback
@@ -27,44 +26,51 @@ from torchmam._solvers.result import Result
 _ELEMENTS_PER_STOP = 4  # of a coarse mesh, for each fixed point on the way
 _MOST_CHALLENGES = 6  # rounds, each of which has found a lower path
 _ROUGH = 1e-3  # the tolerance in the first subspace
-_CARRIED = 1.1  # local minima within this factor of the best go on to a larger subspace
+_CARRIED = (
+    0.02  # paths within this share of the best, and ten times what a subspace misses, go on to the next
+)
 
 
 def solve(
     survey: Survey, paths: Sequence[FirstPath], settings: Newton, tolerance: float, callback: Callback | None
 ) -> list[Result | None]:
     """The lowest of the minima that the paths lead to. A problem that does not fit in memory has none."""
-    paths = in_their_channels(survey, paths)
+    paths, challenges = in_their_channels(survey, paths), CHALLENGES
     subspace, steps = Subspace(survey, paths, settings), [0] * len(survey.problems)
-
-    def solved(chart: Chart | None, tolerance: float) -> tuple[list[Result], list[FirstPath]]:
-        work = Workspace(
-            posed(survey.system, survey.ends, survey.durations, tolerance, chart),
-            settings,
-            tolerance,
-            callback,
-        )
-        work.steps = steps
-        _minimise(survey, work, paths)
-        return _results(survey, work)
-
     coarse: list[Result] = []
     done: list[Result | None] = [None] * len(steps)
-    while (chart := subspace.chart()) is not None:
-        fine, paths = solved(chart, (1 - SHARE) * tolerance if coarse else max(tolerance, _ROUGH))
-        errors = subspace.enlarge(fine, paths)
-        for row, rough in enumerate(coarse):
-            error = max(errors[row], abs(fine[row].action - rough.action).item() - rough.error_estimate)
-            if not done[row] and fine[row].converged and error <= SHARE * tolerance * fine[row].action:
-                done[row] = dataclasses.replace(fine[row], error_estimate=fine[row].error_estimate + error)
-        if all(done):
-            return done
-        coarse = fine
-    whole = solved(None, tolerance)[0] if subspace.whole_fits else done
-    return [known or result for known, result in zip(done, whole, strict=True)]
+    beaten: list[list[Result]] = [[] for _ in steps]  # local minima that were left in a smaller subspace
+    while not all(done) and ((chart := subspace.chart()) is not None or subspace.whole_fits):
+        last = chart is None or (bool(coarse) and not subspace.finishes_whole)
+        accuracy = max(tolerance, _ROUGH) if not last else tolerance * (1 - SHARE * (chart is not None))
+        bvp = posed(survey.system, survey.ends, survey.durations, accuracy, chart)
+        work = Workspace(bvp, settings, accuracy, callback)
+        work.steps = steps
+        _minimise(survey, work, paths, challenges)
+        fine, paths = _results(survey, work)
+        errors = [0.0] * len(fine) if chart is None else subspace.enlarge(fine, paths)
+        for row, (result, error) in enumerate(zip(fine, errors, strict=True)):
+            if chart is not None and last:
+                error = max(
+                    error, abs(result.action - coarse[row].action).item() - coarse[row].error_estimate
+                )
+            if chart is None or (last and result.converged and error <= SHARE * tolerance * result.action):
+                minima = (*result.local_minima, *beaten[row])
+                done[row] = done[row] or replace(
+                    result, error_estimate=result.error_estimate + error, local_minima=minima
+                )
+            limit = (1 + _CARRIED) * result.action.item() + 10 * error
+            beaten[row][:0] = [
+                replace(r, converged=False, message=LOST) for r in result.local_minima if r.action > limit
+            ]
+            paths = [path for path in paths if path.owner != row or not (path.estimate or 0.0) > limit]
+        coarse, challenges = fine, STANDING
+    return done
 
 
-def _minimise(survey: Survey, work: Workspace, paths: Sequence[FirstPath]) -> None:
+def _minimise(
+    survey: Survey, work: Workspace, paths: Sequence[FirstPath], challenges: Sequence[Challenge]
+) -> None:
     least = fitting.ELEMENTS + _ELEMENTS_PER_STOP * min(6, max(path.stops for path in paths))
     work.candidates, rough = as_candidates(work, paths, least)
     explore(survey, work, rough, least)
@@ -75,10 +81,12 @@ def _minimise(survey: Survey, work: Workspace, paths: Sequence[FirstPath]) -> No
             ranked for ranked in work.ranked() if not any(_level(work, ranked[0], old) for old in challenged)
         ]
         challenged.update(ranked[0] for ranked in leaders)
-        new = [c for ranked in leaders for challenge in CHALLENGES for c in challenge(survey, work, ranked)]
+        new = [c for ranked in leaders for challenge in challenges for c in challenge(survey, work, ranked)]
         if not new:
             break
-        work.candidates += new
+        rough = [c for c in new if c.mesh.degree == fitting.DEGREE and math.isinf(c.action)]
+        explore(survey, work, rough, max((c.mesh.elements for c in rough), default=least))
+        work.candidates += [c for c in new if c not in rough]
         refine(survey, work)
     add_turns(survey, work)
 
@@ -90,7 +98,8 @@ def _level(work: Workspace, c: Candidate, other: Candidate) -> bool:
 def _results(survey: Survey, work: Workspace) -> tuple[list[Result], list[FirstPath]]:
     """Each problem's result, and the paths from which a solve in more directions goes on."""
     table = [_in_order(survey, work, ranked) for ranked in work.ranked()]
-    shown = [c for ranked in table for c in ranked]
+    onward = [c for ranked in work.ranked() for c in ranked if c is ranked[0] or math.isfinite(c.action)]
+    shown = list(dict.fromkeys([*(c for ranked in table for c in ranked), *onward]))
     nuclei: dict[Candidate, FixedPoint | None] = {c: c.crossing.saddle for c in shown if c.crossing}
     if rest := [c for c in shown if c not in nuclei and math.isfinite(c.action)]:
         nuclei |= dict(zip(rest, survey.nuclei([c.owner for c in rest], *sampled(work, rest)), strict=True))
@@ -102,13 +111,10 @@ def _results(survey: Survey, work: Workspace) -> tuple[list[Result], list[FirstP
     for c, result in found.items():  # a change of coordinates and back must not round the user's ends
         result.path[0], result.path[-1] = survey.ends[c.owner]
     results = [
-        dataclasses.replace(found[best], local_minima=tuple(found[c] for c in others), steps=steps)
+        replace(found[best], local_minima=tuple(found[c] for c in others), steps=steps)
         for (best, *others), steps in zip(table, work.steps, strict=True)
     ]
-    onward = [
-        c for ranked in table for c in ranked if c is ranked[0] or c.action <= _CARRIED * ranked[0].action
-    ]
-    return results, [FirstPath(c.owner, found[c]._as_guess(), c.crossing) for c in onward]
+    return results, [FirstPath(c.owner, found[c]._as_guess(), c.crossing, estimate=c.action) for c in onward]
 
 
 def _in_order(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:

@@ -26,6 +26,7 @@ SHARE = 0.3  # of the tolerance, for the directions left out
 _WHOLE = 72  # variables, up to which a solve is finished in all of them
 _LONGEST_LINE = 2048  # variables of a one-dimensional grid
 _KEPT = 3e-3  # of a first path's largest singular value
+_CLOSE = 3e-3  # of the action: from here a few steps in all variables are cheaper than another subspace
 _ADDED = 0.03  # of the residual's
 
 
@@ -47,6 +48,9 @@ class Subspace:
         self.units = survey.scales.span.mean(0)[0]
         self.axes: Tensor | None = None
         self._idle = 0  # rounds that found no direction to add
+        self.finishes_whole = survey.variables <= _WHOLE and self.whole_fits  # whose Hessian tests every way
+        if self.finishes_whole and not all(survey.low_rank):
+            return
         if survey.variables <= SMALL or wants_logs(survey.system, survey.ends):  # logarithms span no plane
             return
         self.axes = orthonormal((survey.ends[:, 1] - survey.ends[:, 0]) / self.units, survey.ends[0, :0])
@@ -56,9 +60,6 @@ class Subspace:
             self._add(offsets[: None if path.top is None else path.top + 1], _KEPT)
             if path.guess.momentum is not None:
                 self._add(path.guess.momentum * self.units, _KEPT)
-        warm = all(path.guess.memory is not None for path in paths)
-        if survey.variables <= _WHOLE and (warm or len(self.axes) > SMALL):
-            self.axes = None
 
     def chart(self) -> Chart | None:
         """The present subspace, or `None` once it is no better than the whole."""
@@ -75,9 +76,6 @@ class Subspace:
         """Add directions for these results. Returns about what each action misses without them."""
         assert self.axes is not None
         survey, axes, errors = self.survey, self.axes, []
-        if survey.variables <= _WHOLE and self.whole_fits:
-            self.axes = None
-            return [torch.inf] * len(results)
         self._hold(paths)
         for owner, result in enumerate(results):
             assert result._quadrature is not None
@@ -107,7 +105,8 @@ class Subspace:
                 max(4, len(axes) // 2),
             )
         self._idle = (self._idle + 1) * (len(self.axes) == len(axes))
-        if self._idle == 2:
+        close = all(error < _CLOSE * result.action for error, result in zip(errors, results, strict=True))
+        if self._idle == 2 or (self.finishes_whole and close):
             self.axes = None
         return errors
 

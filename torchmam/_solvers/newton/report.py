@@ -18,7 +18,7 @@ from torchmam._solvers.problem import Guess
 from torchmam._solvers.result import Quadrature, Result
 
 _SAMPLES = 8  # points of the reported path in each element
-_LOST = "it was left once it could not be the lowest path"
+LOST = "did not converge: it was left once it could not be the lowest path"
 
 
 class Memory(NamedTuple):
@@ -78,7 +78,11 @@ def as_results(
                 residual=c.residual,
                 max_hamiltonian=c.max_hamiltonian,
                 solver="newton",
-                message="converged" if c.converged else f"did not converge: {c.failure or _LOST}",
+                message="converged"
+                if c.converged
+                else f"did not converge: {c.failure}"
+                if c.failure
+                else LOST,
                 _quadrature=Quadrature(phi[row], theta[row], weights[row]),
                 _memory=memory if c.converged else None,
             )
