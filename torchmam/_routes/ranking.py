@@ -14,6 +14,7 @@ from torchmam._routes.survey import Survey
 from torchmam._solvers.result import Result
 
 _FREE = 0.01  # of the mean action per length
+_CHEAP = 0.5  # below this the action hardly holds a path in place, so equal paths may stray apart
 _SAME = 0.02  # of a path's extent: the distance within which two paths take one route
 
 
@@ -44,14 +45,16 @@ class Outline(NamedTuple):
     climb: Tensor  # (K, n): points where it spends action. What is free tells no routes apart
 
 
-def outline(survey: Survey, owner: int, path: Tensor, time: Tensor, spent: Tensor) -> Outline:
+def outline(
+    survey: Survey, owner: int, path: Tensor, time: Tensor, spent: Tensor, free: float = _FREE
+) -> Outline:
     scales = survey.scales.select([owner])
     z = scales.coordinates(path[None])[0]
     z = (z - z[0]) / scales.span[0]
     if not survey.geometric:
         z = torch.cat([z, (time / time[-1] * 4 * z.norm(dim=-1).max()).unsqueeze(-1)], -1)
     lengths, costs = z.diff(dim=0).norm(dim=-1), spent.nan_to_num(0.0).diff()
-    climbed = running_sum(lengths * (costs * lengths.sum() >= _FREE * costs.sum() * lengths))
+    climbed = running_sum(lengths * (costs * lengths.sum() >= free * costs.sum() * lengths))
     return Outline(z, interpolate(z, climbed / climbed[-1].clamp_min(1e-300), fractions(65, z)[1::2]))
 
 
@@ -89,7 +92,12 @@ def warnings(survey: Survey, owner: int, best: Result, tolerance: float) -> tupl
             "may be lower; the search found none"
         )
     for other in best.local_minima:
-        if other.action.item() - action <= other.error_estimate + best.error_estimate + tolerance * action:
+        if other.action.item() - action > other.error_estimate + best.error_estimate + tolerance * action:
+            continue
+        outlines = [
+            outline(survey, owner, r.path, r.time, r.cumulative_action, _CHEAP) for r in (best, other)
+        ]
+        if not same_route(survey, outlines, (action, action), 1.0):
             found.append(
                 f"two routes tie: local_minima holds another with an action of {other.action.item():.7g}, "
                 "such as a mirror image, and their rates add"

@@ -27,6 +27,7 @@ from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result
 from torchmam.models._grid import Grid
+from torchmam.models._network.spent import without_spent_species
 
 Solver = GDA | Newton
 
@@ -135,7 +136,9 @@ def _without_solving(problem: Problem) -> Result | None:
     start, end, model = problem.start.detach(), problem.end.detach(), problem.model
     if torch.equal(start, end) and (problem.duration is None or not model.drift(start).any()):
         action, message = 0.0, "the start is the end"
-    elif reason := why_impossible(model, start, end):
+    elif reason := why_impossible(
+        model, *without_spent_species([model], torch.stack([start, end])[None])[1][0]
+    ):
         action, message = math.inf, f"impossible: {reason}"
     else:
         return None

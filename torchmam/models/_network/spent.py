@@ -25,8 +25,7 @@ def without_spent_species(models: Sequence[Model], ends: Tensor) -> tuple[list[M
     if not traces.flatten(0, 1).all(0).any():
         return list(models), ends
     # A small amount that is at rest is no leftover, and may be a catalyst that matters.
-    drift = torch.stack([model.drift(pair) for model, pair in zip(networks, ends, strict=True)]).detach()
-    falls = drift < -_TRACE * ends * (drift.abs() / ends).nan_to_num(0.0, 0.0).amax(-1, keepdim=True)
+    falls = torch.stack([_is_falling(model, pair) for model, pair in zip(networks, ends, strict=True)])
     gone = ((ends == 0) | (traces & falls)).flatten(0, 1).all(0).view(len(names), -1).all(-1).tolist()
     absent = {name for name, lacking in zip(names, gone, strict=True) if lacking}
     live = [False] * len(networks[0]._change)
@@ -48,6 +47,13 @@ def without_spent_species(models: Sequence[Model], ends: Tensor) -> tuple[list[M
     )
     reduced = {model: _Reduced(model, live, present) for model in networks}
     return [reduced[model] for model in networks], ends * present
+
+
+def _is_falling(model: ReactionNetwork, states: Tensor) -> Tensor:
+    """Whether the reactions take clearly more of each amount `(K, n)` than they give."""
+    cells = states.view(len(states), len(model._names), -1).mT
+    rates, change = model._rates(cells, as_floats(model._parameters)), states.new_tensor(model._change)
+    return (rates @ change < -0.01 * rates @ change.abs()).mT.flatten(1)
 
 
 class _Reduced(Model):
