@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 
-from torchmam._dynamics.curves import fractions, move_ends
+from torchmam._dynamics.curves import fractions, interpolate, move_ends
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.newton import stages
 from torchmam._routes.roadmap import ranked_routes
@@ -23,6 +23,7 @@ Kind = Callable[[Survey, int, list[FirstPath]], list[FirstPath]]
 
 _POINTS = 25  # of a straight path
 _ROUTES = (6, 4)  # that are polished, for few variables and for a medium
+_DETOURS = 8
 _TURNING = 1.5  # radians in each e-fold of decay, from which a focus needs a spiral
 _LONG = 3.0  # relaxation times, from which a duration leaves time to wait
 
@@ -96,6 +97,19 @@ def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPat
     return [FirstPath(owner, Guess(path[:, :-1], time=path[:, -1])) for path in timed]
 
 
+def detours(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
+    """Where no lattice fills the space, straight through each of the nearest other fixed points."""
+    graph, ends, scales = survey.graphs[owner], survey.ends[owner], survey.scales.select([owner])
+    if not survey.geometric or survey.variables < 3 or survey.low_rank[owner] or len(graph.passes) < 2:
+        return []
+    others = [p for p in graph.points if p.isolated and p.unstable < 2 and p not in survey.points[owner]]
+    stops = graph.states(others)
+    stops = stops[scales.distances(stops[None], ends[None])[0].sum(-1).argsort()[:_DETOURS]]
+    corners = torch.stack([ends[0].expand_as(stops), stops, ends[1].expand_as(stops)], 1)
+    paths = interpolate(corners, fractions(3, ends), fractions(_POINTS, ends))
+    return [FirstPath(owner, Guess(path), stops=1, blind=True) for path in paths]
+
+
 def out_of_a_focus(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
     """From a weakly damped focus, the linear theory's spiral to each next saddle, or to the end."""
     start = survey.points[owner][0]
@@ -134,4 +148,4 @@ def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> 
     return [FirstPath(owner, guess) for guess in guesses]
 
 
-KINDS: tuple[Kind, ...] = (over_the_graph, lines, out_of_a_focus, with_time_to_spare)
+KINDS: tuple[Kind, ...] = (over_the_graph, lines, detours, out_of_a_focus, with_time_to_spare)

@@ -23,6 +23,7 @@ from torchmam._dynamics.graph import Crossing, FixedPoint
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import linked
 from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.momentum import secant_noise
 from torchmam._solvers.problem import Guess
 
 _FLAT = 1e-4  # a direction in which the graph extends by this share of its length does not count
@@ -30,7 +31,7 @@ _MOST_DIMENSIONS = 24  # in which costs are estimated
 _LATTICE = (900, 6400)  # vertices, for the fewest and the most fixed points
 _REACH = {2: 3.2, 3: 2.3}  # the longest edge in each dimension, in cells: it resolves 9 and 13 degrees
 _SKELETON = (64, 8.0)  # without a lattice: cells along the graph, and the longest edge in cells
-_MARGIN = {True: 1.25, False: 2.5}  # how far above the best an estimate may be, with a lattice and without
+_MARGIN = {True: 1.4, False: 2.5}  # how far above the best an estimate may be, with a lattice and without
 _RIDGE = 1.005  # how much dearer the ground between two routes must be for them to differ
 
 
@@ -139,9 +140,9 @@ class _Roadmap:
         self.before, self.after = np.maximum(self.before, -1), np.maximum(self.after, -1)
 
     def _costs(self, pairs: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """Each edge's action both ways, by Simpson's rule, with H taken to be quadratic in the momentum."""
+        """Each edge's action both ways, by Simpson's rule, for the diffusion that is most like the system."""
         u, (a, b) = self.ends.new_tensor(self.u), pairs.mT
-        noise = momentum_curvature(self.span, u[None], 0 * u[None])[0].nan_to_num(0.0, 0.0, 0.0)
+        noise = secant_noise(self.span, u[None])[0]
         step = u[b] - u[a]
         drift = self.span.drift(torch.cat([u, u[a] + 0.5 * step])[None])[0]
         if self.system.positive:
@@ -185,7 +186,7 @@ class _Roadmap:
         return through[self.tree.query(line)[1]].max() > _RIDGE * through[stretch[0]]
 
     def _first_path(self, route: np.ndarray, estimate: float) -> FirstPath:
-        """The polygon, through the saddle from which the flow reaches the end if the route passes one."""
+        """The polygon, through the first saddle on it from which the flow reaches the end, if any."""
         gaps, places = KDTree(self.u[route]).query(
             self.u[2 : 2 + len(self.points)].reshape(-1, self.u.shape[1])
         )
@@ -195,7 +196,7 @@ class _Roadmap:
             if gap < self.reach
         ]
         end, crossing, top = self.survey.points[self.owner][1], None, None
-        for _, place, point in sorted(passed, key=lambda item: item[0]):
+        for _, place, point in sorted(passed, key=lambda item: (item[0] > self.cell, item[1])):
             if (way := point.descent_to(end)) and self.fall[route[place]] < 0.02 * estimate and place:
                 crossing, top, route = Crossing(point, way), int(place), route[:place]
                 break

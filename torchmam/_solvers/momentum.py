@@ -17,6 +17,7 @@ _RIDGE = 1e-13
 _ITERATIONS = 100
 _GROWTH = 1.4
 _SHARES = 14
+_CENTRING = 6  # Newton steps, each of which takes an exponential down by about e
 
 
 class Momentum(NamedTuple):
@@ -67,6 +68,38 @@ def zero_energy_momentum(system: System, phi: Tensor, tangent: Tensor, tolerance
     return Momentum(
         p, torch.where(settled, action.masked_fill(endless, math.inf), math.nan), energy, velocity
     )
+
+
+def secant_noise(system: System, phi: Tensor) -> Tensor:
+    """`(B, K, n, n)`: the noise of the diffusion whose surface `H = 0` is most like that of the system.
+
+    The two share their centre, where H is least, and their normal at `p = 0`, which is the drift. Taking the
+    curvature at `p = 0` instead would make a steep climb by jumps look several times too cheap.
+    """
+    p = torch.zeros_like(phi)
+    noise, (energy, drift) = (
+        momentum_curvature(system, phi, p).nan_to_num(0.0, 0.0, 0.0),
+        system.velocity(phi, p),
+    )
+    curvature, velocity = noise, drift
+    for iteration in range(_CENTRING):
+        step = -_inverse(curvature, velocity, velocity)[0].nan_to_num(0.0, 0.0, 0.0)
+        lower, slope = system.velocity(phi, p + step)
+        if (
+            iteration == 0
+            and not (vecdot(slope, step).abs() > 1e-3 * vecdot(drift, step).abs().nanmean()).any()
+        ):
+            return noise  # H is quadratic
+        falls = (lower < energy).unsqueeze(-1)
+        p, velocity, energy = p + step * falls, torch.where(falls, slope, velocity), torch.fmin(lower, energy)
+        curvature = momentum_curvature(system, phi, p)
+    middle, change = momentum_curvature(system, phi, 0.5 * p), velocity - drift
+    image = (middle @ p.unsqueeze(-1)).squeeze(-1)
+    gained, lost = (
+        v.unsqueeze(-1) * v.unsqueeze(-2) / vecdot(v, p)[..., None, None] for v in (change, image)
+    )
+    moved = (vecdot(change, p) > 1e-9 * vecdot(change, p).nanmean())[..., None, None]
+    return torch.where(moved, middle + gained - lost, noise).nan_to_num(0.0, 0.0, 0.0)  # the BFGS update
 
 
 def _inverse(noise: Tensor, tangent: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -10,7 +10,7 @@ import torch
 
 from torchmam._dynamics.curves import arclength
 from torchmam._dynamics.edges import down_ridges
-from torchmam._dynamics.graph import FixedPoint
+from torchmam._dynamics.graph import Crossing, FixedPoint
 from torchmam._dynamics.scales import gap
 from torchmam._routes.newton.coarse import SADDLE_SEARCHES, sampled
 from torchmam._routes.survey import Survey
@@ -65,19 +65,29 @@ def across_corners(survey: Survey, work: Workspace, ranked: list[Candidate]) -> 
     """A path through a fixed point has a corner there, and is a local minimum even if a shortcut is lower."""
     owner, graph = ranked[0].owner, survey.graphs[ranked[0].owner]
     bvp, scales, shortcuts = work.bvp.select([owner]), survey.scales.select([owner]), []
-    corners = graph.states([point for point in graph.points if point.isolated and point.unstable < 2])
+    corners = [point for point in graph.points if point.isolated and point.unstable < 2]
     contenders = [c for c in ranked if c.action <= _SHORTCUT_GAIN * ranked[0].action and not c.failure]
     for c in (
         contenders if survey.geometric and survey.variables > 1 and survey.problems[owner].explore else ()
     ):
-        path = sampled(work, [c])[0]
+        path, z = sampled(work, [c])[0], c.mesh.even_path(8)
         s = arclength(scales.coordinates(path) / scales.span)[0]
-        gaps, nearest = scales.distances(corners[None], path)[0].min(-1)
-        for corner in s[nearest[gaps < _PASSED]].tolist():
-            for width in _SHORTCUTS if _PASSED < corner < 1 - _PASSED else ():
-                kept = ((s - corner).abs() > width) | (s == 0) | (s == 1)
-                mesh = fitting.fit(bvp, c.mesh.even_path(8)[:, kept], least=_SHORTCUT_ELEMENTS)
-                shortcuts.append(Candidate(owner, mesh, c.crossing, work.softening[owner]))
+        gaps, nearest = scales.distances(graph.states(corners)[None], path)[0].min(-1)
+        for point, distance, place in zip(corners, gaps.tolist(), s[nearest].tolist(), strict=True):
+            if distance > _PASSED or not _PASSED < place < 1 - _PASSED:
+                continue
+            ways = [
+                (z[:, ((s - place).abs() > width) | (s == 0) | (s == 1)], c.crossing) for width in _SHORTCUTS
+            ]
+            if c.crossing and (descent := point.descent_to(survey.points[owner][1])):  # the rest was free
+                top = bvp.chart.coordinates(point.state[None, None])
+                ways = [(torch.cat([z[:, s < place], top], 1), Crossing(point, descent))]
+            shortcuts += [
+                Candidate(
+                    owner, fitting.fit(bvp, way, least=_SHORTCUT_ELEMENTS), crossing, work.softening[owner]
+                )
+                for way, crossing in ways
+            ]
     return shortcuts
 
 
