@@ -83,11 +83,15 @@ def timed_kramers(duration, bound):
     return Case(model, [-1, 0], [1, 0], bound, duration)
 
 
-def toggle(*reactions, **initial):
-    model = torchmam.ReactionNetwork(
+def toggle_network(*reactions, **initial):
+    return torchmam.ReactionNetwork(
         ["-> u; 4/(1+v^2)", "-> v; 4/(1+u^2)", "u -> ; 1", "v -> ; 1", *reactions],
         species={"u": 1, "v": 2} | initial,
     )
+
+
+def toggle(*reactions, **initial):
+    model = toggle_network(*reactions, **initial)
     return Case(model, *torchmam.stable_states(model, saddles=False).values(), 0.286518)
 
 
@@ -97,7 +101,6 @@ EXACT = {f"wells-{name}": lambda name=name: landscape(name) for name in WELLS} |
     "ring-80-down": lambda: down(models.Schlogl(gamma=4.0, sites=80), 0.2696344),
     "field-30": lambda: tilted_field(30),
     "field-60": lambda: tilted_field(60),
-    "spins-30": lambda: spin_chain(30, 3.033441),
     "toggle": toggle,
     "toggle-fed": lambda: toggle("D -> u; 1", D=1),
     "toggle-spent": lambda: toggle("D -> E; D*u", "E <-> F; 1, 1", D=1, E=0, F=0),

@@ -76,7 +76,7 @@ CASES = {
 
 def relaxation(name, cells=40, duration=None, **settings):
     model, start, end = CASES[name]()
-    phi = cold_starts(System([model], start), start[None], end[None], cells + 1)[0]
+    phi = cold_starts(System([model], start), torch.stack([start, end])[None], cells + 1)[0]
     durations = None if duration is None else phi.new_full((len(phi),), duration)
     return Relaxation(Scheme(System([model], start), phi, 0 * phi, durations, GDA(**settings)), phi, 0 * phi)
 

@@ -94,7 +94,7 @@ class Memory(TorchDispatchMode):
 def relaxation(case, cells):
     """The iteration on a bent start."""
     system = System([case.model], case.start)
-    phi = cold_starts(system, case.start[None], case.end[None], cells + 1)[:, 1]
+    phi = cold_starts(system, torch.stack([case.start, case.end])[None], cells + 1)[:, 1]
     return Relaxation(Scheme(system, phi, 0 * phi, None, torchmam.GDA()), phi, 0 * phi)
 
 

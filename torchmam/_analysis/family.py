@@ -174,8 +174,8 @@ class Family:
             leg.failure = result.message
         elif result._quadrature is not None:
             leg.saddle, leg.unstable = result.saddle, result.unstable_directions or 0
-            for rival in (result, *result.local_minima):
-                branch = self._branch(point, rival)
+            for minimum in (result, *result.local_minima):
+                branch = self._branch(point, minimum)
                 if not any(_mirrors(branch, other, 10 * self.tolerance(point)) for other in leg.branches):
                     leg.branches.append(branch)
             leg.slopes = leg.branches[0].slopes

@@ -79,10 +79,10 @@ class Chart(System):
         return value @ self.basis + self.origin.reshape(len(value), *[1] * (value.ndim - 2), -1)
 
 
-def chart_for(system: System, states: Tensor) -> Chart:
+def chart_for(system: System, states: Tensor, *, logs: bool = True) -> Chart:
     """Coordinates for paths among `states (B, K, n)`; the first state of a member fixes its totals."""
     least = states.amin((0, 1))
-    logarithmic = (least > 0).to(states.dtype) if wants_logs(system, states) else None
+    logarithmic = (least > 0).to(states.dtype) if logs and wants_logs(system, states) else None
     if (rows := system.laws) is None:
         return Chart(system, logs=logarithmic)
     # The most abundant species take up the totals, since only the others are kept positive for certain.

@@ -95,14 +95,11 @@ def _sides(system: System, saddles: Sequence[FixedPoint], scales: Scales, offset
     """`(B, 2, n)`: where the descents begin."""
     tops = torch.stack([point.state for point in saddles]).unsqueeze(1)
     unit = scales.span if scales.floor is None else scales.span * (tops + scales.floor)
-    ways = []
-    for point, own, marks in zip(saddles, unit[:, 0], scales.marks, strict=True):
-        way = point.directions[0] / own
-        if point.unstable > 1:  # the part of the chord that grows keeps any symmetry of the problem
-            axes = torch.linalg.qr((point.directions / own).mT)[0]
-            way = axes @ (axes.mT @ ((marks[-1] - marks[0]) / own)) + 1e-9 * way / way.abs().max()
-        ways.append(own * way / way.abs().max())
-    way = torch.stack(ways).unsqueeze(1) * offset.unsqueeze(-1)
+    chords = (scales.marks[:, -1] - scales.marks[:, 0]) / unit[:, 0]
+    ways = [
+        point.growing_part(chord, own) for point, chord, own in zip(saddles, chords, unit[:, 0], strict=True)
+    ]
+    way = torch.stack(ways).unsqueeze(1) * unit * offset.unsqueeze(-1)
     sides = torch.cat([tops + way, tops - way], 1)
     if not system.positive:
         return sides

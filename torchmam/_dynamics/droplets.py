@@ -40,8 +40,8 @@ def droplet_strings(system: System, start: Tensor, end: Tensor) -> Tensor | None
     else:
         return None
     strings = [line]
-    for distance in distances:
-        distance, reach = start.new_tensor(distance), float(distance.max())
+    for distance in map(start.new_tensor, distances):
+        reach = distance.max().item()
         # Sizes crowd at both ends: the nucleus is a small droplet of whichever phase is the stable one.
         radius = reach * torch.sigmoid(np.log(2 * reach + 2) * (2 * fractions(SIZES, start) - 1)).unsqueeze(
             -1
@@ -109,7 +109,8 @@ def _on_graph(hops: np.ndarray, barriers: np.ndarray) -> list[np.ndarray]:
 
 def _weak_spots(costs: np.ndarray, distance: Callable[[int], np.ndarray]) -> list[int]:
     """The places where the barrier is lowest, well apart; none if it is the same everywhere."""
-    costs, spots = np.nan_to_num(costs, nan=np.inf), []
+    costs = np.nan_to_num(costs, nan=np.inf)
+    spots: list[int] = []
     highest = costs[np.isfinite(costs)].max(initial=0)
     while len(spots) < _WEAK_SPOTS and costs.min() < (1 - 1e-6) * highest:
         spots.append(int(costs.argmin()))

@@ -105,14 +105,17 @@ def down_ridges(
     ways = torch.nn.functional.normalize(top.directions[1:] / unit[0], p=torch.inf, dim=-1)
     stir = 0.1 * seeded_normal(len(ways), like=ways) @ ways / len(ways) ** 0.5  # so that no symmetry lasts
     grid = system.grid
-    if grid is not None and grid.boundary == "periodic" and grid.cells > 2:  # the rest are translations
+    if grid is not None and grid.boundary == "periodic" and grid.cells > 2:  # equal rates mark translations
         growth = top.eigenvalues[: top.unstable].real
-        ways = ways[growth.diff() < -1e-8 * growth[0]]
+        ways = ways[torch.cat([growth[:1] > 0, growth[1:].diff() < -1e-8 * growth[0]])]
     else:
         ways = torch.cat([ways, -ways])
     if not len(ways):
         return {}
-    x = top.state + 0.3 * _RIDGE_STEP * (ways + stir) * unit
+    # Of several nuclei all but one must shrink, towards the nearer end: one that grew would leave the edge.
+    ends = (scales.marks[0] - top.state) / unit[0]
+    inward = top.growing_part(ends[ends.norm(dim=-1).argmin()], unit[0, 0])
+    x = top.state + 0.3 * _RIDGE_STEP * (ways + stir + 1.5 * inward) * unit
     trail = [top.state.expand_as(x), x]
     for _ in range(60):
         drift, jacobian, _ = relaxed_drift(system, x, totals_of([graph]))

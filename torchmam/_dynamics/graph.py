@@ -55,6 +55,12 @@ class FixedPoint:
     descents: tuple[Descent, ...] | None = None  # once they have been followed
     patience: int = 0  # the steps that they were allowed
 
+    def growing_part(self, vector: Tensor, unit: Tensor) -> Tensor:
+        """Of `vector (n,)` in these units, with a largest entry of 1. It keeps the vector's symmetries."""
+        axes = torch.linalg.qr((self.directions / unit).mT)[0]
+        part = axes @ (axes.mT @ vector + 1e-9 * (1 + vector.norm()))
+        return part / part.abs().max().clamp_min(1e-300)
+
     def descent_to(self, target: FixedPoint | None) -> Descent | None:
         return next((way for way in self.descents or () if target and way.target is target), None)
 
@@ -163,7 +169,10 @@ def record(
             waiting, index = waiting[~same], index + 1
     if fresh:
         members, columns = map(list, zip(*fresh, strict=True))
-        totals, marks = totals_of([graphs[m] for m in members]), scales and scales.marks[members]
+        totals, marks = (
+            totals_of([graphs[m] for m in members]),
+            None if scales is None else scales.marks[members],
+        )
         found = _classified(
             system.select(members), states[members, columns], errors[members, columns], totals, marks
         )

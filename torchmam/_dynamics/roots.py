@@ -113,7 +113,7 @@ def extinct(system: System, x: Tensor, totals: Tensor | None) -> Tensor:
 
 def _step(
     system: System, x: Tensor, totals: Tensor | None, scales: Scales | None, damping: Tensor | None
-) -> tuple[Tensor, Tensor | bool]:
+) -> tuple[Tensor, Tensor]:
     """Newton's step, and whether it is all that is missing: a drift along a neutral mode gives no step."""
     if scales is not None and not system.dense:
         return _krylov_step(system, x, scales)
@@ -122,7 +122,7 @@ def _step(
         jacobian = jacobian - torch.diag_embed((damping * rate).unsqueeze(-1).expand_as(x))
     size = _sizes(system, x) if scales is None or scales.floor is not None else scales.span
     jacobian, scaled = jacobian * size.unsqueeze(-2) / size.unsqueeze(-1), drift / size
-    resting, complete = (drift == 0).all(-1, keepdim=True), True
+    resting, complete = (drift == 0).all(-1, keepdim=True), rate > 0
     if system.positive:  # rounding must not revive an extinct species
         resting = resting | ((x == 0) & (scaled.abs() <= 1e-6 * rate.unsqueeze(-1)))
     if system.on_grid or scales is not None:

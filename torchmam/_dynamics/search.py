@@ -26,7 +26,7 @@ _WORK = 2**25  # bounds the seeds times the cost of one Newton step
 _DECADES = 5.0  # on each side of the typical size
 _ROUNDS = 4
 _BRIEF = 120  # steps of a descent that may not be needed; one that is, is followed again
-_NEIGHBOURHOOD = 8.0  # spans around the ends in which a path is looked for
+NEIGHBOURHOOD = 8.0  # spans around the ends in which a path is looked for
 
 
 class Search:
@@ -139,12 +139,12 @@ class Search:
             )
             marks = graph.states()
             distances = scales.distances(marks[None], scales.marks)[0].amin(-1)
-            marks = marks[distances < _NEIGHBOURHOOD]
+            marks = marks[distances < NEIGHBOURHOOD]
             if not seen < len(marks) < _MOST or not system.dense:
                 break
             seen, seeds = len(marks), torch.cat([self._around(marks), self._between(marks)])
         away = dict(zip((p for p in graph.points if p.isolated), distances.tolist(), strict=True))
-        passes = sorted((p for p in graph.passes if away[p] < _NEIGHBOURHOOD), key=away.__getitem__)
+        passes = sorted((p for p in graph.passes if away[p] < NEIGHBOURHOOD), key=away.__getitem__)
         self._connect(passes[:_MOST_PASSES], scales, _BRIEF)
         if len(passes) > _MOST_PASSES:
             return (

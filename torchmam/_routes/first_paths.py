@@ -87,7 +87,7 @@ def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPat
     )
     if nucleated or any(path.exhaustive for path in earlier):
         return []
-    paths = cold_starts(system, start, end, _POINTS)[0]
+    paths = cold_starts(system, survey.ends[owner, None], _POINTS)[0]
     if survey.geometric or not (system.positive and ((end == 0) & (start > 0)).any()):
         return [FirstPath(owner, Guess(path), blind=True) for path in paths]
     # In logarithms, most of the way to zero is covered in the last moments.

@@ -17,8 +17,9 @@ from torchmam.models._grid import Grid
 _DENSE = 256  # the most variables for which bends are sized by the covariance
 
 
-def cold_starts(system: System, start: Tensor, end: Tensor, points: int) -> Tensor:
-    """`(B, K, points, n)` paths from `start (B, n)` to `end`; the first of each member is straight."""
+def cold_starts(system: System, ends: Tensor, points: int) -> Tensor:
+    """`(B, K, points, n)` paths between `ends (B, 2, n)`; the first of each member is straight."""
+    start, end = ends.unbind(1)
     s = fractions(points, start).unsqueeze(-1)
     straight = torch.lerp(start.unsqueeze(1), end.unsqueeze(1), s).unsqueeze(1)
     conserved = system.laws

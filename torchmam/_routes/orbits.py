@@ -133,7 +133,7 @@ def _chain(survey: Survey, owner: int) -> list[Leg]:
     survey.search(owner).join(ends, scales)
     if legs := _cheapest(survey, owner, [*ends, *graph.passes, *(p for p in graph.points if p.descents)]):
         return legs
-    strings += cold_starts(system, *survey.ends[owner, :, None], _STRING)[0].unbind()
+    strings += cold_starts(system, survey.ends[owner, None], _STRING)[0].unbind()
     edges = track_edges(system, graph, scales, torch.stack(strings), max(end.slow_rate for end in ends))
     return _cheapest(survey, owner, [*ends, *graph.passes, *edges])
 

@@ -19,9 +19,9 @@ from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.derivatives import momentum_curvature
-from torchmam._dynamics.graph import Crossing, FixedPoint
+from torchmam._dynamics.graph import Crossing
 from torchmam._dynamics.scales import Scales
-from torchmam._dynamics.search import linked
+from torchmam._dynamics.search import NEIGHBOURHOOD, linked
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.momentum import secant_noise
 from torchmam._solvers.problem import Guess
@@ -56,28 +56,34 @@ class _Roadmap:
         self.survey, self.owner, graph = survey, owner, survey.graphs[owner]
         self.ends, self.system = survey.ends[owner], survey.system.select([owner])
         self.chart = chart_for(self.system, self.ends[None]) if self.system.dense else Chart(self.system)
-        tops = [point for point in graph.points if point.descents]
-        if (start := survey.points[owner][0]) and survey.points[owner][1] in (joined := linked(graph, start)):
-            tops = [top for top in tops if top in joined]
-        feet = [way.target for top in tops for way in top.descents or ()]
-        self.points: list[FixedPoint] = [p for p in dict.fromkeys([*tops, *feet, *survey.points[owner]]) if p]
+        scales, (start, end) = survey.scales.select([owner]), survey.points[owner]
+        away = scales.distances(graph.states(graph.points)[None], scales.marks)[0].amin(-1).tolist()
+        near = [point for point, distance in zip(graph.points, away, strict=True) if distance < NEIGHBOURHOOD]
+        if start and end in (joined := linked(graph, start)):
+            near = [point for point in near if point in joined]
+        ways = [
+            (top, way.target, way.path[:-1])
+            for top in near
+            for way in top.descents or ()
+            if way.target and way.target in near
+        ]
+        self.points = [p for p in dict.fromkeys([start, end, *(p for way in ways for p in way[:2])]) if p]
         self.index = {point: 2 + place for place, point in enumerate(self.points)}
-        ways = [(top, way) for top in tops for way in top.descents or () if way.target]
-        states = torch.cat([self.ends, graph.states(self.points), *(way.path[:-1] for _, way in ways)])
+        states = torch.cat([self.ends, graph.states(self.points), *(trail for *_, trail in ways)])
         if self.chart.logs is not None:  # a descent may end where a species is gone
             states = states.maximum(1e-6 * self.ends.amin(0))
-        self.span = self._span(self.chart.coordinates(states[None]), survey.scales.select([owner]))
+        self.span = self._span(self.chart.coordinates(states[None]), scales)
         u = self.span.coordinates(self.chart.coordinates(states[None]))[0].cpu().numpy()
         self.filled = u.shape[1] in _REACH and not survey.extended[owner]
-        lattice, self.cell = (
-            _lattice(u, len(self.points)) if self.filled else (u[:0], np.ptp(u, axis=0).max() / _SKELETON[0])
-        )
+        self.cell: float = np.ptp(u, axis=0).max() / _SKELETON[0]
+        lattice, self.cell = _lattice(u, len(self.points)) if self.filled else (u[:0], self.cell)
         self.reach = self.cell * (_REACH[u.shape[1]] if self.filled else _SKELETON[1])
-        kept, downhill, first = list(range(2 + len(self.points))), [], 2 + len(self.points)
-        for top, way in ways:
-            inner = first + _thinned(u[first : first + len(way.path) - 1], 0.7 * self.cell)
-            chain = [self.index[top], *range(len(kept), len(kept) + len(inner)), self.index[way.target]]
-            kept, first = kept + inner.tolist(), first + len(way.path) - 1
+        kept, first = list(range(2 + len(self.points))), 2 + len(self.points)
+        downhill: list[tuple[int, int]] = []
+        for top, foot, trail in ways:
+            inner = first + _thinned(u[first : first + len(trail)], 0.7 * self.cell)
+            chain = [self.index[top], *range(len(kept), len(kept) + len(inner)), self.index[foot]]
+            kept, first = kept + inner.tolist(), first + len(trail)
             downhill += itertools.pairwise(chain)
         self.states, self.u = states[kept], np.concatenate([u[kept], lattice])
         self.tree = KDTree(self.u)
@@ -201,8 +207,8 @@ class _Roadmap:
                 crossing, top, route = Crossing(point, way), int(place), route[:place]
                 break
         path = self.chart.state(self.span.state(self.ends.new_tensor(self.u[route])[None]))[0]
-        known = route < len(self.states)
-        path[known] = self.states[route[known]]
+        known = np.flatnonzero(route < len(self.states))
+        path[known.tolist()] = self.states[route[known].tolist()]
         if crossing:
             path = torch.cat([path, crossing.saddle.state[None], crossing.descent.path])
         stops = sum(1 < place < len(route) - 2 for _, place, _ in passed)

@@ -94,13 +94,16 @@ def _run(
         len(problems[0].start), problems[0].model._grid, solver
     ):
         return [None] * len(problems)
-    survey, found = Survey(problems), []
+    survey = Survey(problems)
+    found: list[Result | None] = []
     if isinstance(solver, GDA):
         tolerance = tolerance or _GDA_TOLERANCE
         paths = kinds.first_paths(
             survey, (kinds.over_the_graph, kinds.lines) if solver.starts == "all" else ()
         )
-        found += race.solve(survey, paths, solver, tolerance, callback)
+        found += stages.undercut(
+            survey, paths, race.solve(survey, paths, solver, tolerance, callback), tolerance
+        )
     else:
         tolerance = tolerance or _NEWTON_TOLERANCE
         found += stages.solve(survey, kinds.first_paths(survey, kinds.KINDS), solver, tolerance, callback)

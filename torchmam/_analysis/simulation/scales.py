@@ -41,7 +41,7 @@ def relaxation_time(system: System, state: Tensor) -> float:
 
 def variances(system: System, ends: Tensor) -> Tensor:
     """Of each variable around the second of `ends (2, n)`, at size 1."""
-    chart = chart_for(system, ends[None], system.model._conserved(), logs=False)
+    chart = chart_for(system, ends[None], logs=False)
     noise, jacobian = (
         block.nan_to_num(0.0, 0.0, 0.0) for block in linearise(chart, chart.coordinates(ends[1:]))
     )

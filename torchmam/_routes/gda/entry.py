@@ -40,7 +40,7 @@ def ladder(settings: GDA, width: int) -> list[int]:
 def enter(
     survey: Survey, owner: int, paths: Sequence[FirstPath], grids: Sequence[int], settings: GDA
 ) -> list[Candidate]:
-    """The first paths of a problem on a grid. Those of a snapshot keep their grids and their coarser forms."""
+    """A problem's first paths on a grid. Those of a snapshot keep their grids and their coarser forms."""
     problem = survey.problems[owner]
     resumed = _resumed(owner, problem, grids)
     if any(candidate.coarser for candidate in resumed):
@@ -50,9 +50,7 @@ def enter(
     guesses = [path.guess for path in paths]
     # A symmetric guess would stay symmetric, and could pass for a minimum where it is only stationary.
     if all(is_symmetric(_resample(g, problem, grids[0])[0], problem) for g in guesses):
-        straight, *bent = cold_starts(survey.system.select([owner]), *survey.ends[owner, :, None], grids[0])[
-            0
-        ]
+        straight, *bent = cold_starts(survey.system.select([owner]), survey.ends[owner, None], grids[0])[0]
         guesses += map(Guess, bent if settings.starts == "all" else [] if guesses else [straight])
     for points in choices:
         firsts = [_resample(guess, problem, points) for guess in guesses]

@@ -16,7 +16,7 @@ from torchmam._solvers.problem import Callback, Progress
 from torchmam._solvers.result import Result
 
 _ROUND = 10 * WINDOW  # steps after which the iteration is tuned again to where the paths have gone
-_VISIT = 3 * _ROUND  # steps on one grid, after which a finer one is the better hope
+_VISIT = 3 * _ROUND  # steps on one grid, after which a finer one is the better choice
 
 
 @dataclass

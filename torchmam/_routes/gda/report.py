@@ -52,10 +52,10 @@ def report(
 
 
 def _fault(
-    best: Candidate, rivals: Sequence[Candidate], settings: GDA, tolerance: float, exhausted: bool
+    best: Candidate, competitors: Sequence[Candidate], settings: GDA, tolerance: float, exhausted: bool
 ) -> str | None:
     """Why the path does not count as converged, with a remedy."""
-    if accepted(best, rivals, settings, tolerance):
+    if accepted(best, competitors, settings, tolerance):
         return None
     if broken(best):
         if settings.alpha is not None or settings.step is not None:
@@ -74,7 +74,7 @@ def _fault(
             "greatly along the path; use the default solver, or give an initial path"
         )
     remedy = "raise max_steps" if exhausted else "raise points"
-    error = total_error(best, rivals, settings) / max(best.size, 1e-300)
+    error = total_error(best, competitors, settings) / max(best.size, 1e-300)
     cause = f"the error is still {error:.1e} of the action" if error > tolerance else "H is not yet conserved"
     return f"{cause} on {len(best.phi)} points; {remedy}, loosen tolerance, or use the default solver"
 

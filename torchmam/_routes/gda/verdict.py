@@ -37,19 +37,19 @@ def winner(candidates: Sequence[Candidate], settings: GDA, tolerance: float) -> 
     return order[lowest(standings, 0.3 * tolerance * order[0].size)]
 
 
-def total_error(best: Candidate, rivals: Sequence[Candidate], settings: GDA) -> float:
+def total_error(best: Candidate, competitors: Sequence[Candidate], settings: GDA) -> float:
     """The path's own error, plus what it would gain by being the lowest."""
-    least = min((rival.action for rival in rivals if rival.trusted), default=best.action)
+    least = min((rival.action for rival in competitors if rival.trusted), default=best.action)
     return best.error(settings.order) + max(best.action - least, 0.0)
 
 
-def accepted(best: Candidate, rivals: Sequence[Candidate], settings: GDA, tolerance: float) -> bool:
+def accepted(best: Candidate, competitors: Sequence[Candidate], settings: GDA, tolerance: float) -> bool:
     """Hamilton's equations hold, H is conserved, and refinement no longer changes the action."""
     return (
         best.trusted
         and best.settled(tolerance)
         and best.conserves_energy(tolerance)
-        and total_error(best, rivals, settings) <= tolerance * best.size
+        and total_error(best, competitors, settings) <= tolerance * best.size
     )
 
 

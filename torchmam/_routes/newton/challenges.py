@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from torchmam._dynamics.scales import gap
 from torchmam._routes.newton.coarse import SADDLE_SEARCHES, sampled
 from torchmam._routes.survey import Survey
 from torchmam._solvers.newton import fitting
+from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.estimate import measured
@@ -22,6 +24,7 @@ from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.workspace import Workspace
 
 _FAITHFUL = 64  # elements that keep a polygon in its channel
+_SIDES = (600, 100)  # of a polygon whose action is measured, in few variables and in many
 _PASSED = 0.02  # spans: a path this near to a fixed point runs through it
 _SHORTCUTS = (0.08, 0.2)  # the shares of a path's length that are cut out on each side of a corner
 _SHORTCUT_GAIN = 1.05  # how far above the best a path may be and still win by one
@@ -136,6 +139,8 @@ def lowest_seen(work: Workspace, best: Candidate) -> Candidate | None:
     claims = [c for c in work.seen if c.owner == best.owner and c.action < limit and not c.softening]
     accuracy = work.bvp.floor.new_tensor([0.1 * work.target(best)])
     for claim in sorted(claims, key=lambda c: c.action) if math.isfinite(limit) else ():
+        if claim.mesh.degree == 1 and (parts := _SIDES[work.variables > SMALL] // claim.mesh.elements) > 1:
+            claim.mesh = claim.mesh.resample(claim.mesh.even_times(parts), 1)  # each side has one speed
         # Few Gauss points can step over a barrier, so a low value is believed only from many.
         for count in (claim.mesh.degree + 2, 32) if claim.mesh.degree == 1 else (32,):
             point = measured(work, [claim], count, accuracy)
@@ -143,7 +148,10 @@ def lowest_seen(work: Workspace, best: Candidate) -> Candidate | None:
             if not claim.action < limit:
                 break
         else:
-            return claim
+            failure = (
+                "a path that it met is lower than every minimum that it found; pass this result as initial"
+            )
+            return dataclasses.replace(claim, converged=False, error=math.inf, failure=failure)
     return None
 
 

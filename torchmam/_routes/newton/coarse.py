@@ -133,7 +133,8 @@ def prune(survey: Survey, work: Workspace, closeness: float) -> None:
 
     @cache
     def shape(c: Candidate) -> Outline:
-        return outline(survey, c.owner, *(part[0] for part in sampled(work, [c])))
+        (path,), (time,), (spent,) = sampled(work, [c])
+        return outline(survey, c.owner, path, time, spent)
 
     def repeats(c: Candidate, other: Candidate) -> bool:
         alike = c.unstable == other.unstable and c.action - other.action <= closeness * c.action

@@ -25,6 +25,7 @@ from torchmam._solvers.result import Result
 
 _ELEMENTS_PER_STOP = 4  # of a coarse mesh, for each fixed point on the way
 _MOST_CHALLENGES = 6  # rounds, each of which has found a lower path
+_MEASURED = 128  # variables, up to which the action of a polygon is cheap to measure
 _ROUGH = 1e-3  # the tolerance in the first subspace
 _CARRIED = (
     0.02  # paths within this share of the best, and ten times what a subspace misses, go on to the next
@@ -66,6 +67,36 @@ def solve(
             paths = [path for path in paths if path.owner != row or not (path.estimate or 0.0) > limit]
         coarse, challenges = fine, STANDING
     return done
+
+
+def undercut(
+    survey: Survey, paths: Sequence[FirstPath], results: Sequence[Result], tolerance: float
+) -> list[Result]:
+    """Another solver's results, each replaced by a first path if that is lower."""
+    paths = [
+        p
+        for p in paths
+        if p.estimate is not None and p.estimate < (1 - 30 * tolerance) * results[p.owner].action
+    ]
+    if not paths or survey.variables > _MEASURED:
+        return list(results)
+    work = Workspace(
+        posed(survey.system, survey.ends, survey.durations, tolerance), Newton(), tolerance, None
+    )
+    as_candidates(
+        work, [replace(path, guess=replace(path.guess, memory=None)) for path in paths], fitting.ELEMENTS
+    )
+    checked = list(results)
+    for claim in {claim.owner: claim for claim in work.seen}.values():
+        result = results[claim.owner]
+        if seen := lowest_seen(
+            work, replace(claim, action=result.action.item(), error=result.error_estimate)
+        ):
+            (lower,) = as_results(work.bvp.select([seen.owner]), [seen], {})
+            checked[seen.owner] = replace(
+                lower, solver=result.solver, steps=result.steps, local_minima=(result,)
+            )
+    return checked
 
 
 def _minimise(
@@ -122,9 +153,7 @@ def _in_order(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[
     standings = [ranking.Standing(c.action, c.converged, c.unstable) for c in ranked]
     best = ranked[ranking.lowest(standings, 0.5 * work.target(ranked[0]))]
     best.error = max(best.error, best.action - ranked[0].action)
-    if (seen := lowest_seen(work, best)) is not None:
-        seen.failure = "a path that it met is lower than every minimum that it found; go on from this result"
-        seen.converged, seen.error, best = False, math.inf, seen
+    best = lowest_seen(work, best) or best
 
     def distinct(c: Candidate) -> bool:
         if not c.converged and c.action - 10 * c.error < 1.01 * best.action:

@@ -27,6 +27,7 @@ _WHOLE = 72  # variables, up to which a solve is finished in all of them
 _LONGEST_LINE = 2048  # variables of a one-dimensional grid
 _KEPT = 3e-3  # of a first path's largest singular value
 _CLOSE = 3e-3  # of the action: from here a few steps in all variables are cheaper than another subspace
+_BELOW = 5  # the most directions of a saddle, and saddles below it, that are held
 _ADDED = 0.03  # of the residual's
 
 
@@ -111,12 +112,16 @@ class Subspace:
         return errors
 
     def _hold(self, paths: Sequence[FirstPath]) -> None:
-        """A saddle must lie in the subspace exactly, with the directions in which a symmetry may break."""
+        """Saddles must lie in the subspace exactly, with the directions in which a symmetry may break."""
         for path in paths:
-            if path.crossing is not None:
-                saddle = path.crossing.saddle
+            saddles = [path.crossing.saddle] if path.crossing else []
+            if saddles and saddles[0].unstable > 1:  # the path will be tried on to those below it
+                saddles += [point for point in self.survey.graphs[path.owner].passes if point.descents][
+                    -_BELOW:
+                ]
+            for saddle in saddles:
                 rows = torch.cat(
-                    [(saddle.state - self.survey.ends[path.owner, 0])[None], saddle.directions[:5]]
+                    [(saddle.state - self.survey.ends[path.owner, 0])[None], saddle.directions[:_BELOW]]
                 )
                 self._add(normalize(rows / self.units, dim=-1), 1e-9)
 

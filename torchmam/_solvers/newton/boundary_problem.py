@@ -38,7 +38,7 @@ class BoundaryProblem(System):
         degenerate: `(B,)`, whether the noise leaves some direction alone.
         softening: `(B,)`, how much noise is added in every direction, so that a Lagrangian exists.
         shortfall: what lies between `end` and the problem's end, in the model's variables.
-        gauge_penalty: `(B,)`, the penalty on a node's motion along the path, which would change next to nothing.
+        gauge_penalty: `(B,)`, on a node's motion along the path, which would change next to nothing.
     """
 
     def __init__(self, chart: Chart, start: Tensor, end: Tensor, durations: Tensor | None) -> None:

@@ -74,7 +74,7 @@ class Quadratic:
         )
 
     def held_back(self, step: Step, gauge_penalty: Tensor) -> Tensor:
-        """What a step might gain if the nodes were held with a gauge_penalty of 1, and not `gauge_penalty (B,)`."""
+        """What a step might gain with a gauge penalty of 1, and not `gauge_penalty (B,)`."""
         if not self.geometric:
             return torch.zeros_like(gauge_penalty)
         nodes = step.coefficients[:, :-1, -1]

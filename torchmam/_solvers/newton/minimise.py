@@ -25,7 +25,7 @@ class Status(Enum):
     MOVING = auto()  # out of steps
     MINIMUM = auto()
     STUCK = auto()  # no step lowers the action, although the model says that one should
-    BEATEN = auto()  # far above a rival, and no minimum
+    BEATEN = auto()  # far above another path, and no minimum
     INFEASIBLE = auto()  # the action is not finite
 
 

@@ -121,9 +121,9 @@ class Workspace:
         table = self.ranked()
 
         def snapshot() -> list[list[Guess]]:
-            return [[as_guess(self.bvp.select([c.owner]), c) for c in rivals] for rivals in table]
+            return [[as_guess(self.bvp.select([c.owner]), c) for c in competitors] for competitors in table]
 
-        best = [rivals[0] for rivals in table]
+        best = [competitors[0] for competitors in table]
         self.callback(
             Progress(
                 stage,

@@ -24,9 +24,12 @@ def without_spent_species(models: Sequence[Model], ends: Tensor) -> tuple[list[M
     names, traces = networks[0]._names, ends <= _TRACE * ends.amax(-1, keepdim=True)
     if not traces.flatten(0, 1).all(0).any():
         return list(models), ends
-    # A small amount that is at rest is no leftover, and may be a catalyst that matters.
-    falls = torch.stack([_is_falling(model, pair) for model, pair in zip(networks, ends, strict=True)])
-    gone = ((ends == 0) | (traces & falls)).flatten(0, 1).all(0).view(len(names), -1).all(-1).tolist()
+    traced, zero = (mask.flatten(0, 1).all(0).view(len(names), -1).all(-1) for mask in (traces, ends == 0))
+    # A small amount that can hold its own is no leftover, and may be a catalyst that matters.
+    fading = [
+        _fades(model, state, traced) for model, pair in zip(networks, ends, strict=True) for state in pair
+    ]
+    gone = (zero | torch.stack(fading).all(0)).tolist()
     absent = {name for name, lacking in zip(names, gone, strict=True) if lacking}
     live = [False] * len(networks[0]._change)
     while absent:
@@ -49,11 +52,15 @@ def without_spent_species(models: Sequence[Model], ends: Tensor) -> tuple[list[M
     return [reduced[model] for model in networks], ends * present
 
 
-def _is_falling(model: ReactionNetwork, states: Tensor) -> Tensor:
-    """Whether the reactions take clearly more of each amount `(K, n)` than they give."""
-    cells = states.view(len(states), len(model._names), -1).mT
-    rates, change = model._rates(cells, as_floats(model._parameters)), states.new_tensor(model._change)
-    return (rates @ change < -0.01 * rates @ change.abs()).mT.flatten(1)
+def _fades(model: ReactionNetwork, state: Tensor, traced: Tensor) -> Tensor:
+    """Which of the `traced` species die away when all of them are rare, in the first cell of a state."""
+    cell, change = state.view(len(traced), -1)[:, 0] * ~traced, state.new_tensor(model._change)
+    jacobian = torch.autograd.functional.jacobian(
+        lambda x: model._rates(x, as_floats(model._parameters)) @ change, cell
+    )
+    fades = traced & (jacobian.diagonal() < 0)
+    growth = torch.linalg.eigvals(jacobian[fades][:, fades].nan_to_num(0.0)).real
+    return fades & (growth < 0).all()
 
 
 class _Reduced(Model):
