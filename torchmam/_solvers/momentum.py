@@ -45,11 +45,13 @@ def zero_energy_momentum(system: System, phi: Tensor, tangent: Tensor, tolerance
     """
     p = torch.zeros_like(phi)
     energy, velocity = system.velocity(phi, p)
-    flow, reach = vecdot(velocity, tangent).abs(), torch.ones_like(energy)
+    reach = torch.ones_like(energy)
     for iteration in range(_ITERATIONS):
         along, against, unreached = _inverse(momentum_curvature(system, phi, p), tangent, velocity)
         if iteration == 0:
-            endless = unreached & (flow > 0)
+            endless, compliance = unreached & (vecdot(velocity, tangent) != 0), vecdot(tangent, along)
+        # With no jump against the drift, H levels off below zero, however hard the momentum pushes.
+        endless |= (energy < 0) & (vecdot(tangent, along) > 1e50 * compliance)
         speed = ((vecdot(velocity, against) - 2 * energy) / vecdot(tangent, along)).clamp_min(0).sqrt()
         step = (
             (speed.unsqueeze(-1) * along - against)
@@ -60,8 +62,6 @@ def zero_energy_momentum(system: System, phi: Tensor, tangent: Tensor, tolerance
         p, energy, velocity, share = _line_search(system, phi, p, step, energy, velocity)
         gain, reach = share * vecdot(step, tangent).abs(), (_GROWTH**4 * share * reach).clamp_max(1)
         action = vecdot(p, tangent)
-        # With no jump against the drift, H levels off below zero, however hard the momentum pushes.
-        endless |= (energy < 0) & (vecdot(velocity, tangent).abs() < 1e-100 * flow) & (gain > 0.1 * action)
         settled = endless | (gain <= tolerance * action.masked_fill(endless, 0).abs().nanmean())
         if settled.all():
             break
@@ -127,8 +127,8 @@ def _line_search(
     energies, velocities = system.velocity(phi.unsqueeze(-2).expand_as(moments), moments)
     strides, before, after = moments.diff(dim=-2), velocities[..., :-1, :], velocities[..., 1:, :]
     slack = 1e-9 * (vecdot(step, velocity).abs() + energy.abs() + vecdot(p, velocity).abs()).unsqueeze(-1)
-    # Rounding in H hides the convexity of a stride over which its slope hardly changes.
-    slight = vecdot(after - before, strides).abs() <= 1e-12
+    # Rounding in a term such as `exp(p) - 1` hides the convexity of a stride this short.
+    slight = (strides.abs().amax(-1) <= 1e-6) & (energies[..., 1:] + after.sum(-1)).isfinite()
     fine = convex_along(strides, energies.diff(), before, after, slack) & energies[..., 1:].isfinite()
     fine = (fine & (energies[..., :-1] <= energy.clamp_min(0).unsqueeze(-1) + slack)) | slight
     last = fine.cumprod(-1).sum(-1, keepdim=True)
