@@ -110,7 +110,7 @@ def test_a_minus_sign_need_not_be_a_backward_rate(law, scale):
 
 def test_a_law_in_doubt_is_refused_and_either_option_settles_it():
     lines = ["grow: X -> 2 X; 2*X*(1 - X)", "-> X; 0.1", "X ->; 1"]
-    with pytest.raises(torchmam.InputError, match=r"grow .* model.one_way=\[grow\].*model.two_way=\[grow\]"):
+    with pytest.raises(torchmam.InputError, match=r"grow .* model.two_way=\[grow\].*model.one_way=\[grow\]"):
         ReactionNetwork(lines)
     split = ReactionNetwork(["X <-> 2 X; 2, 2", *lines[1:]])
     assert_same_h(ReactionNetwork(lines, two_way=["grow"]), split)

@@ -74,6 +74,11 @@ class Model(ABC):
         """The inner product is `_weight * sum(a * b)`: the cell volume for a field, otherwise 1."""
         return self._grid.cell_volume if self._grid else 1.0
 
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        """What a user should know of how the model was read, such as what was left out."""
+        return ()
+
     def _check_parameters(self, p: Parameters) -> None:  # noqa: B027
         """Raise `InputError` for values that make no sense, such as a negative rate."""
 
@@ -98,7 +103,8 @@ class Constant:
     """A fixed tensor of a model, copied once to each device and dtype that asks for it."""
 
     def __init__(self, value: Tensor) -> None:
-        self.value = value
+        with torch.inference_mode(False):  # a tensor made under inference_mode cannot enter a graph
+            self.value = value.clone() if value.is_inference() else value
         self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     def like(self, other: Tensor) -> Tensor:
@@ -106,7 +112,9 @@ class Constant:
             return self.value.to(other)
         key = (other.device, other.dtype)
         if key not in self._copies:
-            self._copies[key] = self.value.to(other)
+            dtype = other.dtype if self.value.is_floating_point() else self.value.dtype
+            with torch.inference_mode(False):
+                self._copies[key] = self.value.to(other.device, dtype)
         return self._copies[key]
 
 

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from torch import Tensor
 
 from torchmam._checks import as_tensor
-from torchmam._errors import InputError
+from torchmam._errors import InputError, StatesError
 from torchmam.models._base import Constant, Parameters
 from torchmam.models._callables import UserFunction, check_all_used, gathered
-from torchmam.models._formulas.diffusion import read_diffusion
+from torchmam.models._diffusion_file import DiffusionFile, read_diffusion
 from torchmam.models._langevin import Langevin, Normal
+from torchmam.models._network.options import Options, setting
 
 
 class Diffusion(Langevin):
@@ -26,6 +27,8 @@ class Diffusion(Langevin):
             one of these, either for each point or for all. The noise may be degenerate.
         parameters: named values, passed as keywords to the functions that take them.
     """
+
+    _file: DiffusionFile | None = None
 
     def __init__(
         self, drift: Callable[..., Any], sigma: Any = 1.0, *, parameters: Parameters | None = None
@@ -43,12 +46,52 @@ class Diffusion(Langevin):
             self._size = self._sigma.size
 
     @classmethod
-    def from_file(cls, file: str | os.PathLike[str], *, parameters: Parameters | None = None) -> Self:
-        """A diffusion from the `drift` and `sigma` formulas of a YAML file, with `parameters` overridden."""
-        source = read_diffusion(file, parameters)
-        model = cls(source.drift, source.sigma, parameters=source.parameters)
-        model._names, model._size = source.variables, len(source.variables)
+    def from_file(
+        cls,
+        file: str | os.PathLike[str],
+        *,
+        sigma: Any = None,
+        parameters: Parameters | None = None,
+        initial: Parameters | None = None,
+        fixed: Sequence[str] | Parameters = (),
+        ignore: Sequence[str] = (),
+    ) -> Self:
+        """The `drift` of a YAML file, or the equations of an SBML, Antimony or COMBINE file.
+
+        Args:
+            sigma: a number or a formula, or one per variable, in order or by name. By default it is that
+                of a YAML file, and otherwise 1.
+            parameters, initial, fixed, ignore: as in `ReactionNetwork.from_file`.
+        """
+        source = read_diffusion(file, sigma, Options(parameters, initial, fixed, ignore))
+        model = cls(source.drift, source.sigma, parameters=source.equations.values)
+        model._file, model._names = source, tuple(source.equations.drift)
+        if model._size not in (None, len(model._names)):
+            raise InputError(f"sigma is for {model._size} variables, but {file} has {len(model._names)}")
+        model._size = len(model._names)
         return model
+
+    @property
+    def variables(self) -> tuple[str, ...] | None:
+        """The names of the variables in order, if the model is from a file."""
+        return self._names
+
+    def describe(self) -> str:
+        """The equations that were read from a file, and what was left out."""
+        return repr(self) if self._file is None else self._file.describe()
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return () if self._file is None else self._file.equations.notes
+
+    def _initial_state(self) -> Tensor | None:
+        return None if self._file is None else self._file.initial_state(self._parameters)
+
+    def _known_states(self) -> None:
+        if self._file is not None and (clock := self._file.equations.clock):
+            raise StatesError(
+                f"the equations depend on time, so no state is at rest; freeze it with {setting(clock, 0)}"
+            )
 
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
         sigma, is_matrix = self._sigma(phi, p)

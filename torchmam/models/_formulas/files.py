@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from torchmam._errors import InputError
+from torchmam.models._formulas.archives import ZIP_MARK, model_in_archive
 from torchmam.models._formulas.parse import suggestion
 
 MAX_XML_BYTES = 20_000_000
@@ -19,6 +20,7 @@ MAX_TEXT_BYTES = 2_000_000
 _MAX_NESTING = 10
 _MAX_VALUES = 100_000
 
+_DERIVATIVE = re.compile(r"d\s*\(?\s*(\w+)\s*\)?\s*/\s*dt|(\w+)\s*['′’]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,7 +40,7 @@ def place_of(value: Any, otherwise: str) -> str:
 
 
 def read_text(file: Any) -> tuple[Path, str]:
-    """A file's text, with Unix line ends."""
+    """A file's text, with Unix line ends. That of a COMBINE archive is the text of its SBML model."""
     if not isinstance(file, str | os.PathLike):
         raise InputError(f"file must be a path, not {file!r}")
     path = Path(os.path.expanduser(file))
@@ -51,9 +53,11 @@ def read_text(file: Any) -> tuple[Path, str]:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     if len(data) > MAX_XML_BYTES:
         raise InputError(f"{path} is larger than {MAX_XML_BYTES // 10**6} MB, which is the limit")
+    if data.startswith(ZIP_MARK):
+        data = model_in_archive(path, data, MAX_XML_BYTES)
     text = _decode(data, path).lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file; if it is an archive, unpack it first")
+        raise InputError(f"{path} is not a text file or a COMBINE archive; if it is compressed, unpack it")
     if not text.strip():
         raise InputError(f"{path} is empty")
     if not is_xml(text) and len(data) > MAX_TEXT_BYTES:
@@ -89,17 +93,37 @@ def read_yaml(path: Path, text: str, keys: Collection[str]) -> dict[str, Any]:
         content = _compose(yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)), path)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
-        tabs = "\t" in "".join(text.split("\n")[line : line + 1])
-        advice = "; indent with spaces, not tabs" if tabs else ""
+        advice = _yaml_advice("".join(text.split("\n")[line : line + 1]))
         raise InputError(f"{path}, line {line + 1}: not valid YAML: {error.problem}{advice}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} must be a YAML mapping, with keys among {', '.join(keys)}")
+    if "drift" in keys and "drift" not in content and any(map(_DERIVATIVE.fullmatch, content)):
+        content["drift"] = {key: content.pop(key) for key in list(content) if _DERIVATIVE.fullmatch(key)}
+    if isinstance(content.get("drift"), dict):
+        pairs = [part for key, value in content["drift"].items() for part in (_variable(key), value)]
+        content["drift"] = _mapping(pairs, str(path))
     for key in content:
         if key not in keys and key not in ("name", "description"):
             raise InputError(f"{key.place}: unknown key {key[:40]!r}{suggestion(key, keys)}")
     return {str(key): value for key, value in content.items() if key in keys and value is not None}
+
+
+def _variable(key: Text) -> Text:
+    """The `x` of `dx/dt` or `x'`."""
+    match = _DERIVATIVE.fullmatch(key)
+    name = Text(match[1] or match[2] if match else key)
+    name.place = key.place
+    return name
+
+
+def _yaml_advice(line: str) -> str:
+    if "\t" in line:
+        return "; indent with spaces, not tabs"
+    if minus := re.match(r"\s*([^:#]+):\s+-\s+([^#]*)", line):
+        return f"; YAML takes a lone dash for a list, so write `{minus[1]}: -{minus[2].strip()[:60]}`"
+    return "; start each reaction with a dash, as in `- X -> Y; k`" if re.search("[-=]>", line) else ""
 
 
 def _compose(events: Any, path: Path) -> Any:

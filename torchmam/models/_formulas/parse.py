@@ -20,6 +20,7 @@ MAX_NESTING = 50
 NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{NUMBER}|{NAME}|\*\*|\S")
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "µ": "μ"})
 
 
@@ -67,9 +68,20 @@ def parse(source: Any, known: Collection[str], place: str) -> Node:
     if len(source) > MAX_LENGTH:
         raise InputError(f"{place}: the formula has more than {MAX_LENGTH} characters, which is the limit")
     try:
-        return _Parser(tidy(source).strip(), known).whole()
+        return _Parser(_with_carets(tidy(source).strip(), known), known).whole()
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+def _with_carets(text: str, known: Collection[str]) -> str:
+    """`x³` as `x^3`, unless it is itself a declared name."""
+
+    def word(match: re.Match[str]) -> str:
+        if match[0] in known:
+            return match[0]
+        return re.sub("[⁺⁻]?[⁰¹²³⁴-⁹]+", lambda run: f"^{run[0].translate(_SUPERSCRIPTS)} ", match[0])
+
+    return text if text.isascii() else re.sub(r"[\w⁺⁻]+", word, text)
 
 
 class _Parser:
@@ -144,12 +156,17 @@ class _Parser:
             node = number(float(token))
         elif not re.fullmatch(NAME, token):
             self.fail(f"unexpected {token!r}" if token else "the formula ends too early")
-        elif self.tokens[self.position + 1][0] == "(":
+        elif (following := self.tokens[self.position + 1][0]) == "(":
             return self.call()
         elif token in self.known:
             node = tree.name(token)
         elif token in ("pi", "π"):
             node = number(math.pi)
+        elif token == "e" and following in ("^", "**"):  # elsewhere it is likelier a forgotten parameter
+            self.position += 2
+            return build("exp", self.signed())
+        elif following == "." and (member := self.tokens[self.position + 2][0]) in (*UNARY, *_BINARY, "pi"):
+            self.fail(f"unknown name {token[:40]!r}", f"; write {member}, with no {token[:40]}. before it")
         elif token.lower() in ("nan", "inf"):
             self.fail("NaN or infinity")
         else:

@@ -8,82 +8,26 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchmam._errors import InputError
-from torchmam.models._base import Parameters
+from torchmam.models._base import Constant, Parameters
 from torchmam.models._formulas import tree
+from torchmam.models._formulas.rewriting import with_safe_branches
+from torchmam.models._formulas.tables import Table, Tables, column
 from torchmam.models._formulas.tree import ONE, Node, factors, walk
-from torchmam.models._formulas.values import FUNCTIONS, evaluate, evaluate_tensors
+from torchmam.models._formulas.values import FUNCTIONS
 
 MAX_NODES = 100_000
-_MAX_ENTRIES = 30_000_000  # of all matrices together
+TRACE = 1e-30  # stands in for a value of zero in roots and quotients
+_DENSE = 100_000  # entries of a matrix; past this, gathering the few that are not zero is quicker
 _REPEATED = 4  # whole powers up to this are products
-_KEPT = 16  # sets of parameter values
 
 Form = dict[Node, Node]  # a sum: from each quantity, or ONE, to its coefficient
-
-
-class Table(NamedTuple):
-    """A matrix whose entries are formulas of the parameters. Those not listed are zero."""
-
-    shape: tuple[int, int]
-    entries: Mapping[tuple[int, int], Node]
-
-
-def column(nodes: Sequence[Node]) -> Table:
-    return Table((len(nodes), 1), {(row, 0): node for row, node in enumerate(nodes)})
-
-
-class Tables:
-    """The values of some tables. Only entries that depend on a tensor are computed anew at each call."""
-
-    def __init__(self, tables: Sequence[Table]) -> None:
-        if sum(table.shape[0] * table.shape[1] for table in tables) > _MAX_ENTRIES:
-            raise InputError(f"the formulas need more than {_MAX_ENTRIES} coefficients, which is the limit")
-        self._tables = tables
-        self._nodes = walk(node for table in tables for node in table.entries.values())
-        self._names = [node.value for node in self._nodes if node.op == "name"]
-        self._kept: dict[tuple[Any, ...], Any] = {}
-
-    def __call__(self, p: Parameters, like: Tensor) -> list[Tensor]:
-        floats = [None if isinstance(value := p[name], Tensor) else value for name in self._names]
-        key = (like.device, like.dtype, *floats)
-        if key not in self._kept:
-            if len(self._kept) >= _KEPT:
-                self._kept.clear()
-            with torch.inference_mode(False):
-                self._kept[key] = self._prepare(dict(zip(self._names, floats, strict=True)), like)
-        matrices, known, live, places = self._kept[key]
-        if not live:
-            return matrices
-        found = known | {node: p[node.value].to(like).reshape(()) for node in live if node.op == "name"}
-        evaluate_tensors([node for node in live if node.args], found, like)
-        matrices = list(matrices)
-        for index, (spots, nodes) in places.items():
-            values = torch.stack([found[node] for node in nodes])
-            matrices[index] = matrices[index].flatten().index_add(0, spots, values).view_as(matrices[index])
-        return matrices
-
-    def _prepare(self, floats: dict[str, float | None], like: Tensor) -> tuple[Any, ...]:
-        tensors = {name for name, value in floats.items() if value is None}
-        still = [node for node in self._nodes if node.names.isdisjoint(tensors)]
-        known = dict(zip(still, map(float, evaluate(still, floats)), strict=True))
-        matrices, places = [], {}
-        for index, (shape, entries) in enumerate(self._tables):
-            matrix = np.zeros(shape)
-            for spot, node in entries.items():
-                matrix[spot] = known.get(node, 0.0)
-            matrices.append(torch.from_numpy(matrix).to(like.device, like.dtype))
-            live = {i * shape[1] + j: node for (i, j), node in entries.items() if node not in known}
-            if live:
-                places[index] = (torch.tensor(list(live), device=like.device), list(live.values()))
-        return matrices, known, [node for node in self._nodes if node not in known], places
 
 
 class _Step(NamedTuple):
@@ -93,9 +37,14 @@ class _Step(NamedTuple):
 
 
 class Program:
-    """`formulas` as a function of `variables`: `(n, N) -> (len(formulas), N)`, one column per point."""
+    """`formulas` as a function of `variables`: `(n, N) -> (len(formulas), N)`, one column per point.
 
-    def __init__(self, formulas: Sequence[Node], variables: Sequence[str]) -> None:
+    A matrix product spreads one infinity to every formula, though `1 / (1 + exp(800))` is simply 0. So sums
+    are gathered term by term if there is an exponential, or if `sparse` asks for it.
+    """
+
+    def __init__(self, formulas: Sequence[Node], variables: Sequence[str], *, sparse: bool = False) -> None:
+        formulas = with_safe_branches(formulas)
         if len(walk(formulas)) > MAX_NODES:
             raise InputError(f"the formulas have more than {MAX_NODES} operations, which is the limit")
         self._variables = frozenset(variables)
@@ -109,6 +58,8 @@ class Program:
             or any(ONE not in form for form in below)
             for node, (above, below) in self._recipes.items()
         )
+        self._sparse = sparse or any(node.op == "exp" for node in self._recipes)
+        self._places: list[tuple[Constant, Constant] | None] = []  # of the terms of each sparse sum
         self._rows = {tree.name(variable): row for row, variable in enumerate(variables)}
         self._layers: list[list[_Step]] = []
         tables: list[Table] = []
@@ -120,11 +71,11 @@ class Program:
         self._tables = Tables([*tables, *self._affine(outputs)])
 
     def __call__(self, x: Tensor, p: Parameters) -> Tensor:
-        tables = iter(self._tables(p, x))
+        tables, places = iter(self._tables(p, x)), iter(self._places)
         for layer in self._layers:
             made = [x]
             for op, count, above in layer:
-                args = torch.addmm(next(tables), next(tables), x)
+                args = _sums(tables, next(places), x)
                 parts = args.split(count) if len(args) > count else (args,)
                 if op == "mul":
                     value = functools.reduce(torch.mul, parts[:above]) if above else parts[0].reciprocal()
@@ -134,7 +85,13 @@ class Program:
                 else:
                     made.append(FUNCTIONS[op][1](*parts))
             x = torch.cat(made)
-        return torch.addmm(next(tables), next(tables), x)
+        return _sums(tables, next(places), x)
+
+    def corrected(self, near: Tensor, x: Tensor, p: Parameters) -> Tensor:
+        """The values at `x` wherever they exist, with the derivatives of `near`, the values next to `x`."""
+        exact = self(x.detach(), p).detach()
+        exact = torch.where(exact.isfinite(), exact, near.detach())
+        return torch.where(near.isfinite(), near - near.detach() + exact, exact)
 
     def _is_constant(self, node: Node) -> bool:
         return self._variables.isdisjoint(node.names)
@@ -210,7 +167,20 @@ class Program:
             if quantity is not ONE
         }
         constants = column([form.get(ONE, tree.ZERO) for form in forms])
-        return [constants, Table((len(forms), len(self._rows)), entries)]
+        if not self._sparse and len(forms) * len(self._rows) <= _DENSE:
+            self._places.append(None)
+            return [constants, Table((len(forms), len(self._rows)), entries)]
+        rows, columns = torch.tensor(list(entries), dtype=torch.int64, device="cpu").reshape(-1, 2).T
+        self._places.append((Constant(rows.contiguous()), Constant(columns.contiguous())))
+        return [constants, column(list(entries.values()))]
+
+
+def _sums(tables: Iterator[Tensor], places: tuple[Constant, Constant] | None, x: Tensor) -> Tensor:
+    constants, coefficients = next(tables), next(tables)
+    if places is None:
+        return torch.addmm(constants, coefficients, x)
+    rows, columns = (place.like(x) for place in places)
+    return constants.expand(-1, x.shape[1]).index_add(0, rows, coefficients * x.index_select(0, columns))
 
 
 def _whole_power(node: Node) -> int:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchmam._checks import as_number
@@ -66,16 +67,18 @@ class Scope:
 
     def override(self, parameters: Any, *, new: Collection[str] = ()) -> None:
         """Replace values or formulas. Names in `new` may be added."""
+        known = dict.fromkeys(self.names)
         for key, (source, place) in named(parameters, "parameters").items():
             if key not in self.values and key not in self.formulas and key not in new:
                 raise InputError(f"unknown parameter {key!r}{suggestion(key, self.names)}")
-            self.define(
-                key, source if isinstance(source, Tensor) else parse(source, self.names, place), place
-            )
+            self.define(key, source if isinstance(source, Tensor) else parse(source, known, place), place)
+            known[key] = None
 
     def meanings(self) -> dict[str, Node]:
         """Each formula in terms of parameters and variables alone."""
-        needs = {key: sorted(node.names & self.formulas.keys()) for key, node in self.formulas.items()}
+        needs = {
+            key: sorted(filter(self.formulas.__contains__, node.names)) for key, node in self.formulas.items()
+        }
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
@@ -94,7 +97,7 @@ def named(section: Any, title: str, *, bare: bool = False) -> dict[str, tuple[An
     if section is None:
         return {}
     if isinstance(section, Mapping):
-        pairs = list(section.items())
+        pairs = [(key, v.tolist() if isinstance(v, np.ndarray) else v) for key, v in section.items()]
     elif bare and isinstance(section, str):
         pairs = [(part, None) for part in section.replace(",", " ").split()]
     elif bare and isinstance(section, Collection):

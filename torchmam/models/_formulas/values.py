@@ -14,6 +14,16 @@ from torchmam.models._formulas.tree import Node, walk
 
 Function = Callable[..., Any]
 
+# A quotient is a product with a reciprocal here, so 49 / 49 can fall a rounding error short of 1.
+_ROUNDING = 2.0**-50
+
+
+def _log_gamma(x: Any) -> Any:
+    from scipy.special import gammaln
+
+    return gammaln(x)
+
+
 FUNCTIONS: dict[str, tuple[Function, Function]] = {
     "pow": (np.power, torch.pow),
     "exp": (np.exp, torch.exp),
@@ -23,6 +33,8 @@ FUNCTIONS: dict[str, tuple[Function, Function]] = {
     "tanh": (np.tanh, torch.tanh),
     "atan": (np.arctan, torch.atan),
     "abs": (np.abs, torch.abs),
+    "floor": (lambda x: np.floor(x + _ROUNDING * abs(x)), lambda x: (x + _ROUNDING * x.abs()).floor()),
+    "lgamma": (_log_gamma, torch.lgamma),
     "min": (np.minimum, torch.minimum),
     "max": (np.maximum, torch.maximum),
     "less": (lambda a, b: 1.0 * np.less(a, b), lambda a, b: (a < b).to(a.dtype)),
@@ -48,6 +60,28 @@ def evaluate(roots: Sequence[Node], values: Mapping[str, Any], *, snap: bool = F
             else:
                 found[node] = FUNCTIONS[node.op][0](*args)
     return [found[root] for root in roots]
+
+
+def are_zero(roots: Sequence[Node], parameters: Mapping[str, float]) -> list[bool]:
+    """Whether these parameters switch each formula off, whatever its other names stand for."""
+    nodes = walk(roots)
+    constant = [node for node in nodes if all(name in parameters for name in node.names)]
+    known = dict(zip(constant, evaluate(constant, parameters), strict=True))
+    zero: dict[Node, bool] = {}
+    for node in nodes:
+        if node in known:
+            zero[node] = bool(known[node] == 0)
+        elif node.op in ("add", "mul"):
+            zero[node] = (all if node.op == "add" else any)(zero[arg] for arg in node.args)
+        elif node.op == "pow":
+            zero[node] = zero[node.args[0]] and bool(known.get(node.args[1], 0) > 0)
+        elif node.op == "where":
+            condition, *branches = node.args
+            taken = [branches[int(zero[condition])]] if condition in known else branches
+            zero[node] = all(zero[branch] for branch in taken)
+        else:
+            zero[node] = False
+    return [zero[root] for root in roots]
 
 
 def evaluate_tensors(order: Sequence[Node], found: dict[Node, Any], like: Tensor) -> None:

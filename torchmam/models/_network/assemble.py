@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from torchmam._errors import InputError
@@ -11,18 +11,29 @@ from torchmam.models._formulas import tree
 from torchmam.models._formulas.program import MAX_NODES
 from torchmam.models._formulas.tree import ONE, ZERO, Node, substitute, walk
 from torchmam.models._formulas.values import as_floats, evaluate
-from torchmam.models._network.options import Options, apply, chosen, hopping_rates
+from torchmam.models._network.options import (
+    Options,
+    apply,
+    check_known,
+    chosen,
+    hopping_rates,
+    leave_out,
+    resolved,
+    setting,
+)
 from torchmam.models._network.scheme import (
-    TIME,
-    UNREADABLE,
     Jump,
+    NotANetworkError,
     Reaction,
     Scheme,
     at_start,
     option,
+    some,
 )
-from torchmam.models._network.splitting import Splitter
+from torchmam.models._network.splitting import DoubtError, Splitter
 from torchmam.models._network.structure import change_matrix, conservation_laws
+
+_STEPPED = {"floor": "floor or ceiling", "lgamma": "factorial"}
 
 Law = tuple[Node, dict[str, float] | None]  # with its orders, if it is mass action
 
@@ -40,6 +51,7 @@ class Network:
     hopping: list[Node]
     held: dict[str, Node]
     notes: list[str]
+    warnings: list[str]
 
 
 def assemble(scheme: Scheme, options: Options) -> Network:
@@ -47,19 +59,22 @@ def assemble(scheme: Scheme, options: Options) -> Network:
     reading = _reading_species(scheme)
     held = apply(scheme, options)
     variables = [name for name in scheme.species if name not in held]
+    _check_jumps_suffice(scheme, held, set(variables))
+    leave_out(scheme, options.ignore, "a process of jumps")
     started = any(at_start(name) in scheme.scope.formulas for name in variables)
     hopping = hopping_rates(scheme, options.hopping, variables)
-    meanings = _meanings(scheme, held, variables)
+    meanings = resolved(scheme, held, variables)
     laws = [_laws(reaction, reading, meanings) for reaction in scheme.reactions]
     free, variables = variables, _without_bystanders(scheme, variables, laws)
-    if idle := [name for name in free if name not in variables]:
+    names = set(variables)
+    if idle := [name for name in free if name not in names]:
         scheme.notes.append(f"held fixed, being read by no rate law: {', '.join(idle)}")
     known = {*variables, *scheme.scope.values}
-    pairs = [pair for pair in zip(scheme.reactions, laws, strict=True) if pair[0].change(set(variables))]
+    pairs = [pair for pair in zip(scheme.reactions, laws, strict=True) if pair[0].change(names)]
     if not pairs:
-        raise InputError("no reaction changes a species that is free to vary")
+        raise NotANetworkError("no reaction changes a species that is free to vary")
     for reaction, rates in pairs:
-        _check_known((rate for rate, _ in rates), known, reaction.label)
+        _check_law([rate for rate, _ in rates], known, names, reaction.label, scheme.time)
     volumes, hops, initial = (
         [substitute(source.get(name, default), meanings) for name in variables]
         for source, default in (
@@ -70,11 +85,17 @@ def assemble(scheme: Scheme, options: Options) -> Network:
     )
     for nodes, title in ((volumes, "the volume"), (hops, "the hopping rate"), (initial, "the initial value")):
         for name, node in zip(variables, nodes, strict=True):
-            _check_known([node], scheme.scope.values.keys(), f"{title} of {name}", variables)
+            if moving := sorted(used for used in node.names if used in names or _runs(used, scheme)):
+                cause = "time" if moving[0] == scheme.time else f"the species {moving[0]}"
+                raise NotANetworkError(
+                    f"{title} of {name} depends on {cause}, but jumps need it constant",
+                    "To hold it, give it a number",
+                )
+            check_known([node], scheme.scope.values, f"{title} of {name}")
     amounts = [meanings[name] for name in scheme.derived if name in meanings]
     factors = [*volumes, *(substitute(volume, meanings) for volume in scheme.volumes.values())]
-    jumps = _jumps(scheme, options, pairs, variables, amounts, factors)
-    levels = {name: meanings.get(name, tree.name(name)) for name in held}
+    jumps = _jumps(scheme, options, pairs, variables, amounts, factors, initial)
+    levels = {name: meanings.get(name, tree.name(name)) for name in scheme.species if name in held}
     return Network(
         tuple(variables),
         scheme.scope.values,
@@ -85,22 +106,39 @@ def assemble(scheme: Scheme, options: Options) -> Network:
         hops,
         {name: level for name, level in levels.items() if level.names <= scheme.scope.values.keys()},
         scheme.notes,
+        _unread_reactants(pairs, names),
     )
 
 
-def _meanings(scheme: Scheme, held: list[str], variables: list[str]) -> dict[str, Node]:
-    scope = scheme.scope
-    for name in variables:
-        scope.formulas.setdefault(at_start(name), ZERO)
-    meanings = scope.meanings()
-    # A held species given as an amount is still a parameter of its own, and no formula of the volume.
-    sizes = {name for volume in scheme.volumes.values() for name in volume.names} & scope.values.keys()
-    plain = [name for name in held if name in meanings and meanings[name].names <= sizes]
-    for name in plain:
-        scope.define(
-            name, tree.number(evaluate([meanings[name]], as_floats(scope.values))[0]), f"species {name}"
-        )
-    return scope.meanings() if plain else meanings
+def _check_jumps_suffice(scheme: Scheme, held: Collection[str], variables: set[str]) -> None:
+    if driven := [name for name in scheme.driven if name not in held]:
+        cause = f"the model has a rate rule for {some(driven)}, which defines no jumps and so no noise"
+        if any(reaction.change(variables.difference(driven)) for reaction in scheme.reactions):
+            raise NotANetworkError(cause, f"To hold the initial value, set {option('fixed', driven)}")
+        raise NotANetworkError(cause)
+    for reaction in scheme.reactions:
+        for name, count in reaction.varying:
+            if name in variables:
+                raise NotANetworkError(f"reaction {reaction.name} has a stoichiometry that changes, {count}")
+
+
+def _runs(name: str, scheme: Scheme) -> bool:
+    """Whether this is the time, and no option has frozen it."""
+    return name == scheme.time and name not in scheme.scope.values
+
+
+def _unread_reactants(pairs: list[tuple[Reaction, list[Law]]], variables: set[str]) -> list[str]:
+    """`2 X -> 3 X; k*A` looks like mass action with the constant `k*A`, but it is the whole law."""
+    found = []
+    for reaction, laws in pairs:
+        for (rate, orders), side in zip(laws, (reaction.reactants, reaction.products), strict=False):
+            free = [name for name in side if name in variables]
+            if reaction.place and orders is None and free and rate.names.isdisjoint(free):
+                found.append(
+                    f"{reaction.label}: the law {rate} names none of its reactants ({', '.join(free)}). "
+                    "A rate that names a species is the whole law; for mass action, multiply it by the reactants"
+                )
+    return found
 
 
 def _reading_species(scheme: Scheme) -> set[str]:
@@ -147,23 +185,16 @@ def _without_bystanders(scheme: Scheme, variables: list[str], laws: list[list[La
         variables = [name for name in variables if name not in gone]
 
 
-def _check_known(
-    nodes: Iterable[Node], known: Collection[str], owner: str, variables: Collection[str] = ()
-) -> None:
-    for name in sorted(name for node in nodes for name in node.names if name not in known):
-        if name in variables:
-            raise InputError(f"{owner} depends on the species {name}, but must be constant; give it a number")
-        if name.startswith(UNREADABLE):
-            raise InputError(
-                f"{owner} uses {name[1:]}, which is not supported; if a rule brings it in, "
-                "give that quantity a number under parameters"
+def _check_law(rates: list[Node], known: set[str], variables: set[str], owner: str, time: str) -> None:
+    if time not in known and any(time in rate.names for rate in rates):
+        raise NotANetworkError(f"{owner} depends on time", f"To freeze the time, set {setting(time, 0)}")
+    check_known(rates, known, owner)
+    for node in walk(rates):
+        if node.op in _STEPPED and not variables.isdisjoint(node.names):
+            raise NotANetworkError(
+                f"{owner} uses the function {_STEPPED[node.op]} of a species, which jumps do not support",
+                "If a rule brings it in, give that quantity a number under parameters",
             )
-        name = name.removesuffix(at_start(""))
-        trouble = "depends on time" if name == TIME else f"uses {name}, which has no value"
-        raise InputError(
-            f"{owner} {trouble}; give it a fixed value with model.parameters.{name}=1 "
-            f"(in Python, parameters={{{name!r}: 1}})"
-        )
 
 
 def _jumps(
@@ -173,8 +204,9 @@ def _jumps(
     variables: list[str],
     amounts: list[Node],
     volumes: list[Node],
+    initial: list[Node],
 ) -> list[Jump]:
-    names = [reaction.name for reaction in scheme.reactions]
+    names = dict.fromkeys(reaction.name for reaction in scheme.reactions)
     one_way, two_way = (
         chosen(getattr(options, key), key, names, "reaction") for key in ("one_way", "two_way")
     )
@@ -190,22 +222,34 @@ def _jumps(
         if (work := work + len(walk([rate]))) > MAX_NODES:
             raise InputError(f"the rate laws have more than {MAX_NODES} operations, which is the limit")
     values = as_floats(scheme.scope.values)
-    splitter = Splitter(
-        variables, values, [(reaction, rate) for reaction, rate, _ in sided], amounts, volumes
-    )
-    jumps = []
+    start = dict(zip(variables, evaluate(initial, values), strict=True))
+    splitter = Splitter(start, values, [(reaction, rate) for reaction, rate, _ in sided], amounts, volumes)
+    jumps, doubts = [], {}
     for reaction, rate, mass_action in sided:
         change = reaction.change(splitter.variables)
         if mass_action is not None or reaction.name in one_way:
             jumps.append(Jump(reaction, change, rate, (rate,) if mass_action is None else (), mass_action))
             continue
         net = bool(reaction.place) and reaction.reversible and len(reaction.rates) == 1
-        found = splitter.jumps(reaction, rate, net or reaction.name in two_way)
-        if reaction.place and (name := splitter.overdrawn(found[0])):
+        try:
+            found = splitter.jumps(reaction, rate, net=net, insist=reaction.name in two_way)
+        except DoubtError as doubt:
+            doubts[reaction.name] = str(doubt)
+            continue
+        if reaction.place and reaction.name not in two_way and (name := splitter.overdrawn(found[0])):
             raise InputError(
                 f"{reaction.label} goes on at the rate {rate} when no {name} is left. A rate that names "
                 f"a species is the whole law, so include {name} in it, or set "
                 + option("one_way", [reaction.name])
             )
         jumps += found
+    if doubts:
+        first, *others = doubts
+        raise NotANetworkError(
+            doubts[first]
+            + f". The laws of {some(others)} are in doubt too" * bool(others)
+            + f". To keep the drift, with jumps both ways, set {option('two_way', [*two_way, *doubts])}",
+            "To allow no jump where a law is negative, which changes the drift there, set "
+            + option("one_way", [*one_way, *doubts]),
+        )
     return jumps

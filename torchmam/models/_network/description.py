@@ -27,16 +27,22 @@ def describe(
         jumps[jump.reaction.name].append(jump)
     width = min(40, max(len(f"{reaction.name}: {reaction}") for reaction in network.reactions))
     readings = [f"{f'{r.name}: {r}':{width}}  {_reading(jumps[r.name])}" for r in network.reactions]
-    return lines + network.notes + readings
+    return lines + network.notes + readings + [f"warning: {text}" for text in network.warnings]
 
 
 def _reading(jumps: list[Jump]) -> str:
     if not jumps:
         return "left out, as it changes no variable"
+    reverses = any(jump.is_reversal for jump in jumps)
+    jumps = [jump for jump in jumps if not jump.is_reversal]
+    first = jumps[0]
     if len(jumps) > 1:
         backward = ", ".join(str(jump.rate) for jump in jumps[1:])
-        kind = "net rate, split" if len(jumps[0].reaction.rates) == 1 else "both ways"
-        text = f"{kind}: forward at {jumps[0].rate}, backward at {backward}"
+        kind = "net rate, split" if len(first.reaction.rates) == 1 else "both ways"
+        text = f"{kind}: forward at {first.rate}, backward at {backward}"
     else:
-        text = f"{'mass action' if jumps[0].mass_action is not None else 'one jump'} at {jumps[0].rate}"
+        text = f"{'mass action' if first.mass_action is not None else 'one jump'} at {first.rate}"
+        text += ", backward" * (first.change != first.reaction.change(first.change))
+    if reverses:
+        return f"{text}, reversed where that is negative"
     return text + ", where that is positive" * any(jump.guards for jump in jumps)

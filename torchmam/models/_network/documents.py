@@ -22,6 +22,8 @@ _MAX_XML_DEPTH = 300
 _MAX_OPERATORS = 2000  # in one Antimony statement, since each is a level of recursion there
 _MAX_INSTANCES = 2000
 _HARMLESS = ("layout", "render", "groups", "fbc", "distrib", "l3v2extendedmath")
+_DRAWING = re.compile(r"sbml\.org/sbml/level3/version\d/(layout|render)/|projects\.eml\.org/bcb/sbml/")
+_TAG = re.compile(rb"""<(?:[^>"']|"[^"]*"|'[^']*')*+>""")
 _SECONDS = 15
 _TRANSLATE = """
 import sys
@@ -46,12 +48,12 @@ def sbml_model(text: str) -> Iterator[Any]:
     # The text is decoded already, so the declaration must no longer name another encoding.
     body = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
     text = f'<?xml version="1.0" encoding="UTF-8"?>{body}'
-    _Scan().run(text)
+    text = _Scan().run(text)
     libsbml = library("libsbml")
     document = libsbml.readSBMLFromString(text)
     errors = [document.getError(index) for index in range(document.getNumErrors())]
     for error in errors:
-        # Curated files often break rules about notes and annotations, which change no number.
+        # Curated files often break rules about identifiers of units and annotations, which change no number.
         cosmetic = 10301 < error.getErrorId() < 10500 or 10700 < error.getErrorId() < 10900
         if (
             error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR
@@ -81,7 +83,11 @@ def _flatten(libsbml: Any, document: Any) -> None:
 
 
 class _Scan:
-    """Refuses entities, references to other files, and shapes that would exhaust libSBML's stack."""
+    """Refuses entities, references to other files, and shapes that would exhaust libSBML's stack.
+
+    It also cuts out notes, annotations and drawings. They change no number, curated files often break
+    their rules, and they are most of a file.
+    """
 
     def __init__(self) -> None:
         self.parser = expat.ParserCreate("utf-8")
@@ -89,19 +95,43 @@ class _Scan:
         self.counts = {"species": 0, "reaction": 0}
         self.submodels: dict[str, list[str]] = {"": []}
         self.current = ""
+        self.drawing: set[str] = set()  # the prefixes of the layout and render packages
+        self.cuts: list[int] = []  # where each piece to cut out starts and ends, in bytes
+        self.cutting = 0  # the depth at which the open one started
 
-    def run(self, text: str) -> None:
+    def run(self, text: str) -> str:
+        """The text without those pieces. Lines keep their numbers."""
+        self.data = text.encode(errors="replace")
         self.parser.StartDoctypeDeclHandler = self.doctype
         self.parser.StartElementHandler = self.start
-        self.parser.EndElementHandler = lambda _: self.children.pop()
+        self.parser.EndElementHandler = self.end
         try:
-            self.parser.Parse(text.encode(errors="replace"), True)
+            self.parser.Parse(self.data, True)
         except expat.ExpatError as error:
             raise InputError(
                 f"line {error.lineno}: not well-formed XML: {expat.ErrorString(error.code)}"
             ) from None
         check_size(self.counts["species"], self.counts["reaction"])
         _check_instances(self.submodels)
+        pieces = (self.data[a:b] for a, b in itertools.pairwise([0, *self.cuts, len(self.data)]))
+        kept = b"".join(b"\n" * piece.count(b"\n") if i % 2 else piece for i, piece in enumerate(pieces))
+        if not self.drawing:
+            return kept.decode()
+        prefixes = "|".join(map(re.escape, self.drawing))
+        attribute = rf"""(?<=\s)(?:xmlns:(?:{prefixes})|(?:{prefixes}):\w+)\s*=\s*(?:"[^"]*"|'[^']*')"""
+        return re.sub(attribute, "", kept.decode())
+
+    def end(self, _: str) -> None:
+        self.children.pop()
+        if self.cutting == len(self.children):
+            # Expat stands after an element that closes itself, and otherwise before its end tag.
+            opening = _TAG.match(self.data, self.cuts[-1])
+            assert opening is not None
+            closed = opening[0].endswith(b"/>")
+            self.cuts.append(
+                opening.end() if closed else self.data.index(b">", self.parser.CurrentByteIndex) + 1
+            )
+            self.cutting = 0
 
     def refuse(self, reason: str) -> NoReturn:
         raise InputError(f"line {self.parser.CurrentLineNumber}: {reason}")
@@ -110,7 +140,19 @@ class _Scan:
         self.refuse("a DOCTYPE and its entities are not read, and SBML needs none; remove it")
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
-        tag = tag.rpartition(":")[2]
+        prefix, _, tag = tag.rpartition(":")
+        if not self.cutting:
+            spaces = {
+                key[6:] for key, uri in attributes.items() if key.startswith("xmlns") and _DRAWING.search(uri)
+            }
+            self.drawing |= spaces - {""}
+            drawn = prefix in self.drawing or prefix in spaces
+            if (drawn or tag in ("notes", "annotation")) and len(self.children) > 1:
+                self.cutting = len(self.children)
+                self.cuts.append(self.parser.CurrentByteIndex)
+        if self.cutting:
+            self.children.append(0)
+            return
         if len(self.children) == 1 and tag != "sbml":
             self.refuse(f"this is not SBML: the root element is <{tag[:40]}>")
         if tag == "externalModelDefinition":
@@ -147,7 +189,7 @@ def is_antimony(path: Path, text: str) -> bool:
     suffix = path.suffix.lower()
     if suffix in (".yaml", ".yml", ".json", ".ant", ".antimony"):
         return suffix.startswith(".ant")
-    return not re.search(r"^[ {\"']*(reactions|drift)[\"']?[ ]*:", text, re.MULTILINE)
+    return not re.search(r"^[ {\"']*(reactions|drift|d\w+/dt|\w+')[\"']?[ ]*:(?!=)", text, re.MULTILINE)
 
 
 def antimony_to_sbml(text: str) -> str:

@@ -12,8 +12,9 @@ from torchmam.models._formulas.parse import MAX_LENGTH, NAME, parse, suggestion,
 from torchmam.models._formulas.scope import Scope, named
 from torchmam.models._network.scheme import Reaction, Scheme, at_start, check_size
 
-_ARROW = re.compile(r"(<->|<=>|⇌|↔|⇄)|-?->|=>|→")
+_ARROW = re.compile(r"(<-+>|<=+>|⇌|↔|⇄|⟷|⇔)|-+>|=+>|→|⟶|⇒")
 _TERM = re.compile(rf"(?:([0-9]+(?:\.[0-9]*)?|\.[0-9]+)\s*\*?\s*)?({NAME})")
+_NOTHING = ("null", "none", "nil", "nothing", "emptyset")  # what other programs call the empty side
 _EXAMPLE = "as in `2 X + Y -> 3 X; k`"
 
 
@@ -23,7 +24,7 @@ def read_lines(reactions: Any, species: Any, parameters: Any, definitions: Any) 
     check_size(len(declared), len(entries))
     if not entries:
         raise InputError(f"the network has no reactions; list them under reactions, {_EXAMPLE}")
-    read = [_equation(row, *entry) for row, entry in enumerate(entries)]
+    read = [_equation(row, *entry, declared) for row, entry in enumerate(entries)]
     names, labels = dict.fromkeys(declared), set()
     for reaction, _ in read:
         if reaction.name in labels:
@@ -69,11 +70,16 @@ def _joined(key: Any, value: Any) -> str:
     return f"{key}{';' if is_equation else ':'} {', '.join(map(str, parts))}"
 
 
-def _equation(row: int, line: str, place: str) -> tuple[Reaction, list[str]]:
+def _equation(row: int, line: str, place: str, declared: Collection[str]) -> tuple[Reaction, list[str]]:
     place = place or f"reactions[{row}]"
     if len(line) > MAX_LENGTH:
         raise InputError(f"{place}: the reaction has more than {MAX_LENGTH} characters, which is the limit")
     head, _, tail = tidy(line).partition(";")
+    if _ARROW.search(tail):
+        raise InputError(
+            f"{place}: {line.strip()[:80]!r} holds several reactions; give each its own line, which in "
+            "YAML starts with a dash: `- X -> Y; k`"
+        )
     name, _, equation = head.rpartition(":")
     arrows, rates = list(_ARROW.finditer(equation)), _rates(tail, place)
     if len(arrows) != 1 or (name and not re.fullmatch(r"\w+", name.strip())):
@@ -83,13 +89,15 @@ def _equation(row: int, line: str, place: str) -> tuple[Reaction, list[str]]:
         raise InputError(f"{place}: {line.strip()[:80]!r} has no rate; put it after a semicolon, {_EXAMPLE}")
     if len(rates) > (2 if arrow[1] else 1):
         raise InputError(f"{place}: {len(rates)} rates, but -> takes one and <-> takes two")
-    sides = _side(equation[: arrow.start()], place), _side(equation[arrow.end() :], place)
-    return Reaction(name.strip() or f"R{row + 1}", *sides, (), bool(arrow[1]), place), rates
+    sides = (_side(text, place, declared) for text in (equation[: arrow.start()], equation[arrow.end() :]))
+    return Reaction(name.strip() or f"R{row + 1}", next(sides), next(sides), (), bool(arrow[1]), place), rates
 
 
-def _side(text: str, place: str) -> dict[str, float]:
+def _side(text: str, place: str, declared: Collection[str]) -> dict[str, float]:
     counts: dict[str, float] = {}
-    for term in [] if text.strip() in ("", "0", "∅", "Ø") else text.split("+"):
+    text = text.strip()
+    empty = text in ("", "0", "∅", "Ø") or (text.lower() in _NOTHING and text not in declared)
+    for term in [] if empty else text.split("+"):
         match = _TERM.fullmatch(term.strip())
         if match is None or not 0 < float(match[1] or 1) < 1e9:
             raise InputError(f"{place}: {term.strip()[:40]!r} is not a species with its count, such as 2 X")

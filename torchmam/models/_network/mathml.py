@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -13,7 +14,7 @@ from torchmam.models._formulas.parse import UNARY
 from torchmam.models._formulas.program import MAX_NODES
 from torchmam.models._formulas.tree import MINUS, ONE, ZERO, Node, add, build, divide, mul, negate, power
 from torchmam.models._network.documents import library
-from torchmam.models._network.scheme import UNREADABLE
+from torchmam.models._network.scheme import UNREADABLE, rate_of
 
 _MAX_RECURSION = 250
 
@@ -46,6 +47,42 @@ def _piecewise(*args: Node) -> Node:
     return value
 
 
+def _floor(x: Node) -> Node:
+    return build("floor", x)
+
+
+def _quotient(a: Node, b: Node) -> Node:
+    """Rounded towards zero, as in MathML."""
+    ratio = divide(a, b)
+    return build("where", build("less", ratio, ZERO), negate(_floor(negate(ratio))), _floor(ratio))
+
+
+def _root_of(sign: float, x: Node, offset: float) -> Node:
+    return UNARY["sqrt"](add(mul(tree.number(sign), power(x, _TWO)), tree.number(offset)))
+
+
+def _arcsin(x: Node) -> Node:
+    return mul(_TWO, build("atan", divide(x, add(ONE, _root_of(-1, x, 1)))))
+
+
+def _reciprocal_of(function: Callable[[Node], Node]) -> Callable[[Node], Node]:
+    return lambda x: power(function(x), MINUS)
+
+
+def _of_reciprocal(function: Callable[[Node], Node]) -> Callable[[Node], Node]:
+    return lambda x: function(power(x, MINUS))
+
+
+_TWO = tree.number(2)
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+_INVERSES: dict[str, Callable[[Node], Node]] = {
+    "sin": _arcsin,
+    "cos": lambda x: add(tree.number(math.pi / 2), negate(_arcsin(x))),
+    "tan": UNARY["atan"],
+    "sinh": lambda x: build("log", add(x, _root_of(1, x, 1))),
+    "cosh": lambda x: build("log", add(x, _root_of(1, x, -1))),
+    "tanh": lambda x: divide(build("log", divide(add(ONE, x), _not(x))), _TWO),
+}
 _OPERATIONS: dict[str, Callable[..., Node]] = {
     "PLUS": add,
     "TIMES": mul,
@@ -57,7 +94,14 @@ _OPERATIONS: dict[str, Callable[..., Node]] = {
     "FUNCTION_LOG": lambda a, b=None: (
         UNARY["log10"](a) if b is None else divide(build("log", b), build("log", a))
     ),
-    "FUNCTION_ARCTAN": UNARY["atan"],
+    **{f"FUNCTION_ARC{f.upper()}": inverse for f, inverse in _INVERSES.items()},
+    **{f"FUNCTION_ARC{f.upper()}": _of_reciprocal(_INVERSES[g]) for f, g in _RECIPROCALS.items()},
+    **{f"FUNCTION_{f.upper()}": _reciprocal_of(UNARY[g]) for f, g in _RECIPROCALS.items()},
+    "FUNCTION_FLOOR": _floor,
+    "FUNCTION_CEILING": lambda x: negate(_floor(negate(x))),
+    "FUNCTION_FACTORIAL": lambda x: build("exp", build("lgamma", add(x, ONE))),
+    "FUNCTION_QUOTIENT": _quotient,
+    "FUNCTION_REM": lambda a, b: add(a, negate(mul(b, _quotient(a, b)))),
     **{
         f"FUNCTION_{f.upper()}": UNARY[f]
         for f in ("ln", "exp", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -73,6 +117,8 @@ _OPERATIONS: dict[str, Callable[..., Node]] = {
     "RELATIONAL_NEQ": _unequal,
     "LOGICAL_AND": mul,
     "LOGICAL_OR": lambda *args: _not(mul(*map(_not, args))),
+    "LOGICAL_XOR": lambda *args: functools.reduce(_unequal, args, ZERO),
+    "LOGICAL_IMPLIES": lambda a, b: _not(mul(a, _not(b))),
     "LOGICAL_NOT": _not,
     "CONSTANT_TRUE": lambda: ONE,
     "CONSTANT_FALSE": lambda: ZERO,
@@ -90,6 +136,7 @@ class Converter:
         self._operations = {getattr(libsbml, f"AST_{key}"): build for key, build in _OPERATIONS.items()}
         self._functions = {function.getId(): function for function in model.getListOfFunctionDefinitions()}
         self._time, self._work = time, 0
+        self._logical = {getattr(libsbml, f"AST_{key}") for key in _OPERATIONS if key.startswith("LOGICAL")}
         self.delayed: list[str] = []  # the owners of formulas with a delay, which is read as none
 
     def __call__(self, math: Any, owner: str, local: Mapping[str, Node] | None = None) -> Node:
@@ -118,6 +165,11 @@ class Converter:
         if kind == libsbml.AST_FUNCTION_DELAY and args:
             self.delayed.append(owner)
             return args[0]
+        if kind == libsbml.AST_FUNCTION_RATE_OF and [arg.op for arg in args] == ["name"]:
+            return tree.name(rate_of(args[0].value))
+        if kind in self._logical:  # any number but zero is true
+            pairs = zip(self._children(ast), args, strict=True)
+            args = [arg if child.isBoolean() else _unequal(arg, ZERO) for child, arg in pairs]
         function = self._functions.get(ast.getName()) if kind == libsbml.AST_FUNCTION else None
         try:
             if function is not None and function.getBody() is not None:

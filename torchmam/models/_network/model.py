@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -15,8 +16,9 @@ from torch import Tensor
 from torchmam._errors import InputError
 from torchmam.models._base import Constant, Model, Parameters
 from torchmam.models._formulas import tree
-from torchmam.models._formulas.program import Program, Table, Tables, column
-from torchmam.models._formulas.values import as_floats, evaluate
+from torchmam.models._formulas.program import TRACE, Program
+from torchmam.models._formulas.tables import Table, Tables, column
+from torchmam.models._formulas.values import are_zero, as_floats, evaluate
 from torchmam.models._network.assemble import assemble
 from torchmam.models._network.description import describe
 from torchmam.models._network.kinetics import Kinetics, kinetics
@@ -24,11 +26,12 @@ from torchmam.models._network.lattice import hops, lattice, lattice_laws
 from torchmam.models._network.lines import read_lines
 from torchmam.models._network.options import Options
 from torchmam.models._network.probes import Probes, generic
-from torchmam.models._network.scheme import Scheme
-from torchmam.models._network.sources import read_file
+from torchmam.models._network.scheme import NotANetworkError, Scheme
+from torchmam.models._network.sources import read_file, with_pointer
 from torchmam.models._network.structure import change_matrix, conservation_laws, obstacle
 
-_TRACE = 1e-30  # stands in for a concentration of zero in roots and quotients
+_SHALLOW = 0.5  # below this exponent, a power of TRACE is not lost in rounding
+_LEAST = 1e-300  # at a rate of exactly zero the derivative belongs to a jump, and not to its reversal too
 
 Names = Sequence[str]
 Values = Mapping[str, Any]
@@ -85,7 +88,7 @@ class ReactionNetwork(Model):
         hopping: Any = None,
         boundary: str | None = None,
     ) -> Self:
-        """The network in a YAML, SBML or Antimony file. The arguments override or add to what it says.
+        """The network in a YAML, SBML, Antimony or COMBINE file. The arguments override what it says.
 
         Args:
             parameters: new values. A local parameter `k` of the SBML reaction `J1` is `J1_k`.
@@ -96,10 +99,12 @@ class ReactionNetwork(Model):
         scheme, settings = read_file(file, given | {"sites": sites, "boundary": boundary})
         sites, boundary = settings.pop("sites"), settings.pop("boundary")
         model = cls.__new__(cls)
+        options = Options(parameters, initial, ignore=ignore, **settings)
         try:
-            model._build(scheme, Options(parameters, initial, ignore=ignore, **settings), sites, boundary)
+            model._build(scheme.copy(), options, sites, boundary)
         except InputError as error:
-            raise error if os.path.basename(file) in str(error) else InputError(f"{file}: {error}") from None
+            text = with_pointer(error, scheme, options) if isinstance(error, NotANetworkError) else str(error)
+            raise InputError(text if os.path.basename(file) in text else f"{file}: {text}") from None
         return model
 
     @property
@@ -119,17 +124,32 @@ class ReactionNetwork(Model):
             lines.append(f"lattice: {shape} sites, {self._grid.boundary}; hopping: {moves}")
         return "\n".join(lines)
 
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return (*self._network.notes, *self._network.warnings)
+
     def _build(self, scheme: Scheme, options: Options, sites: Any, boundary: Any) -> None:
         self._network = network = assemble(scheme, options)
         self._names, jumps = network.variables, network.jumps
         self._grid = lattice(sites, boundary, options.hopping is not None, len(self._names))
         self._size = self._grid.size if self._grid else len(self._names)
         self._change = change_matrix([jump.change for jump in jumps], self._names)
-        self._laws = conservation_laws(self._change)
         self._probes = Probes(self._names)
         self._program = Program([jump.rate for jump in jumps], self._names)
-        self._clamped = any(jump.guards for jump in jumps)
+        floors = [[_LEAST if jump.is_reversal else 0.0 if jump.guards else -math.inf] for jump in jumps]
+        guarded = any(jump.guards for jump in jumps)
+        self._floors = Constant(torch.from_numpy(np.array(floors))) if guarded else None
         self._needs = self._find_needs(as_floats(network.values)) if self._program.delicate else None
+        varying = [
+            node for node in tree.walk(j.rate for j in jumps) if not node.names <= network.values.keys()
+        ]
+        self._exponents = list({node.args[1]: None for node in varying if node.op == "pow"})
+        self._exponent_names = {name for exponent in self._exponents for name in exponent.names}
+        self._is_abrupt = any(node.op in ("less", "where", "log") for node in varying)
+        if self._needs is not None and not self._is_abrupt:
+            rates = [jump.rate for jump in jumps]
+            self._is_abrupt = self._probes.stop_only_together(rates, generic(as_floats(network.values)))
+        self._off: list[bool] = []
         steps = {
             (row, i): tree.divide(tree.number(self._change[row, i]), network.volumes[i])
             for row, i in np.argwhere(self._change).tolist()
@@ -140,6 +160,8 @@ class ReactionNetwork(Model):
         ]
         self._hops = Tables([column(amounts), column(network.volumes)])
         super().__init__(network.values)
+        for text in network.warnings:
+            warnings.warn(text, stacklevel=3)
 
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
         if phi.shape[-1] != self._size:
@@ -166,9 +188,11 @@ class ReactionNetwork(Model):
             rates = self._program(x, p)
         else:  # the derivatives are those next to the boundary, but a rate that tends to zero is zero
             absent = (x == 0).to(x.dtype)
-            rates = self._program(x.add(absent, alpha=_TRACE), p)
+            rates = self._program(x.add(absent, alpha=TRACE), p)
             rates = rates - rates.detach() * (self._needs.like(x) @ absent > 0)
-        return rates.clamp_min(0) if self._clamped else rates
+            if self._trace_shows or any(isinstance(p.get(name), Tensor) for name in self._exponent_names):
+                rates = self._program.corrected(rates, x, p)
+        return rates if self._floors is None else rates.masked_fill(rates < self._floors.like(x), 0.0)
 
     def _rates(self, x: Tensor, p: Parameters) -> Tensor:
         """The rates of the jumps in one cell, `(..., n) -> (..., J)`."""
@@ -176,19 +200,39 @@ class ReactionNetwork(Model):
 
     def _find_needs(self, values: dict[str, float]) -> Constant:
         """`(J, n)`: 1 where the jump stops without that species."""
-        needs, values = np.zeros_like(self._change), generic(values)
-        for i, name in enumerate(self._names):
-            rates = {
-                row: jump.rate for row, jump in enumerate(self._network.jumps) if name in jump.rate.names
-            }
-            needs[list(rates), i] = self._probes.vanish(list(rates.values()), [name], values)
+        needs, cases = np.zeros_like(self._change), (values, generic(values))
+        readers: dict[str, dict[int, tree.Node]] = {name: {} for name in self._names}
+        for row, jump in enumerate(self._network.jumps):
+            for name in filter(readers.__contains__, jump.rate.names):
+                readers[name][row] = jump.rate
+        for i, (name, rates) in enumerate(readers.items()):
+            stops = [self._probes.vanish(list(rates.values()), [name], case) for case in cases]
+            needs[list(rates), i] = np.all(stops, 0)
         return Constant(torch.from_numpy(needs))
 
     def _check_parameters(self, p: Parameters) -> None:
         for name, value in p.items():
             if isinstance(value, Tensor) and value.numel() != 1:
                 raise InputError(f"{name} must be one number, not a tensor of shape {tuple(value.shape)}")
-        network, values = self._network, as_floats(p)
+        values = as_floats(p)
+        self._check_levels(values)
+        self._check_rates(values)
+        self._trace_shows = (
+            self._is_abrupt
+            or not self._exponent_names <= values.keys()
+            or any(0 < abs(exponent) < _SHALLOW for exponent in evaluate(self._exponents, values))
+        )
+
+    @property
+    def _laws(self) -> np.ndarray:
+        """The conservation laws in molecules. A reaction that a parameter switches off breaks none."""
+        off = are_zero([jump.rate for jump in self._network.jumps], as_floats(self._parameters))
+        if off != self._off:
+            self._off, self._kept_laws = off, conservation_laws(self._change[~np.array(off)])
+        return self._kept_laws
+
+    def _check_levels(self, values: dict[str, float]) -> None:
+        network = self._network
         quantities = {
             **{f"the volume of {name}": v for name, v in zip(self._names, network.volumes, strict=True)},
             **{
@@ -202,10 +246,13 @@ class ReactionNetwork(Model):
         }
         for title, value in zip(quantities, evaluate(list(quantities.values()), values), strict=True):
             if not 0 <= value < math.inf or (value == 0 and title.startswith("the volume")):
-                raise InputError(f"{title} must be positive and finite, but it is {value:g}")
-        nodes = [node for jump in network.jumps for node in (jump.rate, *jump.guards)]
+                raise NotANetworkError(f"{title} must be positive and finite, but it is {value:g}")
+
+    def _check_rates(self, values: dict[str, float]) -> None:
+        jumps = [jump for jump in self._network.jumps if not jump.is_reversal]
+        nodes = [node for jump in jumps for node in (jump.rate, *jump.guards)]
         samples = dict(zip(nodes, self._probes.values(nodes, values), strict=True))
-        for jump in network.jumps:
+        for jump in jumps:
             rate = samples[jump.rate]
             negative = np.all([rate < 0, *(samples[guard] > 0 for guard in jump.guards)], 0).any()
             if negative or not np.isfinite(rate[1::4]).any():
@@ -213,7 +260,7 @@ class ReactionNetwork(Model):
                     f"{name} = {values[name]:g}" for name in sorted(jump.rate.names & values.keys())
                 )
                 trouble = "a negative rate" if negative else "a rate that is NaN or infinite"
-                raise InputError(
+                raise NotANetworkError(
                     f"{jump.reaction.label} has {trouble}, {jump.rate}{f', with {read}' * bool(read)}"
                 )
 
@@ -243,13 +290,14 @@ class ReactionNetwork(Model):
         if self._grid is None:
             return torch.from_numpy(self._cell_laws())
         moving = [rate is not tree.ZERO for rate in self._network.hopping]
-        laws = lattice_laws(self._change, self._laws, moving, self._grid.cells)
+        laws = lattice_laws(self._change[~np.array(self._off)], self._laws, moving, self._grid.cells)
         return torch.from_numpy(laws * self._numbers(self._network.volumes).repeat(self._grid.cells))
 
     def _obstacle(self, start: Tensor, end: Tensor) -> str | None:
         volumes = self._numbers(self._network.volumes)
         a, b = (x.detach().reshape(len(volumes), -1).sum(-1).cpu().numpy() * volumes for x in (start, end))
-        if (abs(self._laws @ (b - a)) > 1e-6 * abs(self._laws) @ (a + b)).any():
+        laws = self._laws
+        if (abs(laws @ (b - a)) > 1e-6 * abs(laws) @ (a + b)).any():
             return None  # the solver names the total
         return obstacle(self._network.jumps, self._names, as_floats(self._parameters), a, b)
 

@@ -8,16 +8,15 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
 from typing import Any
 
 from torchmam._errors import InputError
 from torchmam.models._formulas import tree
 from torchmam.models._formulas.scope import Scope
-from torchmam.models._formulas.tree import ONE, ZERO, Node, substitute
+from torchmam.models._formulas.tree import MINUS, ONE, ZERO, Node, substitute
 from torchmam.models._formulas.values import evaluate
 from torchmam.models._network.mathml import Converter
-from torchmam.models._network.scheme import TIME, Reaction, Scheme, at_start, check_size
+from torchmam.models._network.scheme import TIME, Reaction, Scheme, at_start, check_size, some
 
 
 def read_sbml(model: Any) -> Scheme:
@@ -33,7 +32,7 @@ class _Reader:
         self.ids = Counter(item.getId() for items in lists for item in items)
         if twice := [name for name, count in self.ids.items() if count > 1]:
             raise InputError(f"the id {twice[0]!r} is used twice")
-        self.time = TIME if TIME not in self.ids else self._fresh(TIME)
+        self.time = self.scheme.time = TIME if TIME not in self.ids else self._fresh(TIME)
         self.convert = Converter(model, self.time)
         self.rules = {
             rule.getVariable(): self.convert(rule.getMath(), f"the rule for {rule.getVariable()}")
@@ -44,6 +43,17 @@ class _Reader:
             item.getSymbol(): self.convert(item.getMath(), f"the initial assignment to {item.getSymbol()}")
             for item in model.getListOfInitialAssignments()
         }
+        self.scheme.driven = {
+            rule.getVariable(): self.convert(rule.getMath(), f"the rate rule for {rule.getVariable()}")
+            for rule in model.getListOfRules()
+            if rule.isRate()
+        }
+        ruled = Counter(rule.getVariable() for rule in model.getListOfRules() if not rule.isAlgebraic())
+        if twice := [name for name, count in ruled.items() if count > 1]:
+            raise InputError(f"{twice[0]} has two rules")
+        self.compartments = {item.getId(): item for item in model.getListOfCompartments()}
+        self.species = {item.getId() for item in model.getListOfSpecies()}
+        self.diluted: dict[str, Node] = {}
         self._constants()
         self._species()
         self.scheme.reactions = [self._reaction(reaction) for reaction in model.getListOfReactions()]
@@ -60,8 +70,12 @@ class _Reader:
     def _value(self, name: str, value: float | None) -> None:
         if name in self.rules or name in self.assigned:
             return
-        if value is None or not math.isfinite(value):
+        if value is None or math.isnan(value):
             self.scheme.unset.append(name)
+        elif name in self.scheme.driven:
+            self.assigned[name] = tree.number(value)
+        elif math.isinf(value):  # as a constant that is never reached, it is nothing to scan
+            self.scope.formulas[name] = tree.number(value)
         else:
             self.scope.values[name] = value
 
@@ -74,7 +88,7 @@ class _Reader:
 
     def _species(self) -> None:
         for species in self.model.getListOfSpecies():
-            name, compartment = species.getId(), self.model.getCompartment(species.getCompartment())
+            name, compartment = species.getId(), self.compartments.get(species.getCompartment())
             if name in self.rules:
                 self.scheme.derived.append(name)
                 continue
@@ -85,8 +99,15 @@ class _Reader:
             factor = species.getConversionFactor() or self.model.getConversionFactor()
             self.scheme.species.append(name)
             self.scheme.volumes[name] = tree.divide(volume, tree.name(factor)) if factor else volume
+            self.scheme.compartments[name] = volume
             if species.getBoundaryCondition() or species.getConstant():
                 self.scheme.held.append(name)
+                place = volume.value
+                if name not in self.scheme.driven and (place in self.rules or place in self.scheme.driven):
+                    # Its amount is what stays, and its parameter is the concentration at the start.
+                    self.diluted[name] = tree.divide(
+                        tree.mul(tree.name(name), tree.name(at_start(place))), volume
+                    )
             if species.isSetInitialAmount():
                 self.assigned.setdefault(name, tree.divide(tree.number(species.getInitialAmount()), volume))
             elif species.isSetInitialConcentration():
@@ -107,10 +128,13 @@ class _Reader:
                 local[parameter.getId()].value, parameter.getValue() if parameter.isSetValue() else None
             )
         for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
-            if self.model.getSpecies(reference.getSpecies()) is None:
+            if reference.getSpecies() not in self.species:
                 raise InputError(f"reaction {name} has an unknown species, {reference.getSpecies()!r}")
-            if reference.isSetId() and reference.getId() not in self.rules | self.assigned:
-                self.scope.formulas[reference.getId()] = self._count(reference, name)
+            key = reference.getId()
+            if key in self.scheme.driven:
+                self._value(key, reference.getStoichiometry())
+            elif key and key not in self.rules and key not in self.assigned:
+                self.scope.formulas[key] = self._count(reference, name)
         return Reaction(
             name, {}, {}, (self.convert(law.getMath(), f"reaction {name}", local),), reaction.getReversible()
         )
@@ -118,7 +142,7 @@ class _Reader:
     def _count(self, reference: Any, reaction: str) -> Node:
         if reference.isSetStoichiometryMath():
             return self.convert(reference.getStoichiometryMath().getMath(), f"a stoichiometry of {reaction}")
-        if reference.getId() in self.rules or reference.getId() in self.assigned:
+        if any(reference.getId() in names for names in (self.rules, self.assigned, self.scheme.driven)):
             return tree.name(reference.getId())
         count = reference.getStoichiometry()
         return tree.number(1 if math.isnan(count) else count / reference.getDenominator())
@@ -129,50 +153,56 @@ class _Reader:
         laws = {reaction.name: reaction.rates[0] for reaction in self.scheme.reactions}
         used = {
             name
-            for node in (*formulas.values(), *self.assigned.values(), *laws.values())
+            for nodes in (formulas, self.assigned, laws, self.scheme.driven)
+            for node in nodes.values()
             for name in node.names
         }
         formulas |= {name: law for name, law in laws.items() if name in used}
-        start = {name: tree.name(at_start(name)) for name in (*self.scheme.species, *formulas)} | {
-            self.time: ZERO
-        }
+        changing = (*self.scheme.species, *self.scheme.driven, *formulas)
+        start = {name: tree.name(at_start(name)) for name in changing} | {self.time: ZERO}
         for name, node in self.assigned.items():
             if name in start:
                 self.scope.formulas[at_start(name)] = substitute(node, start)
             else:
                 self._define(name, substitute(node, start))
         for name, node in formulas.items():
-            self._define(name, node)
+            self._define(name, substitute(node, self.diluted))
             self.scope.formulas[at_start(name)] = substitute(node, start)
+        for reaction in self.scheme.reactions:
+            reaction.rates = (substitute(reaction.rates[0], self.diluted),)
+        for name, node in self.scheme.driven.items():
+            self.scheme.driven[name] = substitute(node, self.diluted)
 
     def _define(self, name: str, node: Node) -> None:
-        if node.names or math.isfinite(evaluate([node], {})[0]):
+        if node.names:
             self.scope.define(name, node, name)
-        else:
+        elif math.isinf(value := evaluate([node], {})[0]):
+            self.scope.formulas[name] = tree.number(value)
+        elif math.isnan(value):
             self.scheme.unset.append(name)
+        else:
+            self.scope.define(name, node, name)
 
     def _stoichiometries(self) -> None:
         meanings = self.scope.meanings()
         for source, reaction in zip(self.model.getListOfReactions(), self.scheme.reactions, strict=True):
-            for references, side in (
-                (source.reactants, reaction.reactants),
-                (source.products, reaction.products),
+            for references, side, sign in (
+                (source.reactants, reaction.reactants, MINUS),
+                (source.products, reaction.products, ONE),
             ):
                 for reference in references:
-                    count = substitute(self._count(reference, reaction.name), meanings)
+                    name, written = reference.getSpecies(), self._count(reference, reaction.name)
+                    count = substitute(written, meanings)
                     if not count.names <= self.scope.values.keys():
-                        raise InputError(
-                            f"reaction {reaction.name} has a stoichiometry that changes, {count}"
-                        )
+                        reaction.varying += ((name, tree.mul(sign, substitute(written, self.diluted))),)
+                        continue
                     self.scheme.frozen |= count.names
-                    name = reference.getSpecies()
                     side[name] = side.get(name, 0.0) + float(evaluate([count], self.scope.values)[0])
                     if not math.isfinite(side[name]):
                         raise InputError(f"reaction {reaction.name} has a stoichiometry that is not finite")
 
     def _obstacles(self) -> None:
         model = self.model
-        self.scheme.driven = [rule.getVariable() for rule in model.getListOfRules() if rule.isRate()]
         found = {
             "events": (
                 "events",
@@ -189,11 +219,7 @@ class _Reader:
             ),
         }
         self.scheme.obstacles = {
-            word: f"{title} ({_some(items)})" for word, (title, items) in found.items() if items
+            word: f"{title} ({some(items)})" for word, (title, items) in found.items() if items
         }
         if model.getNumConstraints():
             self.scheme.notes.append("ignored: constraints, which do not change the dynamics")
-
-
-def _some(items: Sequence[str]) -> str:
-    return ", ".join(items[:8]) + f" and {len(items) - 8} more" * (len(items) > 8)

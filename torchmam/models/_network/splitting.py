@@ -1,13 +1,15 @@
 """Telling a net rate from a single jump, and splitting it into the forward and backward jumps.
 
 A net rate taken as one jump has the right drift and the wrong noise. Yet not every minus sign is a
-reverse rate: `X (X - 1)` counts pairs, and `I (1 - I)` counts the room that is left.
+reverse rate: `X (X - 1)` counts pairs, and `I (1 - I)` counts the room that is left. Such a law is one
+jump. Where it does turn negative, that jump runs backward, so the drift is always the law's own.
 """
 
 from __future__ import annotations
 
+from collections import ChainMap, defaultdict
 from collections.abc import Collection, Sequence
-from typing import NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +17,19 @@ from torchmam._errors import InputError
 from torchmam.models._formulas import tree
 from torchmam.models._formulas.tree import MINUS, ZERO, Node, factors, terms, walk
 from torchmam.models._formulas.values import evaluate
-from torchmam.models._network.probes import Probes, generic
-from torchmam.models._network.scheme import Jump, Reaction, option
+from torchmam.models._network.probes import Probes, generic, on_and_off
+from torchmam.models._network.scheme import Jump, Reaction
+
+
+class DoubtError(Exception):
+    """A law does not tell what its jumps are. `two_way` and `one_way` settle it."""
 
 
 class Splitter:
     """Reads the laws of one network.
 
     Args:
+        start: the initial value of each variable.
         laws: every reaction that has a single law, with that law.
         amounts: formulas that stand for the concentration of a species, and so are not negative.
         volumes: the factors that only turn a concentration into an amount.
@@ -30,41 +37,65 @@ class Splitter:
 
     def __init__(
         self,
-        variables: Sequence[str],
+        start: dict[str, Any],
         values: dict[str, float],
         laws: Sequence[tuple[Reaction, Node]],
         amounts: Collection[Node],
         volumes: Collection[Node],
     ) -> None:
-        self.variables, self.values, self.laws = set(variables), generic(values), laws
+        self.variables, self.values = set(start), generic(values)
+        self.mixed, self.start = on_and_off(values), ChainMap(start, values)
+        self.changing: dict[str, list[tuple[dict[str, float], Node]]] = defaultdict(list)
+        for reaction, law in laws:
+            change = reaction.change(self.variables)
+            for name in change:
+                self.changing[name].append((change, law))
         self.amounts = {factor for amount in amounts for factor in factors(amount)}
         self.volumes = {factor for volume in volumes for factor in factors(volume)}
-        self.probes = Probes(variables)
+        self.probes = Probes(list(start))
         nodes = walk(law for _, law in laws)
-        self.samples = dict(zip(nodes, self.probes.values(nodes, self.values), strict=True))
+        self.samples = dict(zip(nodes, self.probes.values(nodes, self.mixed), strict=True))
 
-    def jumps(self, reaction: Reaction, law: Node, two_way: bool) -> list[Jump]:
+    def jumps(self, reaction: Reaction, law: Node, *, net: bool, insist: bool) -> list[Jump]:
+        """`net` says that the arrow goes both ways, and `insist` that the user says so."""
         change = reaction.change(self.variables)
-        if not (self.samples[law] < 0).any() and not two_way:
+        if not (self.samples[law] < 0).any() and not (net or insist):
             return [Jump(reaction, change, law)]
+        try:
+            jumps = self._signed(reaction, change, law, net or insist)
+        except DoubtError:
+            if not insist:
+                raise
+            jumps = [Jump(reaction, change, law, (law,))]
+        return jumps + [jump.reversal() for jump in jumps if jump.guards]
+
+    def _signed(self, reaction: Reaction, change: dict[str, float], law: Node, two_way: bool) -> list[Jump]:
         guards = self._guards(reaction, law, two_way)
         inside = np.all([np.isfinite(self.samples[law]), *(self.samples[guard] >= 0 for guard in guards)], 0)
         if not (self.samples[law][inside] < 0).any() and (self.samples[law][inside] > 0).any():
-            if two_way:
+            if two_way and not guards:
                 raise InputError(f"{reaction.label} is to go both ways, but {law} has no backward part")
+            if two_way:
+                raise DoubtError(f"{reaction.label} is to go both ways, but {law} has no backward part")
             return [Jump(reaction, change, self._cut_off(law, guards), guards)]
+        reverse = {name: -count for name, count in change.items()}
         if not two_way:
             self._check_signs(reaction, law, inside)
         parts = self._split(law, inside, {})
+        refusal = f"{reaction.label} cannot be split into two jumps"
         if parts is None:
-            self._refuse(reaction, f"its law {law} changes sign, but is no forward rate minus a backward one")
-        reverse = {name: -count for name, count in change.items()}
-        jumps = [Jump(reaction, change, parts[0], guards), Jump(reaction, reverse, parts[1], guards)]
-        for jump, side in zip(jumps, ("forward", "backward"), strict=True):
+            raise DoubtError(
+                f"{refusal}: its law {law} changes sign, but is no forward rate minus a backward one"
+            )
+        jumps = []
+        for moves, rate, side in zip((change, reverse), parts, ("forward", "backward"), strict=True):
+            can_reverse = guards and (self.probes.values([rate], self.mixed)[0] < 0).any()
+            jump = Jump(reaction, moves, rate, guards if can_reverse else ())
             if name := self.overdrawn(jump):
-                self._refuse(
-                    reaction, f"the {side} part of its law, {jump.rate}, goes on when no {name} is left"
+                raise DoubtError(
+                    f"{refusal}: the {side} part of its law, {rate}, goes on when no {name} is left"
                 )
+            jumps += [] if rate is ZERO else [jump]
         return jumps
 
     def overdrawn(self, jump: Jump) -> str | None:
@@ -75,28 +106,26 @@ class Splitter:
         )
 
     def _cut_off(self, law: Node, guards: Sequence[Node]) -> Node:
-        """`(1 - X) / (K + 1 - X)` is positive again beyond its pole, where it would make false states."""
+        """`(1 - X) / (K + 1 - X)` is positive again beyond its pole, where it would make false states.
+
+        It is cut off there only if nothing can get there: no reaction, and not the file's own start.
+        """
         for room in (guard for guard in guards if guard in factors(law)):
             shrinks = max(self._slopes(room).values(), default=1) <= 0
-            if shrinks and (self.samples[law][self.samples[room] < 0] > 0).any():
-                return tree.mul(law, tree.build("where", tree.build("less", room, ZERO), ZERO, tree.ONE))
+            poles = [part.args[0] for part in factors(law) if part.op == "pow" and part.args[1] is MINUS]
+            full = self.samples[room] < 0
+            poles = [pole for pole in poles if np.array_equal(full, full | (self.samples[pole] < 0))]
+            poles = [pole for pole in poles if (self.samples[pole] < 0).any()]
+            if shrinks and poles and not self._overrun(room) and evaluate([room], self.start)[0] >= 0:
+                return tree.mul(law, tree.build("where", tree.build("less", poles[0], ZERO), ZERO, tree.ONE))
         return law
 
-    def _refuse(self, reaction: Reaction, reason: str) -> NoReturn:
-        raise InputError(
-            f"{reaction.label} cannot be split into two jumps: {reason}. To take the law as one jump, "
-            f"with no jumps where it is negative, set {option('one_way', [reaction.name])}"
-        )
-
     def _check_signs(self, reaction: Reaction, law: Node, inside: np.ndarray) -> None:
-        """A law that only a negative parameter makes negative is a mistake, and no net rate."""
-        negative = sorted(name for name in law.names if self.values.get(name, 0) < 0)
-        (mended,) = self.probes.values([law], self.values | {name: -self.values[name] for name in negative})
-        if negative and not (mended[inside] < 0).any():
+        """A law that only a negative parameter makes negative is likelier a mistake than a net rate."""
+        negative = {name: -self.values[name] for name in sorted(law.names) if self.values.get(name, 0) < 0}
+        if negative and not (self.probes.values([law], ChainMap(negative, self.values))[0][inside] < 0).any():
             culprits = ", ".join(f"{name} = {self.values[name]:g}" for name in negative)
-            raise InputError(f"{reaction.label} has a negative rate, with {culprits}")
-        if inside.any() and not (self.samples[law][inside] > 0).any():
-            raise InputError(f"{reaction.label} has a negative rate, {law}")
+            raise DoubtError(f"{reaction.label} has a negative rate, with {culprits}")
 
     def _split(self, node: Node, inside: np.ndarray, done: dict) -> tuple[Node, Node] | None:
         """Two formulas, never negative, whose difference is `node`."""
@@ -176,23 +205,27 @@ class Splitter:
 
     def _stays_within(self, reaction: Reaction, room: Node, others: Sequence[Node]) -> bool:
         """Whether `room` is a capacity, by the file's own word and by whether other reactions overrun it."""
-        slopes, full = self._slopes(room), self.samples[room] < 0
-        overrun = any(
-            sum(slopes.get(name, 0.0) * count for name, count in other.change(self.variables).items()) < 0
-            and room not in factors(law)
-            and (self.samples[law][full] > 0).any()
-            for other, law in self.laws
-        )
+        overrun = self._overrun(room)
         if overrun and reaction.reversible:
             return False
         alone = all(self.variables.isdisjoint(other.names) for other in others)
         if overrun or (reaction.reversible and alone):
-            raise InputError(
-                f"{reaction.label} can be read in two ways, which differ in their noise. If {room} is "
-                f"the room that is left, set {option('one_way', [reaction.name])}; if it is forward minus "
-                f"backward, set {option('two_way', [reaction.name])}"
+            raise DoubtError(
+                f"{reaction.label} can be read in two ways, which differ in their noise: {room} may be "
+                "forward minus backward, or the room that is left"
             )
         return True
+
+    def _overrun(self, room: Node) -> bool:
+        """Whether some reaction uses up more of `room` when there is none left."""
+        slopes, full = self._slopes(room), self.samples[room] < 0
+        return any(
+            sum(slopes.get(name, 0.0) * count for name, count in change.items()) < 0
+            and room not in factors(law)
+            and (self.samples[law][full] > 0).any()
+            for used in slopes
+            for change, law in self.changing[used]
+        )
 
     def _slopes(self, node: Node) -> dict[str, float]:
         """The coefficient of each species, or nothing if the formula is not linear in them."""
@@ -200,7 +233,9 @@ class Splitter:
         if not names:
             return {}
         points = np.hstack([np.eye(len(names), len(names) + 1), np.linspace([2.3], [7.7], len(names))])
-        *units, origin, other = evaluate([node], self.values | dict(zip(names, points, strict=True)))[0]
+        *units, origin, other = evaluate(
+            [node], ChainMap(dict(zip(names, points, strict=True)), self.values)
+        )[0]
         with np.errstate(all="ignore"):
             slopes = np.array(units) - origin
             linear = abs(origin + slopes @ points[:, -1] - other) <= 1e-12 * (abs(origin) + abs(other))
