@@ -14,6 +14,7 @@ from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
 from torchmam._analysis.simulation.trajectories import simulate
 from torchmam._analysis.states import States, stable_states
 from torchmam._api.minimize import minimize_action
+from torchmam._api.public import public as _public
 from torchmam._api.scan import scan
 from torchmam._api.string_method import string_method
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
@@ -29,6 +30,19 @@ from torchmam.models._field import Field
 from torchmam.models._hamiltonian import Hamiltonian
 from torchmam.models._network.model import ReactionNetwork
 from torchmam.models._particles import McKeanVlasov
+
+critical_value = _public(critical_value)
+escape_times = _public(escape_times)
+load = _public(load)
+minimize_action = _public(minimize_action)
+quasipotential = _public(quasipotential)
+scan = _public(scan)
+sensitivities = _public(sensitivities)
+simulate = _public(simulate)
+stable_states = _public(stable_states)
+state_network = _public(state_network)
+string_method = _public(string_method)
+transition_line = _public(transition_line)
 
 __all__ = [
     "GDA",

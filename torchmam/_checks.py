@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,11 +19,14 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """A finite float64 tensor. A tensor keeps its device and its autograd history."""
     try:
         if isinstance(value, Tensor):
-            tensor = value
-        elif isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-            tensor = torch.stack([as_tensor(item, name) for item in value])
+            tensor = trackable(value)
+        elif _holds_tensor(value):
+            parts = [as_tensor(item, name) for item in value]
+            device = next((part.device for part in parts if not part.is_cpu), parts[0].device)
+            tensor = torch.stack([part.to(device) for part in parts])
         else:
-            tensor = torch.from_numpy(np.array(value))
+            array = np.array(value)
+            tensor = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
     except InputError:
         raise
     except (TypeError, ValueError, RuntimeError) as error:
@@ -34,10 +39,32 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return tensor
 
 
+def _holds_tensor(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(isinstance(v, Tensor) or _holds_tensor(v) for v in value)
+
+
+def trackable(tensor: Tensor) -> Tensor:
+    """The tensor, or a copy if it was made under `inference_mode`, since autograd refuses those."""
+    if not tensor.is_inference():
+        return tensor
+    with torch.inference_mode(False):
+        return tensor.detach().clone()
+
+
+@contextlib.contextmanager
+def autograd_allowed() -> Iterator[None]:
+    """`inference_mode` becomes `no_grad`, which the code that takes derivatives of H can lift."""
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
 def as_number(value: Any, name: str, *, above: float | None = None, at_least: float | None = None) -> float:
     """A finite float, within the bound if one is given."""
-    if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.detach().item()
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
     number = float(value)
@@ -53,6 +80,8 @@ def as_number(value: Any, name: str, *, above: float | None = None, at_least: fl
 
 def as_count(value: Any, name: str, *, at_least: int = 1) -> int:
     """A whole number."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < at_least:
         raise InputError(f"{name} must be a whole number of at least {at_least}, not {value!r}")
     return int(value)

@@ -23,3 +23,15 @@ class ConvergenceError(TorchmamError, RuntimeError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+class TorchmamWarning(UserWarning):
+    """Something that the user should know, though the work goes on."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On the CPU torch raises a plain `RuntimeError`, which handlers for other faults must let through."""
+    words = ("out of memory", "allocate memory", "not enough memory", "bad_alloc")
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and any(word in str(error) for word in words)
+    )

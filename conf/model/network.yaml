@@ -1,4 +1,4 @@
-# A reaction network from a YAML, SBML or Antimony file. What is null is left as the file has it.
+# A reaction network from a YAML, SBML, Antimony or COMBINE file. What is null is left as the file has it.
 _target_: torchmam.ReactionNetwork.from_file
 file: ???
 parameters: {}  # model.parameters.NAME=VALUE

@@ -7,7 +7,10 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
+from torchmam._checks import as_tensor
 from torchmam._dynamics.contract import as_model, as_states
+from torchmam._dynamics.guards import HIDDEN_REMEDY
+from torchmam._dynamics.seeded import seeded_normal
 from torchmam._errors import InputError
 from torchmam._routes.solve import solve
 from torchmam._solvers.newton import Newton
@@ -15,6 +18,8 @@ from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Quadrature, Result, Results
 from torchmam.models._base import Model
 
+_STEP = 1e-5  # relative, of a central difference in a parameter
+_MISMATCH = 1e-3  # between that and autograd
 _FOREIGN = 0.05  # the part of the action by which `∫H dt` may miss its value on the model's own path
 _RESIDUAL = 2e-5  # the relative error of a derivative is about the residual, where the action's is its square
 _FINE = 1e-7
@@ -40,6 +45,9 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
     for member in members:
         _check(model, member)
     each = [derivatives(model, member, model.parameters) for member in _sharpened(model, members)]
+    if model._runs_user_code:
+        for name in model.parameters:
+            _check_visible(model, members[0], name)
     stacks = {name: torch.stack([one[name] for one in each]) for name in model.parameters}
     return {name: stack.reshape((*shape, *stack.shape[1:])) for name, stack in stacks.items()}
 
@@ -59,6 +67,27 @@ def _check(model: Model, result: Result) -> None:
         excess = (model.hamiltonian(phi, theta) @ dt).abs()
     if result.duration is None and excess > _FOREIGN * result.action + 10 * result.error_estimate:
         raise InputError("H does not vanish on this path, so it was found for another model or other values")
+
+
+def _check_visible(model: Model, result: Result, name: str) -> None:
+    """`math.exp(a)` takes a tensor too, and autograd then finds that nothing depends on `a`."""
+    phi, theta, dt = _rule(result)
+    value = as_tensor(model.parameters[name], name).detach().to(phi)
+    uneven = 2 + seeded_normal(value.numel(), like=phi).tanh().view_as(value)
+    step = _STEP * torch.where(value != 0, value, 1.0) * uneven
+
+    def terms(share: Tensor | float) -> Tensor:
+        return model._h(phi, theta, {**model.parameters, name: value + share * step}) * dt
+
+    with torch.enable_grad():
+        share = phi.new_zeros((), requires_grad=True)
+        here = terms(share)
+        (slope,) = torch.autograd.grad(here.sum() + 0 * share, share)
+    with torch.no_grad():
+        ahead, behind = terms(1.0) - here, here - terms(-1.0)
+    allowed = _MISMATCH * ahead.abs().sum() + (ahead - behind).abs().sum() + _STEP**2 * result.action
+    if ((ahead + behind).sum() / 2 - slope).abs() > allowed:
+        raise InputError(f"autograd cannot see how the model depends on {name}; {HIDDEN_REMEDY}")
 
 
 def _rule(result: Result) -> Quadrature:
@@ -114,6 +143,7 @@ def _shifts(model: Model, path: Tensor, values: Mapping[str, Tensor]) -> dict[st
     spread, shifts = shares.T @ torch.linalg.pinv(shares @ laws.T), {}
     for name, value in values.items():
         step = 1e-7 * (value.detach().abs().max().item() or 1.0)
-        after = excess(model.with_parameters(**{name: value.detach() + step}))
-        shifts[name] = spread @ (after - before) / step
+        other = model.with_parameters(**{name: value.detach() + step})
+        if (own := other._conserved()) is not None and own.shape == laws.shape:  # or it turns a reaction on
+            shifts[name] = spread @ (excess(other) - before) / step
     return {name: shift for name, shift in shifts.items() if shift.any()}

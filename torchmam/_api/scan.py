@@ -14,9 +14,8 @@ from torchmam._analysis.family import Family
 from torchmam._analysis.results import SampleCallback, Scan
 from torchmam._analysis.scan import Scanner, as_axes
 from torchmam._routes.solve import Solver
-from torchmam._storage.archive import write_archive
-from torchmam._storage.checkpoint import read_checkpoint
-from torchmam._storage.files import PathLike, as_path, damaged
+from torchmam._storage.checkpoint import read_checkpoint, write_checkpoint
+from torchmam._storage.files import PathLike, as_path, check_writable, damaged
 from torchmam._storage.identity import model_identity
 from torchmam.models._base import Model
 
@@ -62,9 +61,10 @@ def _resume(scanner: Scanner, checkpoint: PathLike) -> Callable[[], None]:
             raise damaged(path, repr(error)) from error
 
     def save() -> None:
-        write_archive(path, {"identity": identity, **sheet.finished(scanner)})
+        write_checkpoint(path, {"identity": identity, **sheet.finished(scanner)})
 
-    save()  # a path that cannot be written fails before any work is done
+    check_writable(path)
+    save()
     return save
 
 

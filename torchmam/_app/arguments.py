@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -24,6 +25,7 @@ _OPEN = (
     "model.initial",
     "model.fixed.",
     "model.hopping.",
+    "model.sigma.",
 )  # mappings whose keys the model decides
 _WITH_VALUE = (
     "-c",
@@ -97,7 +99,9 @@ def _key(override: str) -> str:
 def _normalised(override: str) -> str:
     typed, equals, value = override.partition("=")
     key = _key(override)
-    if key in _FILES and not _parses(f"key={value}"):  # accents, brackets and the like need quotes
+    # Accents, brackets and the like need quotes, and so does a comma that is part of a name and no sweep.
+    is_text = key in _FILES or (key.startswith("model.sigma") and value[:1] not in "[{")
+    if is_text and (not _parses(f"key={value}") or ("," in value and os.path.exists(value))):
         value = QuotedString(value, Quote.single).with_quotes()
     if key in _GROUPS:  # no defaults list takes both `+model=x` and `model=x`
         typed = key

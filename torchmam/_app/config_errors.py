@@ -39,6 +39,12 @@ def explain(error: BaseException) -> str:
     if missing := re.match(r"Could not override '(\w+)\..*'", text):
         return str(no_model()) if missing[1] == "model" else _first_line(text)
     if ambiguous := re.match(r"Ambiguous value for argument '(.*)'", text):
+        key, _, value = ambiguous[1].partition("=")
+        if key.lstrip("+") == "model.file":
+            return (
+                f"no file is called {value}. A comma separates files: add --multirun to run each, or, if it "
+                f"is part of the name, check the path and write \"model.file='{value}'\""
+            )
         return f"{ambiguous[1]} gives several values: add --multirun to run each, or write a list as [a,b]"
     if isinstance(error, MarkedYAMLError) and error.problem_mark:
         return f"{error.problem_mark.name}, line {error.problem_mark.line + 1}: {error.problem}"

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmam._analysis.results import CriticalValue
 from torchmam._app.job import Job, Pair
 from torchmam._app.settings import user_path
+from torchmam._display import brief
 from torchmam._dynamics.contract import as_states
 from torchmam._errors import InputError, StatesError
 from torchmam._routes.inputs import checked
@@ -67,16 +68,6 @@ def pose(job: Job, states: Mapping[str, Tensor], pairs: list[Pair]) -> list[Prob
         if not problems[pair].guesses or _gap(warm[pair]) < _gap(problems[pair]):
             problems[pair] = warm[pair]
     return list(problems.values())
-
-
-def brief(state: Tensor) -> str:
-    """A state in a few characters."""
-    low, high = state.min().item(), state.max().item()
-    if len(state) <= 6:
-        return "[" + ", ".join(f"{value:.7g}" for value in state.tolist()) + "]"
-    if high - low <= 1e-9 * abs(high):
-        return f"{high:.7g} everywhere"
-    return f"{len(state)} values from {low:.7g} to {high:.7g}"
 
 
 def _is_vector(value: Any) -> bool:

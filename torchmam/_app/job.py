@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from torchmam._analysis.states import States, stable_states
 from torchmam._app import terminal
 from torchmam._app.board import Board
 from torchmam._app.config_errors import no_model
+from torchmam._app.folder import Folder
 from torchmam._app.settings import Settings, build, user_path
 from torchmam._dynamics.contract import as_model
 from torchmam._routes.solve import Solver
@@ -51,6 +53,7 @@ class Job:
         self.settings, self.directory, self.device = settings, directory, device
         self.board = Board(directory, settings.question, enabled=settings.tensorboard)
         self.line = terminal.ProgressLine(redraw=alone)
+        self.folder = Folder(directory)
         self.solver: Solver | None = build("solver", settings.solver) if settings.solver else None
         self.found: Mapping[str, Tensor] = {}  # the stable states, once they have been asked for
 
@@ -80,10 +83,12 @@ class Job:
         if not (same or self.settings.resume):
             file.unlink(missing_ok=True)
         if file.exists():
+            self.line.clear()
             terminal.say(f"resuming from {file}")
         write_json(note, {"settings": self.settings.question})
         return file
 
     def drop_checkpoint(self) -> None:
         for name in ("checkpoint.npz", "checkpoint.json"):
-            (self.directory / name).unlink(missing_ok=True)
+            with suppress(OSError):  # a reader may hold it, and the result is stored already
+                (self.directory / name).unlink()

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmam._dynamics.contract import as_model
-from torchmam._errors import InputError
+from torchmam._errors import InputError, is_out_of_memory
 from torchmam.models._base import Model
 
 
@@ -26,6 +26,8 @@ def from_python(file: str, name: str = "model", parameters: Mapping[str, Any] | 
         model = names.get(name)
         model = model() if callable(model) and not isinstance(model, Model) else model
     except Exception as error:  # the user's code may raise anything
+        if is_out_of_memory(error):
+            raise
         lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
         place = f"{path}, line {lines[-1]}" if lines else path
         raise InputError(f"{place}: {type(error).__name__}: {error}") from error

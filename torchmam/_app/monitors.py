@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Sequence
 
 from torchmam._analysis.results import Sample
+from torchmam._api.public import in_words
 from torchmam._app.board import render
 from torchmam._app.job import Job, Pair
 from torchmam._solvers.problem import Progress
@@ -34,12 +34,7 @@ class SolveMonitor:
         for name in ("action", "residual", "max_hamiltonian", "step_size"):
             values = zip(self._tags, getattr(progress, name), strict=False)
             self._job.board.scalars({f"{name}/{tag}": value for tag, value in values}, self.step)
-        parts = [f"{progress.stage}, step {progress.step}"]
-        if not all(map(math.isnan, progress.action)):
-            parts.append("action " + ", ".join(f"{action:.7g}" for action in progress.action[:_MOST_SHOWN]))
-        if math.isfinite(worst := max(progress.residual)):
-            parts.append(f"residual {worst:.1e}")
-        self._job.line.show("; ".join(parts))
+        self._job.line.show(*in_words(progress))
         if self._job.board.enabled and (began := time.monotonic()) >= self._due:
             figure = sketch(self._job.model, progress.paths()[:_MOST_SHOWN], self._labels)
             self._job.board.picture("paths/live", render(figure), self.step)
@@ -63,10 +58,7 @@ class SampleMonitor:
         values |= {"action/up": up, "action/down": down, "action/up_minus_down": up - down}
         self._job.board.scalars(values | {"progress/done": sample.done}, len(self.rows))
         self.rows.append({**sample.parameters, "up": up, "down": down, "status": sample.status})
-        count = f"{sample.done}/{sample.total}" if sample.total else f"sample {sample.done}"
-        place = "".join(f", {name} = {value:.6g}" for name, value in sample.parameters.items())
-        found = sample.status if math.isnan(up + down) else f"up {up:.7g}, down {down:.7g}"
-        self._job.line.show(f"{count}{place}: {found}")
+        self._job.line.show(*in_words(sample))
 
 
 class ShareMonitor:
@@ -76,7 +68,7 @@ class ShareMonitor:
         self._job, self._percent = job, -1
 
     def __call__(self, share: float) -> None:
-        self._job.line.show(f"simulating: {share:.0%}")
+        self._job.line.show(*in_words(share))
         if int(100 * share) > self._percent:
             self._percent = int(100 * share)
             self._job.board.scalars({"progress/share": share}, self._percent)

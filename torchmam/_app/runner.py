@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +21,11 @@ from torchmam._app.job import Job, Report
 from torchmam._app.resources import device_share, thread_share
 from torchmam._app.settings import Settings, call
 from torchmam._app.tasks import TASKS
-from torchmam._errors import ConvergenceError, InputError, StatesError
+from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamWarning, is_out_of_memory
 from torchmam._storage.files import atomic, read_json, write_csv
 from torchmam._storage.runs import SUMMARY, Run, write_run
+from torchmam.models._base import Model
+from torchmam.models._diffusion import Diffusion
 from torchmam.models._network.model import ReactionNetwork
 
 
@@ -38,15 +42,31 @@ def run(config: DictConfig) -> None:
     threads = torch.get_num_threads()
     torch.set_num_threads(settings.threads or thread_share(hydra))
     try:
-        report = _perform(job, hydra)
-        _deliver(job, report, f"job {hydra.job.num}: {hydra.job.override_dirname}" if many else "")
+        with _warnings_on_terminal(job):
+            report = _perform(job, hydra)
+            _deliver(job, report, f"job {hydra.job.num}: {hydra.job.override_dirname}" if many else "")
     finally:
         job.line.clear()
         job.board.close()
+        job.folder.tidy()
         torch.set_num_threads(threads)
     if report.failure:
         raise ConvergenceError(f"{report.failure}; what was reached is in {_short(directory)}")
     job.drop_checkpoint()
+
+
+@contextmanager
+def _warnings_on_terminal(job: Job) -> Iterator[None]:
+    """The library's warnings as one line each, with no line of its source."""
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        job.line.clear()
+        terminal.warn(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", TorchmamWarning)
+        warnings.showwarning = show
+        yield
 
 
 def _finished(directory: Path, settings: Settings) -> bool:
@@ -66,9 +86,12 @@ def _perform(job: Job, hydra: HydraConf) -> Report:
             if key in typed:
                 raise InputError(f"task={name} does not use {key}; leave it out")
             terminal.warn(f"task={name} does not use {key}, which the configuration sets")
-    if "model" not in task.ignores and isinstance(job.model, ReactionNetwork):
-        terminal.say(job.model.describe() + "\n")
     try:
+        job.line.start()
+        if "model" not in task.ignores and (reading := _reading(job.model)):
+            job.line.clear()
+            terminal.say(reading + "\n")
+            job.line.start()
         with torch.no_grad():
             return call(task.function, "task", options, job)
     except StatesError as error:
@@ -76,11 +99,18 @@ def _perform(job: Job, hydra: HydraConf) -> Report:
             _store(job, Report(states=job.found, failure=str(error), summary={"no_transition": True}))
         raise
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error):
+        if is_out_of_memory(error):
             raise InputError(
                 f"the problem does not fit in the memory of {job.device}; make it smaller"
             ) from error
         raise
+
+
+def _reading(model: Model) -> str:
+    """How a file was read, where it does not simply state the model."""
+    if isinstance(model, ReactionNetwork):
+        return model.describe()
+    return model.describe() if isinstance(model, Diffusion) and model._initial_state() is not None else ""
 
 
 def _deliver(job: Job, report: Report, heading: str) -> None:
@@ -105,13 +135,14 @@ def _store(job: Job, report: Report) -> None:
     summary = {"task": job.settings.task["name"], "converged": not report.failure, "message": report.failure}
     summary |= report.summary | {"settings": job.settings.question}
     if job.settings.model:
+        summary["notes"] = job.model._notes
         numbers = {name: v for name, v in job.model.parameters.items() if torch.as_tensor(v).numel() == 1}
         summary["parameters"] = {
             name: torch.as_tensor(v, dtype=torch.float64).item() for name, v in numbers.items()
         }
     summary |= {"device": str(job.device), "threads": torch.get_num_threads()}
     run = Run(states=report.states, transitions=report.transitions, outcome=report.outcome, summary=summary)
-    write_run(job.directory, run)
+    job.folder.wrote([*write_run(job.directory, run), *(f"{name}.csv" for name in report.tables)])
 
 
 def _draw(job: Job, report: Report, name: str, suffix: str) -> bool:
@@ -123,6 +154,7 @@ def _draw(job: Job, report: Report, name: str, suffix: str) -> bool:
         return False
     with atomic(job.directory / f"{name}.{suffix}") as file:
         file.write(picture)
+    job.folder.wrote([f"{name}.{suffix}"])
     if job.board.enabled:
         job.board.picture(f"{name}/final", picture if suffix == "png" else render(figure), 0)
     return True

@@ -3,42 +3,42 @@
 from __future__ import annotations
 
 import math
-import shutil
 import sys
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, TextIO
 
-_REDRAW = 0.1  # seconds between updates of a terminal's progress line
+from torchmam._progress import Bar, is_watched
+
 _LOG_INTERVAL = 5.0  # seconds between progress lines in a file
 
 
 class ProgressLine:
-    """One line, redrawn in place on a terminal and repeated now and then elsewhere."""
+    """A bar on a terminal, and a plain line now and then in a log."""
 
     def __init__(self, *, redraw: bool = True) -> None:
-        self._redraw = redraw and sys.stdout.isatty()
+        self._redraw = redraw and is_watched()
+        self._bar: Bar | None = None
         self._began = time.monotonic()
         self._due = 0.0
-        self._width = 0
 
-    def show(self, text: str) -> None:
-        now = time.monotonic()
-        if now < self._due:
-            return
-        self._due = now + (_REDRAW if self._redraw else _LOG_INTERVAL)
-        line = f"[{now - self._began:6.1f} s] {text}"
-        if not self._redraw:
-            say(line)
-            return
-        line = line[: shutil.get_terminal_size().columns - 1]
-        say("\r" + line.ljust(self._width), end="")
-        self._width = len(line)
+    def start(self) -> None:
+        """Let the bar's clock run, before there is anything to report."""
+        if self._redraw and self._bar is None:
+            self._bar = Bar("torchmam")
+
+    def show(self, text: str, share: float | None = None) -> None:
+        self.start()
+        if self._bar is not None:
+            self._bar.show(text, share)
+        elif (now := time.monotonic()) >= self._due:
+            self._due = now + _LOG_INTERVAL
+            say(f"[{now - self._began:6.1f} s] {text}" + ("" if share is None else f" ({share:.0%})"))
 
     def clear(self) -> None:
-        if self._width:
-            say("\r" + " " * self._width + "\r", end="")
-            self._width = 0
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
 
 
 def say(text: str = "", *, end: str = "\n") -> None:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchmam._checks import as_tensor
+from torchmam._dynamics.guards import check_functions
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
-from torchmam._errors import InputError, TorchmamError
+from torchmam._errors import InputError, TorchmamError, is_out_of_memory
 from torchmam.models._base import Model
 
 
@@ -54,7 +55,9 @@ def why_impossible(model: Model, start: Tensor, end: Tensor) -> str | None:
 
 
 def check_hamiltonian(system: System, start: Tensor, end: Tensor) -> None:
-    """Try H at and between the ends `(B, n)`: its shape, `H(phi, 0) = 0`, and convexity."""
+    """Try H at and between the ends `(B, n)`: its shape, `H(phi, 0) = 0`, convexity, and users' code."""
+    if len(system.models) > 1 and len({model._batch_key() for model in system.models}) > 1:
+        raise InputError("these parameter values conserve different totals, so they cannot share a batch")
     phi = torch.stack(
         [start, end, *(torch.lerp(start, end, share) for share in (0.27, 0.5, 0.81))], 1
     ).detach()
@@ -78,6 +81,7 @@ def check_hamiltonian(system: System, start: Tensor, end: Tensor) -> None:
     for column, place in enumerate(("the start", "the end")):
         if not (energy[:, column].isfinite().all() and drift[:, column].isfinite().all()):
             raise InputError(f"H or its gradient is NaN or infinite at {place}")
+    check_functions(system, start, end)
     # Rounding may leave a trace in H(phi, 0), so it is compared with H at a small momentum.
     p = 1e-4 * system.weight * seeded_normal(*phi.shape[1:], like=phi).expand_as(phi)
     with torch.no_grad():
@@ -93,23 +97,6 @@ def check_hamiltonian(system: System, start: Tensor, end: Tensor) -> None:
         raise InputError(
             "H must be convex in theta, but it curves down; check the sign of the noise term and of each rate"
         )
-    _check_autograd(system, phi, p)
-
-
-def _check_autograd(system: System, phi: Tensor, p: Tensor) -> None:
-    """A detour through NumPy or `detach` hides from autograd how H depends on phi."""
-    step = 1e-4 * (phi[:, 1:2] - phi[:, :1])
-    phi, p = phi[:, 2:], p[:, 2:]
-    with torch.no_grad():
-        measured = (system.energy(phi + step, p) - system.energy(phi - step, p)) / 2
-    energy, slope, _ = system.gradients(phi, p)
-    allowed = 0.1 * measured.abs().amax(1, keepdim=True) + 1e-6 * energy.abs().amax(1, keepdim=True)
-    wrong = (measured - (slope * step).sum(-1)).abs() > allowed
-    if (wrong.sum(1) > 1).any():  # one point may sit on a kink
-        raise InputError(
-            "autograd's derivative of the model differs from its finite difference; write it with torch "
-            "operations throughout, with no NumPy, .detach() or .item()"
-        )
 
 
 def _first_call(system: System, phi: Tensor, p: Tensor) -> Any:
@@ -119,6 +106,8 @@ def _first_call(system: System, phi: Tensor, p: Tensor) -> Any:
     except TorchmamError:
         raise
     except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
+        if is_out_of_memory(error):
+            raise
         reason = str(error).strip().partition("\n")[0]
         if "numpy()" in reason:
             raise InputError(

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmam._errors import InputError
+from torchmam._errors import InputError, TorchmamWarning
 from torchmam._solvers.problem import Guess, Problem, Progress
 from torchmam._storage.archive import read_archive, write_archive
-from torchmam._storage.files import PathLike, as_path, damaged
+from torchmam._storage.files import PathLike, as_path, check_writable, damaged
 from torchmam._storage.identity import model_identity, same
 
 _INTERVAL = 3.0  # seconds between writes
@@ -28,7 +30,7 @@ class Checkpoint:
         self._problems = list(problems)
         self._identity = [_identity(problem) for problem in problems]
         self._unsaved: Progress | None = None
-        self._due = 0.0  # the first write is at once, so that a path that cannot be written fails early
+        self._due = 0.0
 
     def resume(self) -> list[Problem]:
         """The problems, started from the stored paths if the file exists."""
@@ -41,6 +43,8 @@ class Checkpoint:
             raise damaged(self.path, repr(error)) from error
 
     def __call__(self, progress: Progress) -> None:
+        if not self._due:
+            check_writable(self.path)
         self._unsaved = progress
         if time.monotonic() >= self._due:
             self.flush()
@@ -54,10 +58,20 @@ class Checkpoint:
             [{"path": g.path, "momentum": g.momentum, "time": g.time} for g in live if _finite(g)]
             for live in self._unsaved._snapshot()
         ]
-        write_archive(self.path, {"identity": self._identity, "guesses": guesses})
-        self._unsaved = None
+        if write_checkpoint(self.path, {"identity": self._identity, "guesses": guesses}):
+            self._unsaved = None
         now = time.monotonic()
         self._due = now + max(_INTERVAL, (now - began) / _LARGEST_SHARE)
+
+
+def write_checkpoint(path: Path, content: dict[str, Any]) -> bool:
+    """Returns whether it was written. A checkpoint guards the work, so its failure must not end it."""
+    try:
+        write_archive(path, content)
+    except InputError as error:
+        warnings.warn(f"{error}; going on, and trying again later", TorchmamWarning, stacklevel=2)
+        return False
+    return True
 
 
 def read_checkpoint(path: PathLike, identity: Any) -> dict[str, Any]:

@@ -7,6 +7,8 @@ import io
 import json
 import math
 import os
+import tempfile
+import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -16,6 +18,8 @@ from typing import Any, BinaryIO
 from torchmam._errors import InputError
 
 FORMAT = 1  # raise it only for a change that an older reader would misread, and keep reading the old one
+_PAUSES = (0.02, 0.1, 0.3)  # seconds between tries to replace a file
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet computes a cell that starts so
 
 PathLike = str | os.PathLike[str]
 
@@ -36,12 +40,30 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        _replace(draft, path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _replace(draft: Path, path: Path) -> None:
+    """Windows refuses while a viewer or a virus scanner has the file open, which is seldom long."""
+    for pause in _PAUSES:
+        with suppress(OSError):
+            return os.replace(draft, path)
+        time.sleep(pause)
+    return os.replace(draft, path)
+
+
+def check_writable(path: Path) -> None:
+    """Fail now, before any work is done, if no file can be made beside `path`."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
 def damaged(path: Path, why: object) -> InputError:
@@ -78,7 +100,7 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     columns = list({name: None for row in rows for name in row})
     writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
+    writer.writerow({name: _cell(name) for name in columns})
     writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
     with atomic(path) as file:
         file.write(text.getvalue().encode())
@@ -88,6 +110,8 @@ def _cell(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
+        return f"'{value}"
     return None if isinstance(value, float) and math.isnan(value) else value
 
 

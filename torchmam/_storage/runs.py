@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmam._display import named_states, some
 from torchmam._solvers.result import Result
 from torchmam._storage.archive import read_archive, write_archive
 from torchmam._storage.files import damaged, read_json, write_json
@@ -37,13 +38,12 @@ class Run:
     summary: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return (
-            f"Run(states={list(self.states)}, transitions={dict(self.transitions)}, outcome={self.outcome})"
-        )
+        actions = [f"{a} -> {b}: {result.action.item():.7g}" for (a, b), result in self.transitions.items()]
+        return f"Run({named_states(self.states)}; actions {some(actions) or None}; outcome {self.outcome})"
 
 
-def write_run(directory: Path, run: Run) -> None:
-    """`result.json` goes last, so where it exists, the files that it names are whole and match it."""
+def write_run(directory: Path, run: Run) -> list[str]:
+    """Returns the files. `result.json` goes last, so where it exists, those that it names match it."""
     (directory / SUMMARY).unlink(missing_ok=True)
     summary = {name: value for name, value in run.summary.items() if name != "format"}
     summary["states"] = run.states
@@ -58,6 +58,7 @@ def write_run(directory: Path, run: Run) -> None:
         write_archive(directory / _OUTCOME, run.outcome)
         summary["outcome"] = _OUTCOME
     write_json(directory / SUMMARY, summary)
+    return [SUMMARY, *(entry["file"] for entry in entries), *[_OUTCOME] * (run.outcome is not None)]
 
 
 def read_run(path: Path) -> Run:

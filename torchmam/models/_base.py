@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmam._checks import as_number, as_tensor
+from torchmam._checks import as_number, as_tensor, autograd_allowed, trackable
+from torchmam._display import some
 from torchmam._errors import InputError
 from torchmam.models._grid import Grid
 
 Value = Any  # a parameter: a float, or a tensor that may carry a gradient
 Parameters = Mapping[str, Value]
+
+
+class _ReadOnlyError(InputError, AttributeError):
+    """An assignment that would have changed nothing."""
 
 
 class Model(ABC):
@@ -31,10 +37,35 @@ class Model(ABC):
     _names: tuple[str, ...] | None = None  # one per variable, or one per component on a grid
     _grid: Grid | None = None
     _positive: bool = False  # the variables are concentrations, and H has no meaning below zero
+    _runs_user_code: bool = False  # H passes the state to a user's function, which must be checked
 
     def __init__(self, parameters: Parameters | None = None) -> None:
         self._parameters = {name: _as_parameter(value, name) for name, value in (parameters or {}).items()}
         self._check_parameters(self._parameters)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_") and type(self).__module__.startswith("torchmam."):
+            known = list(self._parameters)
+            example = name if name in known else known[0] if known else "NAME"
+            raise _ReadOnlyError(
+                f"a model cannot be changed by setting {name}; make a new one, or for a parameter write "
+                f"model = model.with_parameters({example}=...)"
+            )
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        values = [
+            f"{name}=<{_shape(value.shape)}>" if getattr(value, "ndim", 0) else f"{name}={value:.7g}"
+            for name, value in self._parameters.items()
+        ]
+        return f"{type(self).__name__}({'; '.join(filter(None, [*self._summary(), some(values)]))})"
+
+    def _summary(self) -> list[str]:
+        """What the model is, less its parameters."""
+        names = some(self._names or ())
+        if self._grid is None:
+            return [names or (f"{self._size} variables" if self._size else "")]
+        return [f"{names or 'a field'} on {_shape(self._grid.shape)} points, {self._grid.boundary}"]
 
     @property
     def parameters(self) -> Parameters:
@@ -52,18 +83,41 @@ class Model(ABC):
         twin._check_parameters(twin._parameters)
         return twin
 
-    def hamiltonian(self, phi: Tensor, theta: Tensor) -> Tensor:
+    def hamiltonian(self, phi: Any, theta: Any) -> Tensor:
         """`H(phi, theta)`: `(..., n), (..., n) -> (...)`."""
+        phi, theta = self._points(phi, "phi"), self._points(theta, "theta")
+        if (phi.dtype, phi.device) != (theta.dtype, theta.device):
+            like = theta.device if phi.is_cpu else phi.device, torch.promote_types(phi.dtype, theta.dtype)
+            phi, theta = phi.to(*like), theta.to(*like)
+        if phi.shape != theta.shape:
+            try:
+                phi, theta = torch.broadcast_tensors(phi, theta)
+            except RuntimeError:
+                raise InputError(
+                    f"phi has shape {tuple(phi.shape)}, but theta has shape {tuple(theta.shape)}"
+                ) from None
         return self._h(phi, theta, self._parameters)
 
-    def drift(self, phi: Tensor) -> Tensor:
+    def drift(self, phi: Any) -> Tensor:
         """The noiseless velocity, `dH/dtheta` at `theta = 0`: `(..., n) -> (..., n)`."""
-        differentiable = torch.is_grad_enabled() and phi.requires_grad
-        with torch.enable_grad():
+        keeps_graph = torch.is_grad_enabled()
+        with autograd_allowed(), torch.enable_grad():
+            phi = trackable(self._points(phi, "phi"))
             theta = torch.zeros_like(phi, requires_grad=True)
             energy = self.hamiltonian(phi, theta).sum()
-            (slope,) = torch.autograd.grad(energy, theta, create_graph=differentiable)
+            (slope,) = torch.autograd.grad(energy, theta, create_graph=keeps_graph and phi.requires_grad)
         return slope / self._weight
+
+    def _points(self, value: Any, name: str) -> Tensor:
+        """A floating-point tensor is taken as it is, since a look at its values would stall a GPU."""
+        if isinstance(value, Tensor) and value.is_floating_point():
+            return value
+        points = torch.atleast_1d(as_tensor(value, name))
+        if self._size not in (None, points.shape[-1]):
+            raise InputError(
+                f"{name} has shape {tuple(points.shape)}, but the model has {self._size} variables"
+            )
+        return points
 
     @abstractmethod
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
@@ -94,6 +148,10 @@ class Model(ABC):
         """Independent rows `c`, shape `(k, n)`, such that no path can change `c . phi`."""
         return None
 
+    def _batch_key(self) -> object:
+        """Equal for parameter values that conserve the same sums, which a batch of solves must share."""
+        return None
+
     def _obstacle(self, start: Tensor, end: Tensor) -> str | None:
         """Why no path leads from `start` to `end`, if the model can tell."""
         return None
@@ -103,8 +161,7 @@ class Constant:
     """A fixed tensor of a model, copied once to each device and dtype that asks for it."""
 
     def __init__(self, value: Tensor) -> None:
-        with torch.inference_mode(False):  # a tensor made under inference_mode cannot enter a graph
-            self.value = value.clone() if value.is_inference() else value
+        self.value = trackable(value)
         self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     def like(self, other: Tensor) -> Tensor:
@@ -119,7 +176,13 @@ class Constant:
 
 
 def _as_parameter(value: Any, name: str) -> Value:
-    if not isinstance(value, Tensor):
-        return as_number(value, name)
-    as_tensor(value, name)
-    return value  # the user's own tensor, so that an optimiser's updates reach the model
+    if isinstance(value, Tensor):
+        as_tensor(value, name)
+        return trackable(value)  # the user's own tensor, so that an optimiser's updates reach the model
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return trackable(as_tensor(value, name))
+    return as_number(value, name)
+
+
+def _shape(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))

@@ -27,8 +27,8 @@ class UserFunction:
 
     def __call__(self, p: Parameters, *arguments: Any) -> Tensor:
         """The first argument is a tensor, or a tuple of them, and sets the precision and the device."""
-        keywords = {name: p[name] for name in self.takes}
         like = arguments[0][0] if isinstance(arguments[0], tuple) else arguments[0]
+        keywords = {name: v.to(like) if isinstance(v := p[name], Tensor) else v for name in self.takes}
         if (like.dtype, like.device) in self._native:
             return self.function(*arguments, **keywords)
         widening = Widening(like)

@@ -28,6 +28,7 @@ class Diffusion(Langevin):
         parameters: named values, passed as keywords to the functions that take them.
     """
 
+    _runs_user_code = True
     _file: DiffusionFile | None = None
 
     def __init__(
@@ -66,6 +67,7 @@ class Diffusion(Langevin):
         source = read_diffusion(file, sigma, Options(parameters, initial, fixed, ignore))
         model = cls(source.drift, source.sigma, parameters=source.equations.values)
         model._file, model._names = source, tuple(source.equations.drift)
+        model._runs_user_code = callable(sigma)
         if model._size not in (None, len(model._names)):
             raise InputError(f"sigma is for {model._size} variables, but {file} has {len(model._names)}")
         model._size = len(model._names)
@@ -83,6 +85,12 @@ class Diffusion(Langevin):
     @property
     def _notes(self) -> tuple[str, ...]:
         return () if self._file is None else self._file.equations.notes
+
+    def _summary(self) -> list[str]:
+        if self._file is None:
+            function = self._drift.function
+            return [f"drift {getattr(function, '__name__', type(function).__name__)}", *super()._summary()]
+        return [*super()._summary(), *(note for note in self._notes if note.startswith("ignored"))]
 
     def _initial_state(self) -> Tensor | None:
         return None if self._file is None else self._file.initial_state(self._parameters)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmam._checks import as_tensor
+from torchmam._display import some
 from torchmam._errors import InputError
 from torchmam.models._base import Parameters, Value
 from torchmam.models._formulas.files import place_of, read_text, read_yaml
@@ -22,7 +23,6 @@ from torchmam.models._formulas.tree import ZERO, Node, substitute
 from torchmam.models._formulas.values import as_floats, evaluate
 from torchmam.models._network.equations import Equations, equations
 from torchmam.models._network.options import Options
-from torchmam.models._network.scheme import some
 from torchmam.models._network.sources import NETWORK_KEYS, sbml_scheme
 
 MAX_VARIABLES = 1000

@@ -42,6 +42,8 @@ class FastSlow(Model):
         positive: the slow variables are concentrations; paths stay at or above zero.
     """
 
+    _runs_user_code = True
+
     def __init__(
         self,
         slow: Callable[..., Any],

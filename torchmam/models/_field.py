@@ -39,6 +39,7 @@ class Field(Langevin):
         positive: the components are concentrations; paths stay at or above zero.
     """
 
+    _runs_user_code = True
     _grid: Grid
 
     def __init__(
@@ -183,6 +184,7 @@ def _component_names(components: int | Sequence[str]) -> tuple[str, ...]:
 
 
 def _make_grid(points: Any, length: Any, boundary: Any, components: int) -> Grid:
+    points, length = _listed(points), _listed(length)
     dimensions = next((len(value) for value in (points, length) if isinstance(value, list | tuple)), 1)
     if dimensions not in (1, 2):
         raise InputError(f"a field has one or two dimensions, not {dimensions}")
@@ -193,7 +195,12 @@ def _make_grid(points: Any, length: Any, boundary: Any, components: int) -> Grid
     return Grid(shape, lengths, boundary, components)
 
 
+def _listed(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _each(value: Any, count: int, name: str, owner: str) -> tuple[Any, ...]:
+    value = _listed(value)
     values = tuple(value) if isinstance(value, list | tuple) else (value,) * count
     if len(values) != count:
         raise InputError(f"{name} needs one value, or one per {owner} ({count}), not {len(values)}")

@@ -19,6 +19,8 @@ class Hamiltonian(Model):
         positive: the variables are concentrations; paths stay at or above zero.
     """
 
+    _runs_user_code = True
+
     def __init__(
         self, h: Callable[..., Tensor], *, parameters: Parameters | None = None, positive: bool = False
     ) -> None:

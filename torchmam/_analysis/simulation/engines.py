@@ -30,7 +30,7 @@ def engine_for(
             raise InputError(
                 "step is for diffusions; a reaction network is simulated exactly, with no time step"
             )
-        return Gillespie(model._kinetics(), model._grid, seed, report)
+        return Gillespie(model._kinetics(), model._grid, model._conserved(), seed, report)
     if not isinstance(model, Langevin):
         raise InputError(
             f"a {type(model).__name__} cannot be simulated with noise; a ReactionNetwork, Schlogl, "

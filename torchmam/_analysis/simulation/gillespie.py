@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis.simulation.channels import ARRIVED, BROKEN, PAUSED, STUCK, Channels, channels_of
+from torchmam._analysis.simulation.counts import whole_counts
 from torchmam._analysis.simulation.inputs import Report
 from torchmam._errors import InputError
 from torchmam.models._grid import Grid
@@ -28,7 +29,9 @@ class Gillespie:
     method = "gillespie"
     step = None
 
-    def __init__(self, kinetics: Kinetics, grid: Grid | None, seed: int, report: Report) -> None:
+    def __init__(
+        self, kinetics: Kinetics, grid: Grid | None, laws: Tensor | None, seed: int, report: Report
+    ) -> None:
         try:
             from torchmam._analysis.simulation.kernel import advance
         except ImportError as error:
@@ -42,7 +45,7 @@ class Gillespie:
             seed,
             report,
         )
-        self.events = 0
+        self._laws, self.events = laws, 0
 
     def molecule(self, size: float, like: Tensor) -> Tensor:
         """The concentration of one molecule, for each variable."""
@@ -79,12 +82,14 @@ class Gillespie:
         return state.reshape(len(self._kinetics.volumes), -1).T.cpu().numpy().copy()
 
     def _counts(self, state: Tensor, size: float) -> np.ndarray:
-        counts = self._by_cell(state / self.molecule(size, state)).round()
-        if counts.max() > _LARGEST_COUNT:
+        molecule = self.molecule(size, state)
+        amounts = (state / molecule).cpu().numpy()
+        if amounts.max() > _LARGEST_COUNT:
             raise InputError(
-                f"size {size:g} makes {counts.max():.3g} molecules, too many to simulate one by one"
+                f"size {size:g} makes {amounts.max():.3g} molecules, too many to simulate one by one"
             )
-        return counts
+        laws = None if self._laws is None else (self._laws * size * molecule.cpu()).numpy().round(9)
+        return self._by_cell(torch.from_numpy(whole_counts(amounts, laws)))
 
     def _run(self, jobs: Sequence[tuple[_Task, tuple[int, int], np.ndarray]]) -> list[tuple[int, float]]:
         outcomes, shares, events = [(PAUSED, 0.0)] * len(jobs), np.zeros(len(jobs)), [0] * len(jobs)

@@ -39,7 +39,7 @@ def simulate(
     """Independent runs from `start`: exact for reaction networks, by Euler-Maruyama for diffusions.
 
     Args:
-        start: `(n,)`. Concentrations are rounded to whole molecules.
+        start: `(n,)`. Concentrations are rounded to whole molecules, in a way that keeps conserved totals.
         size: `Omega` for a network and `1 / eps` for a diffusion. `math.inf` gives the noiseless flow.
         samples: how many equally spaced times are kept, 0 and `duration` among them.
         step: of Euler-Maruyama. By default it comes from the rates at `start`.

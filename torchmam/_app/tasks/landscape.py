@@ -9,13 +9,13 @@ from torch import Tensor
 from torchmam import plots
 from torchmam._analysis.network import state_network as connect
 from torchmam._analysis.quasipotential import quasipotential as integrate
-from torchmam._app.ends import brief
 from torchmam._app.job import Job, Report
 from torchmam._app.monitors import SampleMonitor
 from torchmam._app.tasks.diagrams import spaced
 from torchmam._app.tasks.paths import path_report
 from torchmam._app.terminal import table
 from torchmam._checks import as_number
+from torchmam._display import brief
 from torchmam.plots._canvas import variable_names
 
 

@@ -14,11 +14,12 @@ from torchmam._analysis.network import state_network
 from torchmam._analysis.sensitivities import sensitivities as derivatives
 from torchmam._api.minimize import solve_with_checkpoint
 from torchmam._api.string_method import string_method
-from torchmam._app.ends import brief, choose_ends, pose
+from torchmam._app.ends import choose_ends, pose
 from torchmam._app.job import Job, Pair, Report
 from torchmam._app.monitors import SampleMonitor, SolveMonitor
 from torchmam._app.terminal import table
 from torchmam._checks import as_tensor
+from torchmam._display import brief
 from torchmam._errors import InputError
 from torchmam._solvers.result import Result
 from torchmam._storage.runs import transition_stem

@@ -6,16 +6,18 @@ import math
 from typing import Any
 
 from torchmam import plots
+from torchmam._analysis.simulation.counts import with_whole_totals
 from torchmam._analysis.simulation.escape import escape_times
 from torchmam._analysis.simulation.results import EscapeTimes
 from torchmam._analysis.simulation.trajectories import simulate as simulate_runs
-from torchmam._app.ends import brief, choose_ends, choose_start
+from torchmam._app.ends import choose_ends, choose_start
 from torchmam._app.job import Job, Report
 from torchmam._app.monitors import ShareMonitor
 from torchmam._app.tasks.landscape import column_names
 from torchmam._app.tasks.paths import path_report, solve_pairs
 from torchmam._app.terminal import table
 from torchmam._checks import as_number
+from torchmam._display import brief
 from torchmam._errors import InputError
 
 _BARRIERS = (3, 4, 5, 6)  # size times action; below 3 the prefactor biases the slope
@@ -67,7 +69,8 @@ def escape(
         return report
     if size is None and not 0 < action < math.inf:
         raise InputError(f"the action from {start} to {end} is {action:g}, so there is no escape to time")
-    size = [barrier / action for barrier in _BARRIERS] if size is None else size
+    if size is None:
+        size = with_whole_totals([barrier / action for barrier in _BARRIERS], job.model, states[start])
     options = {"runs": runs, "max_time": max_time, "radius": radius, "confidence": confidence, "step": step}
     found = escape_times(
         job.model, states[start], states[end], size=size, seed=seed, callback=ShareMonitor(job), **options

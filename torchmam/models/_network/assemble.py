@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from torchmam._display import some
 from torchmam._errors import InputError
 from torchmam.models._base import Value
 from torchmam.models._formulas import tree
@@ -28,7 +29,6 @@ from torchmam.models._network.scheme import (
     Scheme,
     at_start,
     option,
-    some,
 )
 from torchmam.models._network.splitting import DoubtError, Splitter
 from torchmam.models._network.structure import change_matrix, conservation_laws
@@ -136,7 +136,7 @@ def _unread_reactants(pairs: list[tuple[Reaction, list[Law]]], variables: set[st
             if reaction.place and orders is None and free and rate.names.isdisjoint(free):
                 found.append(
                     f"{reaction.label}: the law {rate} names none of its reactants ({', '.join(free)}). "
-                    "A rate that names a species is the whole law; for mass action, multiply it by the reactants"
+                    "A rate that names a species is the whole law; for mass action, multiply by them"
                 )
     return found
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchmam._display import some
 from torchmam._errors import InputError
 from torchmam.models._base import Value
 from torchmam.models._formulas import tree
@@ -15,7 +16,7 @@ from torchmam.models._formulas.scope import Scope
 from torchmam.models._formulas.tree import ONE, ZERO, Node, substitute
 from torchmam.models._formulas.values import as_floats, evaluate
 from torchmam.models._network.options import Options, apply, check_known, leave_out, resolved
-from torchmam.models._network.scheme import Scheme, at_start, option, rate_of, some
+from torchmam.models._network.scheme import Scheme, at_start, option, rate_of
 from torchmam.models._network.structure import change_matrix, combination, conservation_laws
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchmam._errors import InputError
+from torchmam.models._formulas.rewriting import with_safe_branches
 from torchmam.models._formulas.tree import MINUS, ONE, ZERO, Node, substitute, walk
 from torchmam.models._formulas.values import evaluate
 from torchmam.models._network.scheme import Jump
@@ -41,6 +42,7 @@ def straight_line(
     formulas: Sequence[Node], variables: Sequence[str], values: Mapping[str, float]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `constants`, `code` and `outputs` that compute the formulas."""
+    formulas = with_safe_branches(formulas)
     nodes, varying = walk([*formulas, ZERO, ONE]), set(variables)
     still = [node for node in nodes if varying.isdisjoint(node.names)]
     registers = {Node("name", value=name): index for index, name in enumerate(variables)}

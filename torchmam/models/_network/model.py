@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmam._errors import InputError
+from torchmam._errors import InputError, TorchmamWarning
 from torchmam.models._base import Constant, Model, Parameters
 from torchmam.models._formulas import tree
 from torchmam.models._formulas.program import TRACE, Program
@@ -128,6 +128,14 @@ class ReactionNetwork(Model):
     def _notes(self) -> tuple[str, ...]:
         return (*self._network.notes, *self._network.warnings)
 
+    def _summary(self) -> list[str]:
+        ignored = [note for note in self._network.notes if note.startswith("ignored")]
+        return [*super()._summary(), f"{len(self._network.reactions)} reactions", *ignored]
+
+    def _batch_key(self) -> object:
+        laws = self._cell_laws()
+        return (laws / abs(laws).max(1, keepdims=True)).round(12).tobytes()
+
     def _build(self, scheme: Scheme, options: Options, sites: Any, boundary: Any) -> None:
         self._network = network = assemble(scheme, options)
         self._names, jumps = network.variables, network.jumps
@@ -161,7 +169,7 @@ class ReactionNetwork(Model):
         self._hops = Tables([column(amounts), column(network.volumes)])
         super().__init__(network.values)
         for text in network.warnings:
-            warnings.warn(text, stacklevel=3)
+            warnings.warn(text, TorchmamWarning, stacklevel=3)
 
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
         if phi.shape[-1] != self._size:

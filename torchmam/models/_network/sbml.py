@@ -10,13 +10,14 @@ import math
 from collections import Counter
 from typing import Any
 
+from torchmam._display import some
 from torchmam._errors import InputError
 from torchmam.models._formulas import tree
 from torchmam.models._formulas.scope import Scope
 from torchmam.models._formulas.tree import MINUS, ONE, ZERO, Node, substitute
 from torchmam.models._formulas.values import evaluate
 from torchmam.models._network.mathml import Converter
-from torchmam.models._network.scheme import TIME, Reaction, Scheme, at_start, check_size, some
+from torchmam.models._network.scheme import TIME, Reaction, Scheme, at_start, check_size
 
 
 def read_sbml(model: Any) -> Scheme:

@@ -13,7 +13,6 @@ MAX_SPECIES = 1000
 MAX_REACTIONS = 5000
 IGNORABLE = ("events", "delays", "fast", "algebraic_rules")
 TIME = "time"
-_LISTED = 8
 UNREADABLE = "?"  # starts the name that stands for a construct with no meaning here
 
 
@@ -40,10 +39,6 @@ class NotANetworkError(InputError):
 def option(key: str, names: Sequence[str]) -> str:
     """How an option is written, for the end of a refusal."""
     return f"model.{key}=[{','.join(names)}] (in Python, {key}={list(names)})"
-
-
-def some(items: Sequence[str]) -> str:
-    return ", ".join(items[:_LISTED]) + f" and {len(items) - _LISTED} more" * (len(items) > _LISTED)
 
 
 def check_size(species: int, reactions: int) -> None:

@@ -1,0 +1,55 @@
+"""The functions as users call them: under any autograd mode, and with a progress bar."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any, TypeVar, cast
+
+from torchmam._analysis.results import Sample
+from torchmam._checks import autograd_allowed
+from torchmam._progress import Bar, is_watched
+from torchmam._solvers.problem import Progress
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_MOST_SHOWN = 4  # actions of a batch
+
+
+def public(function: Function) -> Function:
+    """A `callback` of the user's own takes the place of the bar."""
+    reports = "callback" in inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        with autograd_allowed():
+            if options.get("callback") is not None or not is_watched():
+                return function(*arguments, **options)
+            with closing(Bar(function.__name__)) as bar:
+                if reports:
+                    options["callback"] = lambda report: bar.show(*in_words(report))
+                return function(*arguments, **options)
+
+    call.__module__ = "torchmam"  # where pickle finds it
+    return cast(Function, call)
+
+
+def in_words(report: Progress | Sample | float) -> tuple[str, float | None]:
+    """What a callback was given, as a line of text and the share of the work that is done, if known."""
+    if isinstance(report, Progress):
+        parts = [f"{report.stage}, step {report.step}"]
+        if not all(map(math.isnan, report.action)):
+            parts.append("action " + ", ".join(f"{action:.7g}" for action in report.action[:_MOST_SHOWN]))
+        if math.isfinite(worst := max(report.residual)):
+            parts.append(f"residual {worst:.1e}")
+        return "; ".join(parts), None
+    if isinstance(report, Sample):
+        up, down = report.action
+        count = f"{report.done}/{report.total}" if report.total else f"sample {report.done}"
+        place = "".join(f", {name} = {value:.6g}" for name, value in report.parameters.items())
+        found = report.status if math.isnan(up + down) else f"up {up:.7g}, down {down:.7g}"
+        return f"{count}{place}: {found}", report.done / report.total if report.total else None
+    return "simulating", report
