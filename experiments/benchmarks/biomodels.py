@@ -2,7 +2,8 @@
 
 Each file is read as a network and as equations: with no option, and then with `ignore` if the refusal
 asks for it. A network is also given `two_way` if that is the refusal's first advice. Every reading is
-compared at the file's start and at up to seven points of libRoadRunner's trajectory.
+compared at the file's start and at up to seven points of libRoadRunner's trajectory. An error is relative
+to the terms of that variable's rate, since near a steady state the rate itself is all rounding error.
 
     python experiments/benchmarks/biomodels.py FOLDER --cache DIR     # needs the extras sbml, benchmarks
 """
@@ -66,14 +67,16 @@ def error_of(model, points):
         return np.nan
     names = model.species if isinstance(model, torchmam.ReactionNetwork) else model.variables
     states, rates, scales = np.array([[point[name] for name in names] for point in points]).transpose(2, 0, 1)
-    usable = np.isfinite(states).all(1) & np.isfinite(rates).all(1)
+    usable = np.isfinite(states).all(1, keepdims=True) & np.isfinite(rates)
     if not usable.any():
         return np.nan
     start = model._initial_state()
     start = np.zeros(len(names)) if start is None else start.numpy()
-    gaps = np.vstack([start - states[0], (model.drift(torch.from_numpy(states)).numpy() - rates)[usable]])
+    gaps = np.concatenate(
+        [start - states[0], (model.drift(torch.from_numpy(states)).numpy() - rates)[usable]]
+    )
     # Below this, products of concentrations underflow, in an order that differs between programs.
-    sizes = np.maximum(np.vstack([abs(states[0]), scales[usable]]), 1e-250)
+    sizes = np.maximum(np.concatenate([abs(states[0]), scales[usable]]), 1e-250)
     return np.nan_to_num(abs(gaps) / sizes, nan=np.inf).max()
 
 

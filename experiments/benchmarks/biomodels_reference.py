@@ -1,17 +1,18 @@
 """libRoadRunner's states and drift along the trajectory of an SBML file, for biomodels.py."""
 
 import itertools
+from collections import defaultdict
 
 import libsbml
 import numpy as np
 import roadrunner
 
 TIMES = (0.0, 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0, 1000.0)
-NUDGE = 1e-4  # so an error of 1e-8 allows 1e-12 of the terms that cancel in a drift near zero
+NUDGE = 1e-4  # relative; how far a rate moves with it tells the size of the terms that cancel in it
 
 
 def reference(file):
-    """For each time reached, `{symbol: (value, rate, scale of the rate)}`."""
+    """For each time reached, `{symbol: (value, rate, size of the rate's terms)}`."""
     roadrunner.Logger.disableLogging()
     document = libsbml.readSBMLFromFile(str(file))
     model = simplified(document.getModel())
@@ -73,10 +74,27 @@ def sample(runner, model, time):
         for name, value in constants.items():
             runner.model[name] = value * (1 + size * random.uniform(-1, 1))
         found.append(rates(runner, model, state * (1 + size * random.uniform(-1, 1, len(state))), time))
-    return {"time": (time, 1.0, 1.0)} | {
-        name: (value, rate, abs(rate) + np.nanmax([0, *(abs(other[name][1] - rate) for other in found)]))
-        for name, (value, rate) in found[-1].items()
-    }
+    fluxes = gross_fluxes(runner, model)
+    points = {"time": (time, 1.0, 1.0)}
+    for name, (value, rate) in found[-1].items():
+        shifts = [abs(other[name][1] - rate) / NUDGE for other in found]
+        points[name] = value, rate, np.nanmax([abs(rate), fluxes.get(name, 0.0), *shifts])
+    return points
+
+
+def gross_fluxes(runner, model):
+    """What the reactions add to and take from each species, with no sign."""
+    totals = defaultdict(float)
+    for reaction in model.reactions:
+        for reference in (*reaction.reactants, *reaction.products):
+            species = model.getSpecies(reference.getSpecies())
+            totals[species.getId()] += abs(runner.model[reaction.getId()] / size_of(runner, model, species))
+    return totals
+
+
+def size_of(runner, model, species):
+    """What turns the amount into the meaning of the symbol."""
+    return runner.model[species.getCompartment()] if is_concentration(model, species) else 1.0
 
 
 def rates(runner, model, state, time):
@@ -118,12 +136,13 @@ def rates(runner, model, state, time):
         if model.getAssignmentRule(name):
             continue
         value, rate = compiled[name], changes.get(name, 0.0)
-        if not species.getHasOnlySubstanceUnits() and not is_point(model, place):
+        if is_concentration(model, species):
             value = value / compiled[place]
             rate = (rate - value * changes.get(place, 0.0)) / compiled[place]
         found[name] = value, rate
     return found
 
 
-def is_point(model, compartment):
-    return model.getCompartment(compartment).getSpatialDimensionsAsDouble() == 0
+def is_concentration(model, species):
+    dimensions = model.getCompartment(species.getCompartment()).getSpatialDimensionsAsDouble()
+    return not species.getHasOnlySubstanceUnits() and dimensions != 0

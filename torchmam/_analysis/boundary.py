@@ -66,6 +66,7 @@ def critical_value(
         down=down,
         samples=up.path.new_tensor([[p.values[0], *p.actions] for p in search.tried]),
         seconds=time.perf_counter() - began,
+        _slopes=tuple(float(point.legs[way].slopes[0]) for way in (0, 1)),
     )
 
 

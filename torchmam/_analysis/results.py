@@ -121,6 +121,7 @@ class CriticalValue:
     down: Result
     samples: Tensor
     seconds: float = 0.0
+    _slopes: tuple[float, ...] = ()  # of up and down, for the figure
 
     def table(self) -> Rows:
         """One row for each sample."""

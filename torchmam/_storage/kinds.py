@@ -25,7 +25,7 @@ KINDS: dict[str, type] = {
 }
 
 # With its quadrature, a loaded result still gives sensitivities.
-_PRIVATE_BUT_STORED = ("_members", "_quadrature")
+_PRIVATE_BUT_STORED = ("_members", "_quadrature", "_slopes")
 
 
 def stored_fields(kind: type) -> dict[str, str]:

@@ -87,6 +87,7 @@ def read_diffusion(file: Any, sigma: Any, options: Options) -> DiffusionFile:
     try:
         found = equations(scheme, options) if scheme else _yaml_equations(content, options)
         variables = tuple(found.drift)
+        _check_defined(found)
         drift = Formulas(
             list(found.drift.values()), (len(variables),), variables, batch=True, from_above=bool(scheme)
         )
@@ -108,10 +109,26 @@ class _Reader:
         self._meanings, self._known = meanings, dict.fromkeys([*variables, *values, *meanings])
 
     def __call__(self, source: Any, place: str) -> Node:
-        node = substitute(parse(source, self._known, place_of(source, place)), self._meanings)
+        place = place_of(source, place)
+        return self.checked(substitute(parse(source, self._known, place), self._meanings), place)
+
+    def checked(self, node: Node, place: str) -> Node:
         if not np.isfinite(evaluate([node], self._probes)[0]).any():
-            raise InputError(f"{place_of(source, place)}: {node} is NaN or infinite")
+            raise InputError(f"{place}: {node} is NaN or infinite")
         return node
+
+
+def _check_defined(found: Equations) -> None:
+    """An equation must have a value at the file's start, or at least somewhere."""
+    if found.initial is not None:
+        values = as_floats(found.values)
+        start = dict(zip(found.drift, evaluate(found.initial, values), strict=True))
+        reader = _Reader(list(found.drift), found.values, {})
+        for (name, node), value in zip(
+            found.drift.items(), evaluate(list(found.drift.values()), values | start), strict=True
+        ):
+            if not np.isfinite(value):
+                reader.checked(node, f"the equation of {name}")
 
 
 def _yaml_equations(content: dict[str, Any], options: Options) -> Equations:

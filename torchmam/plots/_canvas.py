@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,14 +25,15 @@ MARK: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.9}
 _LETTERS = "alpha beta gamma delta epsilon zeta eta kappa lambda mu nu rho sigma tau omega"
 _GREEK = dict(zip(_LETTERS.split(), "αβγδεζηκλμνρστω", strict=True))
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_UNLABELLED = re.compile(r"_(child|container|line|collection)\d+|_nolegend_|")  # Matplotlib's own labels
 _LOG_RANGE = 100.0  # concentrations that span more than this factor are drawn on a logarithmic axis
 
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure, in inches, that needs no screen and that pyplot does not keep alive."""
-    from matplotlib.figure import Figure  # takes a second, so only those who draw pay for it
+    from torchmam.plots._figure import InlineFigure  # takes a second, so only those who draw pay for it
 
-    return Figure(figsize=(width, height), dpi=150, layout="constrained")
+    return InlineFigure(figsize=(width, height), dpi=150, layout="constrained")
 
 
 def expect(value: Any, kind: type) -> None:
@@ -42,7 +44,31 @@ def expect(value: Any, kind: type) -> None:
 def symbol(name: str) -> str:
     """A parameter as a paper prints it: `lambda0` is λ₀."""
     stem = name.rstrip("0123456789")
-    return _GREEK[stem] + name[len(stem) :].translate(_SUBSCRIPTS) if stem in _GREEK else name
+    return _GREEK[stem] + name[len(stem) :].translate(_SUBSCRIPTS) if stem in _GREEK else literal(name)
+
+
+def literal(name: str) -> str:
+    """A name that Matplotlib will not take for mathematics."""
+    return name.replace("$", r"\$")
+
+
+def caption(key: Any) -> str:
+    """The label of a result: the names of its ends, or the user's own text, which may hold mathematics."""
+    from matplotlib.mathtext import MathTextParser
+
+    if isinstance(key, tuple):
+        return literal(" → ".join(map(str, key)))
+    try:
+        if "$" in str(key):
+            MathTextParser("path").parse(str(key))
+    except ValueError:
+        return literal(str(key))
+    return str(key)
+
+
+def dashes(index: int) -> Any:
+    """The style of one of several curves. Each lets those before it show through, as equal actions must."""
+    return ("-", (0, (4, 3)), (0, (1, 2)), (2, (2, 7)))[index % 4]
 
 
 def colour(index: int) -> str:
@@ -53,12 +79,16 @@ def array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
 
 
-def legend(axes: Axes, **options: Any) -> None:
-    """A legend with each label once, if anything has a label."""
-    handles, labels = axes.get_legend_handles_labels()
-    if labels:
-        unique = dict(zip(labels, handles, strict=True))
-        axes.legend(unique.values(), unique.keys(), fontsize="small", framealpha=0.85, **options)
+def legend(axes: Axes, *, on: Figure | None = None, **options: Any) -> None:
+    """A legend with each label once, if anything has a label. It may stand `on` the figure instead."""
+    drawn: list[Any] = [*axes.get_children(), *axes.containers]
+    unique = {str(item.get_label() or ""): item for item in drawn if item not in (axes.xaxis, axes.yaxis)}
+    unique = {label: item for label, item in unique.items() if not _UNLABELLED.fullmatch(label)}
+    if unique:  # Matplotlib drops a label that starts with an underscore, so the texts are set afterwards
+        options = {"fontsize": "small", "framealpha": 0.85, **options}
+        box = (on or axes).legend(list(unique.values()), ["?"] * len(unique), **options)
+        for text, label in zip(box.get_texts(), unique, strict=True):
+            text.set_text(label)
 
 
 def spatial_grid(model: Model) -> Grid | None:
@@ -77,6 +107,14 @@ def variable_names(model: Model, size: int) -> list[str]:
     if grid is None or grid.cells == 1:
         return component_names(model, size)
     return [f"{name}[{i + 1}]" for name in component_names(model, grid.components) for i in range(grid.cells)]
+
+
+def variable_labels(model: Model, size: int) -> list[str]:
+    return [literal(name) for name in variable_names(model, size)]
+
+
+def component_labels(model: Model, count: int) -> list[str]:
+    return [literal(name) for name in component_names(model, count)]
 
 
 def wants_log(model: Model, values: np.ndarray) -> bool:

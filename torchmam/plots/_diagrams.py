@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchmam._analysis.results import CriticalValue, Scan, TransitionLine
-from torchmam.plots._canvas import COLOURS, MARK, array, expect, legend, new_figure, symbol
+from torchmam.plots._canvas import COLOURS, MARK, array, dashes, expect, legend, new_figure, symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +48,13 @@ def critical_value(result: CriticalValue) -> Figure:
     reach = np.abs(samples[:, 0] - result.value).max() or 0.1 * abs(result.value) or 1.0
     low = min(samples[0, 0] - 0.05 * reach, result.value - 0.3 * reach)
     high = max(samples[-1, 0] + 0.05 * reach, result.value + 0.3 * reach)
+    # The search often comes from one side only, and the tangents show the crossing from the other.
+    ends = result.value + 0.3 * reach * np.array([-1.0, 1.0])
+    level = (result.up.action + result.down.action).item() / 2
+    for slope, ink in zip(result._slopes, COLOURS, strict=False):
+        axes.plot(ends, level + slope * (ends - result.value), ":", color=ink)
+    if result._slopes:
+        axes.plot([], [], ":", color="0.3", label="tangents at the crossing")
     for edge, phase in ((low, result.below), (high, result.above)):
         axes.axvspan(
             edge, result.value, color=_PALE[phase], linewidth=0, zorder=0, label=f"{phase} is stable"
@@ -142,8 +149,10 @@ def _maps(named: list[Any], action: np.ndarray, codes: np.ndarray, palette: dict
 
 
 def _draw_actions(axes: Axes, x: np.ndarray, action: np.ndarray) -> None:
-    for values, way, ink, marker in zip(action.T, _WAYS, COLOURS, "os", strict=False):
-        axes.plot(x, values, color=ink, marker=marker if len(x) <= 50 else "", markersize=4, label=way)
+    markers = ({"marker": "o", "markersize": 3.5}, {"marker": "s", "markersize": 6.5, "fillstyle": "none"})
+    for index, (values, way, marker) in enumerate(zip(action.T, _WAYS, markers, strict=True)):
+        style: dict[str, Any] = marker if len(x) <= 50 else {}
+        axes.plot(x, values, color=COLOURS[index], linestyle=dashes(index), label=way, **style)
 
 
 def _scale(x: np.ndarray) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchmam.models._base import Model
 from torchmam.models._grid import Grid
-from torchmam.plots._canvas import component_names, new_figure
+from torchmam.plots._canvas import component_labels, new_figure
 from torchmam.plots._track import Track, draw_action
 
 if TYPE_CHECKING:
@@ -32,15 +32,14 @@ def ribbons(model: Model, grid: Grid, found: list[Track]) -> Figure:
     for track, column in zip(found, panels.T, strict=True):
         at = np.linspace(track.along[0], track.along[-1], 300)
         shift = _centring(grid, track)
+        limits, position = _positions(grid, shift[0])
         for axes, layer in zip(column, _layers(model, grid, track, at), strict=False):
-            extent = (at[0], at[-1], *_edges(grid, shift)[0])
+            extent = (at[0], at[-1], *limits)
             values = np.roll(layer.values, shift, 1).T
             image = axes.imshow(values, extent=extent, aspect="auto", interpolation="bilinear", **layer.style)
             figure.colorbar(image, ax=axes, label=layer.name, pad=0.02, aspect=12)
             track.mark_nucleus(axes, color="white" if layer.style["cmap"] == "viridis" else "black")
-            axes.set_ylabel("site" if grid.lengths == grid.shape else "x")
-            if any(shift):
-                axes.yaxis.set_major_formatter(lambda x, _: f"{round(x, 12) % grid.lengths[0]:g}")
+            axes.set_ylabel(position)
         draw_action(column[-1], [track], labelled=False)
         if track.nucleus is not None:
             spot = track.along[track.nucleus], track.spent[track.nucleus]
@@ -81,14 +80,14 @@ def _moments(track: Track) -> tuple[np.ndarray, list[str]]:
         at = np.linspace(first, last, _SNAPSHOTS)
     else:
         at = np.interp(np.arange(_SNAPSHOTS), [0, _SNAPSHOTS // 2, _SNAPSHOTS - 1], [first, peak, last])
-    return at, ["nucleus" if value == peak else f"{track.axis[-1]} = {value:.2g}" for value in at]
+    return at, ["nucleus" if value == peak else f"{track.symbol} = {value:.2g}" for value in at]
 
 
 def _layers(model: Model, grid: Grid, track: Track, at: np.ndarray) -> list[_Layer]:
     def fields(values: np.ndarray) -> np.ndarray:
         return track.sample(values, at).reshape(len(at), -1, *grid.shape).swapaxes(0, 1)
 
-    names = component_names(model, grid.components)[:_MOST_COMPONENTS]
+    names = component_labels(model, grid.components)[:_MOST_COMPONENTS]
     layers = [
         _Layer(
             name, values, {"cmap": "viridis", "origin": "lower", "vmin": values.min(), "vmax": values.max()}
@@ -113,7 +112,7 @@ def action_density(grid: Grid, track: Track) -> np.ndarray:
         return (track.sample(values, high) - track.sample(values, low)) / (high - low)[:, None]
 
     density = (track.momentum * rate(track.path)).reshape(len(low), grid.components, -1).sum(1)
-    if track.axis == "time t":
+    if track.symbol == "t":
         volume = grid.cell_volume * grid.cells
         density += rate(track.spent[:, None]) / volume - density.mean(1, keepdims=True)
     return density
@@ -134,8 +133,12 @@ def _centring(grid: Grid, track: Track) -> tuple[int, ...]:
     return tuple(count // 2 - int(index) for count, index in zip(grid.shape, peak, strict=True))
 
 
-def _edges(grid: Grid, shift: tuple[int, ...]) -> list[tuple[float, float]]:
-    """The limits of each axis after that roll, so that positions keep their true values."""
-    offset = 0.5 if grid.boundary == "periodic" else 0.0
-    lows = [-(roll + offset) * step for roll, step in zip(shift, grid.spacing, strict=True)]
-    return [(low, low + length) for low, length in zip(lows, grid.lengths, strict=True)]
+def _positions(grid: Grid, roll: int) -> tuple[tuple[float, float], str]:
+    """The limits and the label of the axis after that roll. A rolled ring is measured from its middle."""
+    (length,), (step,), name = grid.lengths, grid.spacing, "site" if grid.lengths == grid.shape else "x"
+    low = -0.5 * step if grid.boundary == "periodic" else 0.0
+    if roll:
+        low -= grid.cells // 2 * step
+        middle = (grid.cells // 2 - roll) * step
+        name = f"{name} − {middle:.3g}" if middle else name
+    return (low, low + length), name

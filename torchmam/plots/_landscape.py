@@ -13,7 +13,7 @@ from torchmam._analysis.results import Quasipotential
 from torchmam._analysis.states import States
 from torchmam.models._base import Model
 from torchmam.plots import _canvas as canvas
-from torchmam.plots._canvas import SADDLE, STATE, array, colour, expect, legend, new_figure
+from torchmam.plots._canvas import SADDLE, STATE, array, colour, expect, legend, literal, new_figure
 from torchmam.plots._variables import draw_flow, on_axes, padded
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def stable_states(model: Model, states: States) -> Figure:
 def state_network(result: StateNetwork) -> Figure:
     """Each state's potential with the barriers out of it, and the matrix of actions."""
     expect(result, StateNetwork)
-    names, level, action = list(result.states), array(result.potential), array(result.action)
+    names, level, action = [*map(literal, result.states)], array(result.potential), array(result.action)
     figure = new_figure(9.2, 3.9)
     axes, beside = figure.subplots(1, 2, width_ratios=(1.3, 1))
     joined = np.isfinite(action) & ~np.eye(len(names), dtype=bool)
@@ -88,7 +88,7 @@ def _draw_drift(axes: Axes, model: Model, roots: np.ndarray, like: Tensor) -> np
     drift = model.drift(like.new_tensor(x)[:, None].repeat(1, like.shape[-1]))[:, 0]
     axes.axhline(0, color="0.7", linewidth=0.6)
     axes.plot(x, array(drift), color=colour(1))
-    name = canvas.component_names(model, 1)[0]
+    name = canvas.component_labels(model, 1)[0]
     axes.set(xlabel=name if like.shape[-1] == 1 else f"uniform {name}", ylabel="drift", xlim=(x[0], x[-1]))
     return np.stack([roots, 0 * roots], -1)
 
@@ -98,17 +98,17 @@ def _mark(axes: Axes, states: States, points: np.ndarray) -> None:
     if len(states.saddles):
         axes.plot(*points[len(states) :].T, label="unstable", **SADDLE)
     for name, point in zip(states, points, strict=False):
-        axes.annotate(name, tuple(point), (5, 6), textcoords="offset points")
+        axes.annotate(literal(name), tuple(point), (5, 6), textcoords="offset points")
 
 
 def _profiles(axes: Axes, model: Model, states: States, values: np.ndarray) -> None:
     grid = canvas.spatial_grid(model)
-    names = canvas.variable_names(model, values.shape[1])
+    names = canvas.variable_labels(model, values.shape[1])
     if grid and np.allclose(values, values[:, :: grid.cells].repeat(grid.cells, 1), atol=0):
-        values, names = values[:, :: grid.cells], canvas.component_names(model, grid.components)
+        values, names = values[:, :: grid.cells], canvas.component_labels(model, grid.components)
     few = len(names) <= _MOST_NAMED
     for index, (name, state) in enumerate(zip(states, values, strict=False)):
-        axes.plot(state, "o-" if few else "-", color=colour(index), label=name)
+        axes.plot(state, "o-" if few else "-", color=colour(index), label=literal(name))
     for state in values[len(states) :][:_MOST_SADDLES]:
         axes.plot(state, "s:" if few else ":", color="0.3", markerfacecolor="white", label="unstable")
     if few:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
-from torchmam.plots._canvas import array, colour, new_figure, spatial_grid, variable_names
+from torchmam.plots._canvas import array, colour, literal, new_figure, spatial_grid, variable_labels
 from torchmam.plots._fields import ribbons, snapshots
 from torchmam.plots._track import tracks
 from torchmam.plots._variables import over_flow, phase_plane, series
@@ -53,9 +53,9 @@ def sketch(model: Model, live: Sequence[Tensor], labels: Sequence[str]) -> Figur
             axes.set(xlabel="point on the path", ylabel="cell")
         elif values.shape[1] == 2:
             axes.plot(*values.T, ".-", color=colour(index))
-            axes.set(**dict(zip(("xlabel", "ylabel"), variable_names(model, 2), strict=True)))
+            axes.set(**dict(zip(("xlabel", "ylabel"), variable_labels(model, 2), strict=True)))
         else:
             axes.plot(values)
             axes.set(xlabel="point on the path", ylabel="φ")
-        axes.set_title(labels[index])
+        axes.set_title(literal(labels[index]))
     return figure

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmam._checks import as_tensor
 from torchmam._errors import InputError
 from torchmam.models._base import Model
-from torchmam.plots._canvas import array, colour, legend, new_figure, symbol
+from torchmam.plots._canvas import array, caption, colour, legend, new_figure, symbol
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,9 +42,8 @@ def sensitivities(model: Model, slopes: Mapping[str, Tensor] | Mapping[Any, Mapp
     rows, height = np.arange(len(order)), 0.8 / len(groups)
     for axes, bars, title in zip(panels, (plain, scaled), ("∂S/∂p", "p ∂S/∂p"), strict=True):
         for index, name in enumerate(groups):
-            label = " → ".join(name) if isinstance(name, tuple) else str(name)
             at = rows - 0.4 + (index + 0.5) * height
-            axes.barh(at, bars[index, order], height, color=colour(index), label=label)
+            axes.barh(at, bars[index, order], height, color=colour(index), label=caption(name))
         axes.axvline(0, color="black", linewidth=0.8)
         axes.set_xlabel(title)
     panels[0].set_yticks(rows, [names[index] for index in order])

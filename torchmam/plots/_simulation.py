@@ -24,10 +24,10 @@ def trajectories(model: Model, result: Trajectories) -> Figure:
     time, states, grid = array(result.time), array(result.states), canvas.spatial_grid(model)
     if grid:
         fields = states.reshape(*states.shape[:2], grid.components, -1)
-        components = canvas.component_names(model, grid.components)
+        components = canvas.component_labels(model, grid.components)
         states, names = fields.mean(-1), [f"mean {name}" for name in components]
     else:
-        names = canvas.variable_names(model, states.shape[-1])
+        names = canvas.variable_labels(model, states.shape[-1])
     names = names[:_MOST_PANELS]
     mapped = grid is not None and len(grid.shape) == 1
     figure = new_figure(6.4, 1.3 + 1.6 * (len(names) + mapped))

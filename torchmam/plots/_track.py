@@ -11,7 +11,7 @@ import numpy as np
 from torchmam._errors import InputError
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
-from torchmam.plots._canvas import MARK, SADDLE, array, colour, legend, spatial_grid
+from torchmam.plots._canvas import MARK, SADDLE, array, caption, colour, dashes, legend, spatial_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +22,7 @@ class Track:
     label: str
     colour: str
     axis: str  # what `along` measures
+    symbol: str  # "t" or "s"
     along: np.ndarray  # (K,), strictly rising: time if the duration is fixed, otherwise arclength
     path: np.ndarray  # (K, n)
     momentum: np.ndarray  # (K, n)
@@ -52,8 +53,7 @@ def tracks(model: Model, results: Result | Iterable[Result] | Mapping[Any, Resul
             raise InputError(f"the model has {model._size} variables, the path {result.path.shape[-1]}")
         drawable = result.action.isfinite() and result.path.isfinite().all()
         if drawable and (result.path != result.path[0]).any():
-            label = " → ".join(name) if isinstance(name, tuple) else str(name)
-            found.append(_track(model, result, label, colour(index)))
+            found.append(_track(model, result, caption(name), colour(index)))
     return found
 
 
@@ -64,22 +64,23 @@ def _track(model: Model, result: Result, label: str, ink: str) -> Track:
     scaled = path if spatial_grid(model) else path / np.maximum(span, 1e-6 * span.max())
     if result.duration is None:
         along = np.append(0.0, np.linalg.norm(np.diff(scaled, axis=0), axis=1).cumsum())
-        along, axis = along / along[-1], "arclength s"
+        units = "" if scaled is path or path.shape[1] == 1 else "\n(each variable in units of its range)"
+        along, axis, symbol = along / along[-1], f"s = arclength / total{units}", "s"
     else:
-        along, axis = array(result.time), "time t"
+        along, axis, symbol = array(result.time), "time t", "t"
     keep = np.append(True, np.diff(along) > 0)
     nucleus = None
     if result.saddle is not None:
         nucleus = int(np.linalg.norm(path[keep] - array(result.saddle), axis=1).argmin())
     label = f"{label}: S = {result.action.item():.5g}" + ("" if result.converged else " (not converged)")
     momentum, spent = array(result.momentum), array(result.cumulative_action)
-    return Track(label, ink, axis, along[keep], path[keep], momentum[keep], spent[keep], nucleus)
+    return Track(label, ink, axis, symbol, along[keep], path[keep], momentum[keep], spent[keep], nucleus)
 
 
 def draw_action(axes: Axes, found: list[Track], *, labelled: bool = True) -> None:
     """The action spent along each path, with its nucleus."""
-    for track in found:
-        axes.plot(track.along, track.spent, color=track.colour, label=track.label)
+    for index, track in enumerate(found):
+        axes.plot(track.along, track.spent, color=track.colour, linestyle=dashes(index), label=track.label)
     for track in found:
         if track.nucleus is not None:
             axes.plot(track.along[track.nucleus], track.spent[track.nucleus], label="nucleus", **SADDLE)

@@ -9,7 +9,16 @@ import torch
 from torch import Tensor
 
 from torchmam.models._base import Model
-from torchmam.plots._canvas import SADDLE, STATE, array, legend, new_figure, variable_names, wants_log
+from torchmam.plots._canvas import (
+    SADDLE,
+    STATE,
+    array,
+    dashes,
+    legend,
+    new_figure,
+    variable_labels,
+    wants_log,
+)
 from torchmam.plots._track import Track, draw_action
 
 if TYPE_CHECKING:
@@ -34,7 +43,7 @@ def phase_plane(model: Model, found: list[Track], like: Tensor) -> Figure:
     filled = axes.contourf(phi, theta, energy, levels, cmap="RdBu_r", alpha=0.45, extend="both")
     figure.colorbar(filled, ax=axes, label="H", pad=0.02, format="%.2g", ticks=levels[::5])
     _draw_curves(axes, found, curves)
-    axes.set(xlabel=variable_names(model, 1)[0], ylabel="momentum θ")
+    axes.set(xlabel=variable_labels(model, 1)[0], ylabel="momentum θ")
     draw_action(beside, found)
     return figure
 
@@ -53,12 +62,13 @@ def series(model: Model, found: list[Track]) -> Figure:
     """Many variables: a column for each path, with every variable and momentum along it."""
     figure = new_figure(4.0 * len(found) + 1.2, 6.4)
     panels = figure.subplots(3, len(found), sharex="col", squeeze=False, height_ratios=(1.6, 1.2, 1))
-    names = variable_names(model, found[0].path.shape[1])
+    names = variable_labels(model, found[0].path.shape[1])
     for track, (top, middle, bottom) in zip(found, panels.T, strict=True):
         for axes, values in ((top, track.path), (middle, track.momentum)):
             for index, name in enumerate(names):
-                dashes = ("-", "--", ":")[index // 10 % 3]
-                axes.plot(track.along, values[:, index], f"C{index % 10}", linestyle=dashes, label=name)
+                axes.plot(
+                    track.along, values[:, index], f"C{index % 10}", linestyle=dashes(index // 10), label=name
+                )
             track.mark_nucleus(axes)
         present = track.path[
             :, track.path.any(0)
@@ -68,7 +78,7 @@ def series(model: Model, found: list[Track]) -> Figure:
         middle.set_ylabel("momentum θ")
         draw_action(bottom, [track], labelled=False)
     if len(names) <= _MOST_LABELS:
-        figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside right upper", fontsize="small")
+        legend(panels[0, 0], on=figure, loc="outside right upper")
     return figure
 
 
@@ -90,7 +100,7 @@ def draw_flow(axes: Axes, model: Model, points: np.ndarray, like: Tensor) -> np.
     axes.imshow(speed, extent=(x[0], x[-1], y[0], y[-1]), origin="lower", aspect="auto", **shade)
     axes.streamplot(x, y, u, v, color="0.55", linewidth=0.5, density=0.9, arrowsize=0.7)
     names = [
-        f"log₁₀ {name}" if log else name for name, log in zip(variable_names(model, 2), logs, strict=True)
+        f"log₁₀ {name}" if log else name for name, log in zip(variable_labels(model, 2), logs, strict=True)
     ]
     axes.set(xlabel=names[0], ylabel=names[1], xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     return logs
@@ -105,7 +115,7 @@ def on_axes(points: np.ndarray, logs: np.ndarray) -> np.ndarray:
 def _draw_curves(axes: Axes, found: list[Track], curves: list[np.ndarray]) -> None:
     for index, (track, curve) in enumerate(zip(found, curves, strict=True)):
         # Later paths are dashed, since a gradient system takes the same route both ways.
-        axes.plot(*curve.T, color=track.colour, linewidth=2.2, linestyle="--" if index % 2 else "-")
+        axes.plot(*curve.T, color=track.colour, linewidth=2.2, linestyle=dashes(index))
         tail, head = track.sample(curve, track.along[-1] * np.array([0.3, 0.31]))
         arrow = {"arrowstyle": "-|>", "color": track.colour, "mutation_scale": 20, "linewidth": 0}
         axes.annotate("", head, tail, arrowprops=arrow)

@@ -100,6 +100,8 @@ def _drift(
             inflow = tree.divide(tree.add(*flows.get(name, ())), scheme.volumes[name])
             rate = tree.add(inflow, tree.divide(dilution, size))
         rates[rate_of(name)] = substitute(rate, meanings)
+    asked = {name.removesuffix(rate_of("")) for rate in rates.values() for name in rate.names if "@" in name}
+    rates |= {rate_of(name): rate_of_change(meanings[name], changes) for name in asked if name in meanings}
     found = Scope({}, rates).meanings()
     return {name: found[rate_of(name)] for name in variables}
 

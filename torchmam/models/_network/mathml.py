@@ -17,6 +17,7 @@ from torchmam.models._network.documents import library
 from torchmam.models._network.scheme import UNREADABLE, rate_of
 
 _MAX_RECURSION = 250
+_MOST_NESTED = 8  # pieces of a piecewise formula
 
 
 def _not(truth: Node) -> Node:
@@ -41,6 +42,10 @@ def _fold(op: str) -> Callable[..., Node]:
 
 
 def _piecewise(*args: Node) -> Node:
+    if len(args) > 2 * _MOST_NESTED + 1:  # a table of data, which is halved so that it stays shallow
+        cut = len(args) // 4 * 2
+        early = add(*(build("abs", condition) for condition in args[1:cut:2]))
+        return build("where", early, _piecewise(*args[:cut]), _piecewise(*args[cut:]))
     value = args[-1] if len(args) % 2 else ZERO
     for index in reversed(range(0, len(args) - 1, 2)):
         value = build("where", args[index + 1], args[index], value)
@@ -165,7 +170,11 @@ class Converter:
         if kind == libsbml.AST_FUNCTION_DELAY and args:
             self.delayed.append(owner)
             return args[0]
-        if kind == libsbml.AST_FUNCTION_RATE_OF and [arg.op for arg in args] == ["name"]:
+        # Before Level 3 Version 2, programs wrote rateOf as a function definition with no usable body.
+        is_rate = kind == libsbml.AST_FUNCTION_RATE_OF or (
+            kind == libsbml.AST_FUNCTION and ast.getName() == "rateOf"
+        )
+        if is_rate and [arg.op for arg in args] == ["name"]:
             return tree.name(rate_of(args[0].value))
         if kind in self._logical:  # any number but zero is true
             pairs = zip(self._children(ast), args, strict=True)
