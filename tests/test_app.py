@@ -178,3 +178,28 @@ def test_a_saved_path_starts_its_own_direction_on_another_grid(tmp_path, monkeyp
     assert [problem.explore for problem in posed] == [True, False]
     torch.testing.assert_close(posed[1].guesses[0].path[0], posed[1].start)
     assert actions(content) == pytest.approx([2 * BOX_UP, 2 * BOX_DOWN], rel=1e-5)
+
+
+def test_a_second_task_removes_the_first_one_s_files_and_no_others(tmp_path):
+    def names():
+        return {path.name for path in tmp_path.iterdir()} - {".hydra", "result.json"}
+
+    command(f"{BOX} start=low", tmp_path)
+    (tmp_path / "paths.png").write_text("the user's, since that run drew none")
+    command("+model=shlogl", tmp_path, status=2)
+    assert names() == {"low_to_high.npz", "transitions.csv", "paths.png"}
+    (tmp_path / "transitions.csv").write_text("edited")
+    command(f"{BOX} task=states", tmp_path)
+    assert names() == {"outcome.npz", "states.csv", "transitions.csv", "paths.png"}
+    (tmp_path / ".hydra" / "files.json").unlink()  # as in a directory from before runs kept a record
+    command(f"{BOX} task=quasipotential", tmp_path)
+    assert names() == {"outcome.npz", "quasipotential.csv", "transitions.csv", "paths.png"}
+
+
+def test_a_comma_in_a_file_s_name_and_a_warning_about_the_file(home, capsys):
+    (home / "a,b.yaml").write_text("species: {X: 1, A: 2}\nfixed: [A]\nreactions: [X -> 2 X; A, X ->; 1]")
+    content = command("+model=network model.file=a,b.yaml task=states", home / "run")
+    assert content["states"] == {"only": [pytest.approx(2)]}
+    (said,) = capsys.readouterr().err.splitlines()
+    assert said.startswith("warning: ")
+    assert "names none of its reactants" in said

@@ -47,6 +47,8 @@ def diffusion(tmp_path):
         ("cosh(x)^2 - sinh(x)^2 + tan(atan(x)) + cos(pi)", 3),
         ("2 × x −\u00a01", 5),
         ("1/(1/(x - 1))", 2),
+        ("x − x³ + (x + 1)² * 2⁻¹ + 10²", 84),
+        ("e^(-x) * e**x * e^2", math.exp(2)),
     ],
 )
 def test_arithmetic(text, expected):
@@ -65,6 +67,8 @@ def test_arithmetic(text, expected):
         ("0,5 * x", "decimals take a point"),
         ("x + gama", "unknown name 'gama' at character 5 of 'x \\+ gama'; did you mean 'gamma'"),
         ("(x + 1", "ends too early"),
+        ("np.exp(x)", "write exp, with no np. before it"),
+        ("e*x", "unknown name 'e'"),
         ("exp(x, x)", "one argument"),
         ("1e999", "too large"),
         (math.nan, "NaN"),
@@ -165,6 +169,12 @@ def test_names_that_yaml_python_or_a_computer_algebra_system_would_claim(diffusi
     assert model.drift(torch.ones(1, dtype=torch.float64)).item() == pytest.approx(1.1111111111111, rel=1e-15)
 
 
+@pytest.mark.parametrize("text", ["drift:\n  dx/dt: y\n  y': -x", "dx/dt: y\ny': -x"])
+def test_derivatives_as_keys(diffusion, text):
+    model = diffusion(text)
+    assert (model.variables, model.drift([1, 2]).tolist()) == (("x", "y"), [2, -1])
+
+
 def test_derived_parameters_follow_those_that_they_are_made_of(diffusion):
     model = diffusion("parameters: {b: 2*a, a: 1/4}\ndefinitions: {f: b*g, g: x^2}\ndrift: {x: f}")
     assert dict(model.parameters) == {"a": 0.25}
@@ -207,6 +217,8 @@ def chain(step):
         ("drift: {x: x}\nsgima: 1", "line 2: unknown key 'sgima'; did you mean 'sigma'"),
         ("drift:\n  x: x\n  x: 1", "line 3: 'x' is given twice"),
         ("drift:\n\tx: x", "line 2: .* not tabs"),
+        ("drift:\n  x: - x", "line 2: .* write `x: -x`"),
+        ("drift:\n  x: 1\n  dx/dt: 2", "line 3: 'x' is given twice"),
         ("drift:\n  x:", "line 2: expected a number or a formula"),
         ("drift: {x: x}\nparameters: {x: 1}", "'x' is already a variable"),
         ("drift: {x: k}\nparameters: {k: 0,5}", "'5' is not a name"),

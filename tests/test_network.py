@@ -122,6 +122,7 @@ def test_a_law_in_doubt_is_refused_and_either_option_settles_it():
     ("arguments", "message"),
     [
         ({"reactions": "X -> Y"}, "has no rate"),
+        ({"reactions": "X -> Y; 1 Y -> X; 2"}, "several reactions.*starts with a dash"),
         ({"reactions": "X = Y; 1"}, "needs one arrow"),
         ({"reactions": "X -> Y; 1, 2"}, "-> takes one"),
         ({"reactions": "X <-> Y; 1"}, "needs two rate constants"),

@@ -89,3 +89,44 @@ def test_a_scan_is_drawn_the_same_in_any_order_of_its_values():
     np.testing.assert_array_equal(figure.axes[1].collections[0].get_array().filled(np.nan), scan.up.T)
     figure.savefig(file := io.BytesIO(), format="pdf")
     assert file.getvalue().startswith(b"%PDF")
+
+
+def texts(figure):
+    from matplotlib.text import Text
+
+    return [text.get_text() for text in figure.findobj(Text)]
+
+
+def test_a_notebook_gets_a_picture_in_which_names_stay_text():
+    model = torchmam.Field(lambda u, space: u, components=["_a", "$a_$", "c"], points=1)
+    results = {("$b^$", "@a"): straight(model, 3), "$\\beta$": straight(model, 3)}
+    figure = plots.paths(model, results)
+    assert figure._repr_png_()[0].startswith(b"\x89PNG")
+    assert {"_a", r"\$a_\$", r"\$b^\$ → @a: S = 4.5", r"$\beta$: S = 4.5"} <= set(texts(figure))
+
+
+def test_equal_actions_both_show_and_the_axis_says_that_it_is_rescaled():
+    model = models.MaierStein()
+    axes = plots.paths(model, [straight(model, 2)] * 2).axes[1]
+    assert [line.get_linestyle() for line in axes.lines[:2]] == ["-", "--"]
+    assert axes.get_xlabel() == "s = arclength / total\n(each variable in units of its range)"
+
+
+def test_a_ring_is_measured_from_its_nucleus():
+    model = models.Schlogl(sites=8)
+    axes = plots.paths(model, straight(model, 8)).axes[0]  # the last site changes most
+    image = axes.images[0]
+    assert (axes.get_ylabel(), image.get_extent()[2:]) == ("site − 7", [-4.5, 3.5])
+    assert image.get_array()[:, -1].argmax() == 4
+
+
+def test_both_curves_go_through_a_crossing():
+    found = torchmam.critical_value(models.Schlogl(sites=1), "lambda0", [0.78, 0.84])
+    tangents = [line for line in plots.critical_value(found).axes[0].lines if line.get_linestyle() == ":"]
+    (x, up), (_, down) = (line.get_data() for line in tangents[:2])
+    assert x[0] < found.value < x[1]
+    assert up - down == pytest.approx(found.slope * (x - found.value))
+
+
+def test_every_panel_of_a_scan_has_its_x_label():
+    assert {axes.get_xlabel() for axes in plots.scan(stored("scan")).axes[:3]} == {"κ"}

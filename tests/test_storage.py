@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import os
 import shutil
 from pathlib import Path
 
@@ -250,3 +251,25 @@ def test_a_checkpoint_of_other_problems_is_refused(others):
 def test_a_checkpoint_never_overwrites_a_result():
     with pytest.raises(InputError, match="is a result"):
         Checkpoint(FORMAT1 / "run" / "low_to_high.npz", both_ways()).resume()
+
+
+@pytest.mark.parametrize("refusals", [1, 4])
+def test_a_checkpoint_that_a_reader_holds_is_written_later(tmp_path, monkeypatch, refusals, recwarn):
+    replace, left = os.replace, iter(range(refusals))
+
+    def held(*paths):
+        if next(left, None) is not None:
+            raise PermissionError(13, "Access is denied")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", held)
+    monkeypatch.setattr("torchmam._storage.files._PAUSES", (0, 0, 0))
+    model, file = torchmam.models.OrnsteinUhlenbeck(), tmp_path / "c.npz"
+    assert torchmam.minimize_action(model, 0, 1, checkpoint=file).action.item() == pytest.approx(1, rel=1e-5)
+    assert list(tmp_path.iterdir()) == [file]
+    assert ["Access is denied; going on" in str(w.message) for w in recwarn] == [True] * (refusals > 1)
+
+
+def test_a_name_is_no_formula_in_a_spreadsheet(tmp_path):
+    write_csv(tmp_path / "t.csv", [{"@a": "=1+1", "b": -1.5}])
+    assert (tmp_path / "t.csv").read_text() == "'@a,b\n'=1+1,-1.5\n"

@@ -111,7 +111,8 @@ def _first_call(system: System, phi: Tensor, p: Tensor) -> Any:
         reason = str(error).strip().partition("\n")[0]
         if "numpy()" in reason:
             raise InputError(
-                "the model passes its argument to NumPy; use torch functions, which autograd can follow"
+                "the model passes its argument to NumPy; use torch functions, which autograd can follow, "
+                "and make any array that they use a tensor, or one of the model's parameters"
             ) from error
         raise InputError(
             f"the model failed on states of shape {tuple(phi.shape)} ({type(error).__name__}: {reason}); "

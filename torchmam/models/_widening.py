@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -36,10 +35,6 @@ class Widening(TorchFunctionMode):
             self.needed = True
             return args[0].to(self._device, self._dtype)
         keywords = {name: self.widen(value) for name, value in (kwargs or {}).items()}
-        if args and isinstance(args[0], np.ndarray):  # a constructor, such as torch.tensor, which wants it so
-            return func(args[0], *self.widen(args[1:]), **keywords)
-        if func is Tensor.new_tensor:
-            return func(self.widen(args[0]), *args[1:], **keywords)
         return func(*self.widen(args), **keywords)
 
     def widen(self, value: Any) -> Any:
@@ -48,9 +43,6 @@ class Widening(TorchFunctionMode):
         if isinstance(value, torch.dtype) and value.is_floating_point and value != self._dtype:
             self.needed = True
             return self._dtype
-        if isinstance(value, np.ndarray) and value.dtype.kind == "f":
-            self.needed = True
-            return torch.tensor(value.copy(), dtype=self._dtype, device=self._device)
         if not isinstance(value, Tensor):
             return value
         dtype = self._dtype if value.is_floating_point() else value.dtype

@@ -171,7 +171,10 @@ def _without_bystanders(scheme: Scheme, variables: list[str], laws: list[list[La
         if not unread:
             return variables
         used = {
-            name for change, rates in live for name, count in change.items() if count < 0 or len(rates) > 1
+            name
+            for change, rates in live
+            for name, count in change.items()
+            if count * _direction(rates[0][0]) < 0 or len(rates) > 1
         }
         totals = conservation_laws(change_matrix([change for change, _ in live], variables))
         bounded = totals[(totals >= 0).all(1)].sum(0) > 0
@@ -183,6 +186,12 @@ def _without_bystanders(scheme: Scheme, variables: list[str], laws: list[list[La
         if not gone or all(set(change) <= set(gone) for change, _ in live):
             return variables
         variables = [name for name in variables if name not in gone]
+
+
+def _direction(law: Node) -> float:
+    """-1 for a law such as `-k*B`, which only ever runs its reaction backward."""
+    first, *rest = tree.factors(law)
+    return -1 if first.op == "number" and first.value < 0 and all(part.op != "add" for part in rest) else 1
 
 
 def _check_law(rates: list[Node], known: set[str], variables: set[str], owner: str, time: str) -> None:
