@@ -23,6 +23,7 @@ SIS = ReactionNetwork(["S + I -> 2 I; 2", "I -> S; 1"], species={"I": 0.1, "S": 
         (["-> X; X*log(7/X)"], lambda x: x * np.log(7 / x)),
         (["-> X; sin(X)", "X ->; 1"], lambda x: np.sin(x) - x),
         (["-> X; (1 - X)/(1.5 - X)", "-> X; 5"], lambda x: (1 - x) / (1.5 - x) + 5),
+        (["-> X; (1 - X)/(1.1 - X)", "X ->; 1"], lambda x: (1 - x) / (1.1 - x) - x),
         (["X ->; -2*X", "X ->; X^2"], lambda x: 2 * x - x**2),
     ],
 )
@@ -47,6 +48,13 @@ def test_a_reversed_jump_adds_no_noise_inside_and_no_slope_at_the_edge():
     x = torch.tensor([[0.0], [1.0]], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.grad(model.drift(x).sum(), x)[0].flatten().tolist() == [3, -3]
     assert "reversed where that is negative" in model.describe()
+
+
+def test_a_law_that_turns_only_at_an_extreme_size_needs_no_option():
+    model = ReactionNetwork(["-> X; X*log(1e14/X)"])
+    assert model.drift([[1e13], [1e15]]).flatten().tolist() == pytest.approx(
+        [1e13 * math.log(10), -1e15 * math.log(10)]
+    )
 
 
 def test_all_laws_in_doubt_are_named_at_once():

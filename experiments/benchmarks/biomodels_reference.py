@@ -108,15 +108,15 @@ def rates(runner, model, state, time):
 
     def growth(compartment):
         """Of a volume that a rule gives: libRoadRunner has no rate for it, so by differences of order 6."""
-        speeds = abs(velocity[state != 0] / state[state != 0])
-        step = 1e-3 / max(1.0, np.nanmax(speeds, initial=0.0))
-        total = 0.0
-        for multiple, weight in ((1, 45), (2, -9), (3, 1)):
+        point, total = np.append(state, time), 0.0
+        for index, speed in enumerate([*velocity, 1.0]):
+            step = 1e-3 * (abs(point[index]) or 1.0) if index < len(state) else 1e-2
             sizes = []
-            for shift in (multiple * step, -multiple * step):
-                move(state + shift * velocity, time + shift)
+            for multiple in (1, 2, 3, -1, -2, -3):
+                *x, t = point + multiple * step * (np.arange(len(point)) == index)
+                move(x, t)
                 sizes.append(compiled[compartment])
-            total += weight * (sizes[0] - sizes[1]) / (60 * step)
+            total += speed * (np.subtract(sizes[:3], sizes[3:]) @ [45, -9, 1]) / (60 * step)
         move(state, time)
         return total
 

@@ -89,7 +89,7 @@ class Diffusion(Langevin):
     def _summary(self) -> list[str]:
         if self._file is None:
             function = self._drift.function
-            return [f"drift {getattr(function, '__name__', type(function).__name__)}", *super()._summary()]
+            return [f"drift={getattr(function, '__name__', type(function).__name__)}", *super()._summary()]
         return [*super()._summary(), *(note for note in self._notes if note.startswith("ignored"))]
 
     def _initial_state(self) -> Tensor | None:

@@ -28,7 +28,7 @@ def stable_states(model: Model, states: States) -> Figure:
     """States and saddles: on the drift of one variable, over the flow of two, or variable by variable."""
     expect(states, States)
     points = torch.cat([torch.stack(list(states.values())), states.saddles])
-    figure = new_figure(5.6, 4.0)
+    figure = new_figure(6.4, 4.0)
     axes, values, grid = figure.subplots(), array(points), canvas.spatial_grid(model)
     cells = values.reshape(len(values), grid.components, -1) if grid else values[..., None]
     if np.ptp(cells, axis=-1).max() > 1e-8 * np.abs(cells).max() or cells.shape[1] > 1 + (grid is None):
@@ -37,7 +37,7 @@ def stable_states(model: Model, states: States) -> Figure:
         _mark(axes, states, _draw_drift(axes, model, cells[:, 0, 0], points))
     else:
         _mark(axes, states, on_axes(values, draw_flow(axes, model, values, points)))
-    legend(axes)
+    legend(axes, on=figure, loc="outside right upper")  # inside, it could cover a state
     return figure
 
 

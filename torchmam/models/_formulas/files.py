@@ -48,7 +48,7 @@ def read_text(file: Any) -> tuple[Path, str]:
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file")
         with path.open("rb") as stream:
-            data = stream.read(MAX_XML_BYTES + 1)
+            data = stream.read(min(path.stat().st_size, MAX_XML_BYTES) + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     if len(data) > MAX_XML_BYTES:

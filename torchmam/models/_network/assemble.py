@@ -11,7 +11,7 @@ from torchmam.models._base import Value
 from torchmam.models._formulas import tree
 from torchmam.models._formulas.program import MAX_NODES
 from torchmam.models._formulas.tree import ONE, ZERO, Node, substitute, walk
-from torchmam.models._formulas.values import as_floats, evaluate
+from torchmam.models._formulas.values import as_floats
 from torchmam.models._network.options import (
     Options,
     apply,
@@ -94,7 +94,7 @@ def assemble(scheme: Scheme, options: Options) -> Network:
             check_known([node], scheme.scope.values, f"{title} of {name}")
     amounts = [meanings[name] for name in scheme.derived if name in meanings]
     factors = [*volumes, *(substitute(volume, meanings) for volume in scheme.volumes.values())]
-    jumps = _jumps(scheme, options, pairs, variables, amounts, factors, initial)
+    jumps = _jumps(scheme, options, pairs, variables, amounts, factors)
     levels = {name: meanings.get(name, tree.name(name)) for name in scheme.species if name in held}
     return Network(
         tuple(variables),
@@ -213,7 +213,6 @@ def _jumps(
     variables: list[str],
     amounts: list[Node],
     volumes: list[Node],
-    initial: list[Node],
 ) -> list[Jump]:
     names = dict.fromkeys(reaction.name for reaction in scheme.reactions)
     one_way, two_way = (
@@ -231,8 +230,9 @@ def _jumps(
         if (work := work + len(walk([rate]))) > MAX_NODES:
             raise InputError(f"the rate laws have more than {MAX_NODES} operations, which is the limit")
     values = as_floats(scheme.scope.values)
-    start = dict(zip(variables, evaluate(initial, values), strict=True))
-    splitter = Splitter(start, values, [(reaction, rate) for reaction, rate, _ in sided], amounts, volumes)
+    splitter = Splitter(
+        variables, values, [(reaction, rate) for reaction, rate, _ in sided], amounts, volumes
+    )
     jumps, doubts = [], {}
     for reaction, rate, mass_action in sided:
         change = reaction.change(splitter.variables)

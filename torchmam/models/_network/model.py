@@ -141,7 +141,7 @@ class ReactionNetwork(Model):
         self._names, jumps = network.variables, network.jumps
         self._grid = lattice(sites, boundary, options.hopping is not None, len(self._names))
         self._size = self._grid.size if self._grid else len(self._names)
-        self._change = change_matrix([jump.change for jump in jumps], self._names)
+        columns = {name: i for i, name in enumerate(self._names)}
         self._probes = Probes(self._names)
         self._program = Program([jump.rate for jump in jumps], self._names)
         floors = [[_LEAST if jump.is_reversal else 0.0 if jump.guards else -math.inf] for jump in jumps]
@@ -159,10 +159,11 @@ class ReactionNetwork(Model):
             self._is_abrupt = self._probes.stop_only_together(rates, generic(as_floats(network.values)))
         self._off: list[bool] = []
         steps = {
-            (row, i): tree.divide(tree.number(self._change[row, i]), network.volumes[i])
-            for row, i in np.argwhere(self._change).tolist()
+            (row, columns[name]): tree.divide(tree.number(count), network.volumes[columns[name]])
+            for row, jump in enumerate(jumps)
+            for name, count in jump.change.items()
         }
-        self._steps = Tables([Table(self._change.shape, steps)])
+        self._steps = Tables([Table((len(jumps), len(columns)), steps)])
         amounts = [
             tree.mul(rate, volume) for rate, volume in zip(network.hopping, network.volumes, strict=True)
         ]
@@ -197,7 +198,9 @@ class ReactionNetwork(Model):
         else:  # the derivatives are those next to the boundary, but a rate that tends to zero is zero
             absent = (x == 0).to(x.dtype)
             rates = self._program(x.add(absent, alpha=TRACE), p)
-            rates = rates - rates.detach() * (self._needs.like(x) @ absent > 0)
+            jumps, species = self._needs.like(x)
+            lacking = torch.zeros_like(rates).index_add(0, jumps, absent.index_select(0, species))
+            rates = rates - rates.detach() * (lacking > 0)
             if self._trace_shows or any(isinstance(p.get(name), Tensor) for name in self._exponent_names):
                 rates = self._program.corrected(rates, x, p)
         return rates if self._floors is None else rates.masked_fill(rates < self._floors.like(x), 0.0)
@@ -207,16 +210,16 @@ class ReactionNetwork(Model):
         return self._columns(x.reshape(-1, x.shape[-1]).T, p).T.reshape(*x.shape[:-1], -1)
 
     def _find_needs(self, values: dict[str, float]) -> Constant:
-        """`(J, n)`: 1 where the jump stops without that species."""
-        needs, cases = np.zeros_like(self._change), (values, generic(values))
+        """`(2, K)`: the index of each jump that stops without some species, and that of the species."""
+        needs, cases = [], [values, *[generic(values)] * (0 in values.values())]
         readers: dict[str, dict[int, tree.Node]] = {name: {} for name in self._names}
         for row, jump in enumerate(self._network.jumps):
             for name in filter(readers.__contains__, jump.rate.names):
                 readers[name][row] = jump.rate
         for i, (name, rates) in enumerate(readers.items()):
             stops = [self._probes.vanish(list(rates.values()), [name], case) for case in cases]
-            needs[list(rates), i] = np.all(stops, 0)
-        return Constant(torch.from_numpy(needs))
+            needs += [(row, i) for row, stop in zip(rates, np.all(stops, 0), strict=True) if stop]
+        return Constant(torch.from_numpy(np.array(needs, dtype=np.int64).reshape(-1, 2).T.copy()))
 
     def _check_parameters(self, p: Parameters) -> None:
         for name, value in p.items():
@@ -236,8 +239,12 @@ class ReactionNetwork(Model):
         """The conservation laws in molecules. A reaction that a parameter switches off breaks none."""
         off = are_zero([jump.rate for jump in self._network.jumps], as_floats(self._parameters))
         if off != self._off:
-            self._off, self._kept_laws = off, conservation_laws(self._change[~np.array(off)])
+            self._off, self._kept_laws = off, conservation_laws(self._changes(off))
         return self._kept_laws
+
+    def _changes(self, off: Sequence[bool]) -> np.ndarray:
+        live = (jump.change for jump, is_off in zip(self._network.jumps, off, strict=True) if not is_off)
+        return change_matrix(list(live), self._names)
 
     def _check_levels(self, values: dict[str, float]) -> None:
         network = self._network
@@ -298,7 +305,7 @@ class ReactionNetwork(Model):
         if self._grid is None:
             return torch.from_numpy(self._cell_laws())
         moving = [rate is not tree.ZERO for rate in self._network.hopping]
-        laws = lattice_laws(self._change[~np.array(self._off)], self._laws, moving, self._grid.cells)
+        laws = lattice_laws(self._changes(self._off), self._laws, moving, self._grid.cells)
         return torch.from_numpy(laws * self._numbers(self._network.volumes).repeat(self._grid.cells))
 
     def _obstacle(self, start: Tensor, end: Tensor) -> str | None:

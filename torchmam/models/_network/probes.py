@@ -58,6 +58,11 @@ class Probes:
         return [not np.any((abs(b) > 1e-3 * abs(a)) & (c != 0)) for a, b, c in triples]
 
 
+def at_usual_sizes(values: np.ndarray) -> np.ndarray:
+    """The part of `Probes.values` that is for concentrations within 12 orders of magnitude of 1."""
+    return values[:_USUAL]
+
+
 def on_and_off(parameters: Mapping[str, float]) -> dict[str, Any]:
     """For `Probes.values`: each zero is turned on at some points, and stays, as a switch may, at others."""
     random = np.random.default_rng(0)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections import ChainMap, defaultdict
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from torchmam._errors import InputError
 from torchmam.models._formulas import tree
 from torchmam.models._formulas.tree import MINUS, ZERO, Node, factors, terms, walk
 from torchmam.models._formulas.values import evaluate
-from torchmam.models._network.probes import Probes, generic, on_and_off
+from torchmam.models._network.probes import Probes, at_usual_sizes, generic, on_and_off
 from torchmam.models._network.scheme import Jump, Reaction
 
 
@@ -29,7 +28,6 @@ class Splitter:
     """Reads the laws of one network.
 
     Args:
-        start: the initial value of each variable.
         laws: every reaction that has a single law, with that law.
         amounts: formulas that stand for the concentration of a species, and so are not negative.
         volumes: the factors that only turn a concentration into an amount.
@@ -37,14 +35,14 @@ class Splitter:
 
     def __init__(
         self,
-        start: dict[str, Any],
+        variables: Sequence[str],
         values: dict[str, float],
         laws: Sequence[tuple[Reaction, Node]],
         amounts: Collection[Node],
         volumes: Collection[Node],
     ) -> None:
-        self.variables, self.values = set(start), generic(values)
-        self.mixed, self.start = on_and_off(values), ChainMap(start, values)
+        self.variables, self.values = set(variables), generic(values)
+        self.mixed = on_and_off(values)
         self.changing: dict[str, list[tuple[dict[str, float], Node]]] = defaultdict(list)
         for reaction, law in laws:
             change = reaction.change(self.variables)
@@ -52,7 +50,7 @@ class Splitter:
                 self.changing[name].append((change, law))
         self.amounts = {factor for amount in amounts for factor in factors(amount)}
         self.volumes = {factor for volume in volumes for factor in factors(volume)}
-        self.probes = Probes(list(start))
+        self.probes = Probes(variables)
         nodes = walk(law for _, law in laws)
         self.samples = dict(zip(nodes, self.probes.values(nodes, self.mixed), strict=True))
 
@@ -64,7 +62,8 @@ class Splitter:
         try:
             jumps = self._signed(reaction, change, law, net or insist)
         except DoubtError:
-            if not insist:
+            # A Gompertz law with a capacity of 1e13 turns only at the edge of its model, and is one jump.
+            if not insist and (net or (at_usual_sizes(self.samples[law]) < 0).any()):
                 raise
             jumps = [Jump(reaction, change, law, (law,))]
         return jumps + [jump.reversal() for jump in jumps if jump.guards]
@@ -77,7 +76,7 @@ class Splitter:
                 raise InputError(f"{reaction.label} is to go both ways, but {law} has no backward part")
             if two_way:
                 raise DoubtError(f"{reaction.label} is to go both ways, but {law} has no backward part")
-            return [Jump(reaction, change, self._cut_off(law, guards), guards)]
+            return [Jump(reaction, change, law, guards)]
         reverse = {name: -count for name, count in change.items()}
         if not two_way:
             self._check_signs(reaction, law, inside)
@@ -104,21 +103,6 @@ class Splitter:
         return next(
             (name for name in used if not self.probes.vanish([jump.rate], [name], self.values)[0]), None
         )
-
-    def _cut_off(self, law: Node, guards: Sequence[Node]) -> Node:
-        """`(1 - X) / (K + 1 - X)` is positive again beyond its pole, where it would make false states.
-
-        It is cut off there only if nothing can get there: no reaction, and not the file's own start.
-        """
-        for room in (guard for guard in guards if guard in factors(law)):
-            shrinks = max(self._slopes(room).values(), default=1) <= 0
-            poles = [part.args[0] for part in factors(law) if part.op == "pow" and part.args[1] is MINUS]
-            full = self.samples[room] < 0
-            poles = [pole for pole in poles if np.array_equal(full, full | (self.samples[pole] < 0))]
-            poles = [pole for pole in poles if (self.samples[pole] < 0).any()]
-            if shrinks and poles and not self._overrun(room) and evaluate([room], self.start)[0] >= 0:
-                return tree.mul(law, tree.build("where", tree.build("less", poles[0], ZERO), ZERO, tree.ONE))
-        return law
 
     def _check_signs(self, reaction: Reaction, law: Node, inside: np.ndarray) -> None:
         """A law that only a negative parameter makes negative is likelier a mistake than a net rate."""

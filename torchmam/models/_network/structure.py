@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
 from torchmam.models._network.probes import Probes
 from torchmam.models._network.scheme import Jump
+
+_CANCELLED = 1e-9  # relative; what elimination leaves of stoichiometries below this is rounding error
 
 
 def change_matrix(changes: Sequence[dict[str, float]], variables: Sequence[str]) -> np.ndarray:
@@ -25,22 +28,36 @@ def conservation_laws(change: np.ndarray) -> np.ndarray:
 
 
 def _null_space(matrix: np.ndarray) -> np.ndarray:
-    rows = matrix / np.abs(matrix).max(1, keepdims=True)
-    pivots: dict[int, int] = {}
-    free = np.ones(len(rows), dtype=bool)
-    for column in range(rows.shape[1]):
-        size = np.abs(rows[:, column]) * free
-        if size.max(initial=0) > 1e-9:
-            pivots[column] = best = int(size.argmax())
-            free[best] = False
-            pivot = rows[best] / rows[best, column]
-            touched = np.flatnonzero(rows[:, column])
-            rows[touched] -= rows[touched, column, None] * pivot
-            rows[best] = pivot
-    others = [column for column in range(rows.shape[1]) if column not in pivots]
-    basis = np.eye(rows.shape[1])[others]
-    basis[:, list(pivots)] = -rows[list(pivots.values())][:, others].T
-    return np.where(np.abs(basis - basis.round()) < 1e-9, basis.round(), basis) + 0.0
+    """Gaussian elimination on the entries that are not zero, since a reaction changes only a few species."""
+    rows: dict[int, dict[int, float]] = defaultdict(dict)
+    holders: dict[int, set[int]] = defaultdict(set)  # of each column, among the rows not yet used
+    for index, column in np.argwhere(matrix).tolist():
+        rows[index][column] = float(matrix[index, column])
+        holders[column].add(index)
+    pivots: dict[int, dict[int, float]] = {}
+    for column in range(matrix.shape[1]):
+        if not holders[column]:
+            continue
+        best = min(
+            holders[column], key=lambda index: (len(rows[index]), index)
+        )  # the shortest fills in least
+        pivots[column] = pivot = {key: entry / rows[best][column] for key, entry in rows[best].items()}
+        for key in pivot:
+            holders[key].discard(best)
+        for index in list(holders[column]):
+            row, factor = rows[index], rows[index][column]
+            for key, entry in pivot.items():
+                row[key] = row.get(key, 0.0) - factor * entry
+                holders[key].add(index)
+                if abs(row[key]) <= _CANCELLED * abs(factor * entry):
+                    del row[key]
+                    holders[key].discard(index)
+    others = [column for column in range(matrix.shape[1]) if column not in pivots]
+    basis = np.zeros((len(others), matrix.shape[1]))
+    basis[range(len(others)), others] = 1
+    for column, pivot in reversed(pivots.items()):
+        basis[:, column] = -basis[:, list(pivot)] @ list(pivot.values())
+    return np.where(np.abs(basis - basis.round()) < _CANCELLED, basis.round(), basis) + 0.0
 
 
 def obstacle(
