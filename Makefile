@@ -8,7 +8,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 
 INSTALL = $(VENV)/bin/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: run test lint
+.PHONY: run test lint notebooks
 
 run: $(VENV)/.run
 	$(VENV)/bin/python -m torchmam $(ARGS)
@@ -23,6 +23,9 @@ lint: $(VENV)/.dev
 	$(VENV)/bin/python -m ruff format --check .
 	$(VENV)/bin/python -m mypy
 
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(VENV))/bin:$$PATH" $(VENV)/bin/jupyter execute --timeout 600 examples/notebooks/*.ipynb
+
 $(VENV)/bin/pip:
 	@test -n "$(PYTHON)" || { echo "torchmam needs Python 3.11 to 3.13: make PYTHON=/path/to/python"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
@@ -32,5 +35,5 @@ $(VENV)/.run: constraints.txt | $(VENV)/bin/pip
 	touch $@
 
 $(VENV)/.dev: constraints.txt | $(VENV)/bin/pip
-	$(INSTALL) ".[sbml,simulation,launchers,benchmarks,dev]"
+	$(INSTALL) ".[sbml,simulation,launchers,benchmarks,notebooks,dev]"
 	touch $@ $(VENV)/.run

@@ -81,9 +81,10 @@ def test_a_law_has_its_exact_value_where_species_are_absent(law, value):
         assert model.with_parameters(n=n).drift([0, 0]).tolist() == [value, 0]
 
 
-def test_one_overflow_does_not_spoil_the_other_rates():
-    model = ReactionNetwork(["-> X; 1/(1 + exp(X))", "X ->; 2"])
-    assert model.drift([800.0]).item() == -1600
+@pytest.mark.parametrize(("term", "x"), [("exp(X)", 800), ("(2/X)^14", 0), ("X^-14", 0)])
+def test_one_overflow_does_not_spoil_the_other_rates(term, x):
+    model = ReactionNetwork([f"-> X; 1/(1 + {term})", "X <-> 0; 2, 1"])
+    assert model.drift([x]).item() == 1 - 2 * x
 
 
 def test_a_reaction_that_is_switched_off_breaks_no_conservation_law():

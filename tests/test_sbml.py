@@ -231,6 +231,12 @@ def test_antimony_is_stopped_at_its_time_limit(read, monkeypatch):
         read(f"X => ; a3000\na0 := X\n{chain}")
 
 
+def test_an_antimony_that_misreads_amounts_is_refused(read, monkeypatch):
+    monkeypatch.setattr(antimony, "__version__", "2.14.0")
+    with pytest.raises(torchmam.InputError, match=r"install 3\.1 or later"):
+        read("substanceOnly species X = 4; X => ; X")
+
+
 def test_entities_fetch_nothing(read, tmp_path):
     (tmp_path / "value.txt").write_text("3")
     doctype = f'<!DOCTYPE sbml [<!ENTITY n SYSTEM "{(tmp_path / "value.txt").as_uri()}">]>\n<sbml '

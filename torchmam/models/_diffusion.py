@@ -9,6 +9,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from torchmam._checks import as_tensor
+from torchmam._display import some
 from torchmam._errors import InputError, StatesError
 from torchmam.models._base import Constant, Parameters
 from torchmam.models._callables import UserFunction, check_all_used, gathered
@@ -102,6 +103,8 @@ class Diffusion(Langevin):
             )
 
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
+        if self._names is not None and phi.shape[-1] != self._size:
+            raise InputError(f"a state has {self._size} values ({some(self._names)}), not {phi.shape[-1]}")
         sigma, is_matrix = self._sigma(phi, p)
         if not is_matrix:
             push = sigma * theta

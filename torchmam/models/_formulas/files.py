@@ -121,6 +121,8 @@ def _variable(key: Text) -> Text:
 def _yaml_advice(line: str) -> str:
     if "\t" in line:
         return "; indent with spaces, not tabs"
+    if line.startswith("```"):
+        return "; remove the ``` lines around the model"
     if minus := re.match(r"\s*([^:#]+):\s+-\s+([^#]*)", line):
         return f"; YAML takes a lone dash for a list, so write `{minus[1]}: -{minus[2].strip()[:60]}`"
     return "; start each reaction with a dash, as in `- X -> Y; k`" if re.search("[-=]>", line) else ""

@@ -40,7 +40,7 @@ class Program:
     """`formulas` as a function of `variables`: `(n, N) -> (len(formulas), N)`, one column per point.
 
     A matrix product spreads one infinity to every formula, though `1 / (1 + exp(800))` is simply 0. So sums
-    are gathered term by term if there is an exponential, or if `sparse` asks for it.
+    are gathered term by term if anything can overflow, or if `sparse` asks for it.
     """
 
     def __init__(self, formulas: Sequence[Node], variables: Sequence[str], *, sparse: bool = False) -> None:
@@ -58,7 +58,7 @@ class Program:
             or any(ONE not in form for form in below)
             for node, (above, below) in self._recipes.items()
         )
-        self._sparse = sparse or any(node.op == "exp" for node in self._recipes)
+        self._sparse = sparse or any(_can_overflow(node, below) for node, (_, below) in self._recipes.items())
         self._places: list[tuple[Constant, Constant] | None] = []  # of the terms of each sparse sum
         self._rows = {tree.name(variable): row for row, variable in enumerate(variables)}
         self._layers: list[list[_Step]] = []
@@ -181,6 +181,14 @@ def _sums(tables: Iterator[Tensor], places: tuple[Constant, Constant] | None, x:
         return torch.addmm(constants, coefficients, x)
     rows, columns = (place.like(x) for place in places)
     return constants.expand(-1, x.shape[1]).index_add(0, rows, coefficients * x.index_select(0, columns))
+
+
+def _can_overflow(node: Node, divisors: list[Form]) -> bool:
+    """An exponential, or a division by what may be zero, as in `1 / (1 + (K / x)^n)`."""
+    if node.op == "pow" and not _whole_power(node):
+        sign = factors(node.args[1])[0]
+        return sign.op == "number" and sign.value < 0
+    return node.op == "exp" or any(ONE not in form for form in divisors)
 
 
 def _whole_power(node: Node) -> int:

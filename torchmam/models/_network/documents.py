@@ -199,7 +199,14 @@ def antimony_to_sbml(text: str) -> str:
     )
     code = re.sub(r"[\u00a0\u2007\u202f]", " ", code).replace("−", "-")
     _check_antimony(re.sub(r'"[^"\n]*"', '""', code))
-    folder = Path(library("antimony").__file__).parent.parent
+    antimony = library("antimony")
+    # Other packages bring older releases along, which take the initial amount for a concentration.
+    if "substanceOnly" in code and [int(part) for part in re.findall(r"\d+", antimony.__version__)[:2]] < [
+        3,
+        1,
+    ]:
+        raise InputError(f"antimony {antimony.__version__} misreads substanceOnly; install 3.1 or later")
+    folder = Path(antimony.__file__).parent.parent
     # In its own process the library can be stopped, and cannot clear the models that the user has loaded.
     command = [sys.executable, "-P", "-c", _TRANSLATE, str(folder)]
     try:

@@ -133,6 +133,8 @@ def check_known(nodes: Iterable[Node], known: Container[str], owner: str) -> Non
         if name.endswith(rate_of("")):
             raise NotANetworkError(f"{owner} uses the rate of change of {name.partition('@')[0]}")
         name = name.removesuffix(at_start(""))
+        if not re.fullmatch(NAME, name):
+            raise InputError(f"{owner} uses {name[:40]!r}, which is not a name")
         raise InputError(f"{owner} uses {name}, which has no value; give it one with {setting(name, 1)}")
 
 
