@@ -1,7 +1,7 @@
 """The time and memory that reading takes, for a usual file and for one ten times as large.
 
 The model is a chain of enzymes, with two reactions and four parameters to each species. The time is that
-of the best of three readings, each with a first drift. The memory is the peak of Python and NumPy.
+of the best of five readings, each with a first drift. The memory is the peak of Python and NumPy.
 
     python experiments/benchmarks/reading.py     # about a minute; needs the extra sbml
 """
@@ -44,12 +44,12 @@ def cost(kind, file, count):
         kind.from_file(file).drift([1.0] * count)
         return time.perf_counter() - began
 
-    seconds = min(read() for _ in range(3))
+    seconds = min(read() for _ in range(5))
     tracemalloc.start()
     read()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak / 1e6
+    return seconds, peak / 1e6, file.stat().st_size
 
 
 CASES = [(ReactionNetwork, name) for name in ("network.yaml", "model.xml", "model.omex", "model.ant")]
@@ -61,8 +61,8 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             write_files(Path(folder), count)
             costs.append([cost(kind, Path(folder) / name, count) for kind, name in CASES])
-    for (kind, name), (t, m), (longer, more) in zip(CASES, *costs, strict=True):
+    for (kind, name), (t, m, size), (longer, more, larger) in zip(CASES, *costs, strict=True):
         print(
-            f"{kind.__name__:16}{name:15}{t:5.2f} s to {longer:5.2f} s ({longer / t:4.1f}x)  "
+            f"{kind.__name__:16}{name:15}file {larger / size:4.1f}x  {t:5.2f} s to {longer:5.2f} s ({longer / t:4.1f}x)  "
             f"{m:5.1f} MB to {more:5.1f} MB ({more / m:4.1f}x)"
         )
