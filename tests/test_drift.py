@@ -94,7 +94,7 @@ def test_a_reaction_that_is_switched_off_breaks_no_conservation_law():
         assert found.tolist() == pytest.approx(state)
 
 
-def test_a_scan_that_switches_a_reaction_off_solves_that_point_apart():
+def test_values_that_conserve_different_totals_share_no_batch():
     lines = ["A + 2 X <-> 3 X; 3.1, 1", "A <-> X; 0.8, 2.9", "0 <-> A; 1000*k, 1000*k"]
     model = ReactionNetwork(lines, species={"A": 1, "X": 1}, parameters={"k": 0})
     problems = [
@@ -136,3 +136,9 @@ def test_whole_counts_keep_coupled_totals_and_those_of_a_lattice():
 def test_default_sizes_make_the_totals_whole():
     state = torch.tensor([0.25, 0.25], dtype=torch.float64)
     assert with_whole_totals([15.5, 20.7, 25.9, 31.1], SIS, state) == [16, 20, 26, 32]
+
+
+def test_jumps_that_never_fire_break_no_conservation_law():
+    model = ReactionNetwork(["A <-> B; 1, 1", "A -> 0; 1"])
+    assert model._restricted([True, True, False])._conserved().tolist() == [[1, 1]]
+    assert model._conserved() is None

@@ -63,6 +63,7 @@ if __name__ == "__main__":
             costs.append([cost(kind, Path(folder) / name, count) for kind, name in CASES])
     for (kind, name), (t, m, size), (longer, more, larger) in zip(CASES, *costs, strict=True):
         print(
-            f"{kind.__name__:16}{name:15}file {larger / size:4.1f}x  {t:5.2f} s to {longer:5.2f} s ({longer / t:4.1f}x)  "
+            f"{kind.__name__:16}{name:15}file {larger / size:4.1f}x  "
+            f"{t:5.2f} s to {longer:5.2f} s ({longer / t:4.1f}x)  "
             f"{m:5.1f} MB to {more:5.1f} MB ({more / m:4.1f}x)"
         )

@@ -33,8 +33,7 @@ def check_functions(system: System, start: Tensor, end: Tensor) -> None:
     for spread in _SPREADS:
         phi, p, step = _probes(system, start[0].detach(), end[0].detach(), spread)
         try:
-            with torch.no_grad():
-                usable = 2 * int(system.energy(phi, p).isfinite().sum()) >= phi.shape[1]
+            usable = 2 * int(system.gradients(phi, p)[0].isfinite().sum()) >= phi.shape[1]
         except Exception as error:  # outside its domain a user's function may raise anything
             if is_out_of_memory(error):
                 raise

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 import os
 import warnings
@@ -55,6 +56,7 @@ class ReactionNetwork(Model):
 
     _positive = True
     _names: tuple[str, ...]
+    _dead: frozenset[int] = frozenset()  # jumps known never to fire
 
     def __init__(
         self,
@@ -238,13 +240,21 @@ class ReactionNetwork(Model):
     def _laws(self) -> np.ndarray:
         """The conservation laws in molecules. A reaction that a parameter switches off breaks none."""
         off = are_zero([jump.rate for jump in self._network.jumps], as_floats(self._parameters))
+        off = [is_off or row in self._dead for row, is_off in enumerate(off)]
         if off != self._off:
-            self._off, self._kept_laws = off, conservation_laws(self._changes(off))
+            self._off, self._kept_laws = off, conservation_laws(self._change[~np.array(off)])
         return self._kept_laws
 
-    def _changes(self, off: Sequence[bool]) -> np.ndarray:
-        live = (jump.change for jump, is_off in zip(self._network.jumps, off, strict=True) if not is_off)
-        return change_matrix(list(live), self._names)
+    @functools.cached_property
+    def _change(self) -> np.ndarray:
+        """`(J, n)`, in molecules. It is made on demand, since it grows as the square of the file."""
+        return change_matrix([jump.change for jump in self._network.jumps], self._names)
+
+    def _restricted(self, live: Sequence[bool]) -> Self:
+        """A copy whose conservation laws are those of the `live` jumps alone."""
+        twin = copy.copy(self)
+        twin._dead = frozenset(row for row, fires in enumerate(live) if not fires)
+        return twin
 
     def _check_levels(self, values: dict[str, float]) -> None:
         network = self._network
@@ -305,7 +315,7 @@ class ReactionNetwork(Model):
         if self._grid is None:
             return torch.from_numpy(self._cell_laws())
         moving = [rate is not tree.ZERO for rate in self._network.hopping]
-        laws = lattice_laws(self._changes(self._off), self._laws, moving, self._grid.cells)
+        laws = lattice_laws(self._change[~np.array(self._off)], self._laws, moving, self._grid.cells)
         return torch.from_numpy(laws * self._numbers(self._network.volumes).repeat(self._grid.cells))
 
     def _obstacle(self, start: Tensor, end: Tensor) -> str | None:
