@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchmam._checks import trackable
+
 _NARROWING = (Tensor.float, Tensor.half, Tensor.bfloat16)
 
 
@@ -44,9 +46,9 @@ class Widening(TorchFunctionMode):
         if not isinstance(value, Tensor):
             return value
         dtype = self._dtype if value.is_floating_point() else value.dtype
-        if (value.dtype, value.device) == (dtype, self._device):
+        if (value.dtype, value.device) == (dtype, self._device) and not value.is_inference():
             return value
         self.needed = True
         if id(value) not in self._copies:
-            self._copies[id(value)] = (value, value.to(self._device, dtype))
+            self._copies[id(value)] = (value, trackable(value).to(self._device, dtype))
         return self._copies[id(value)][1]
