@@ -41,6 +41,8 @@ class Search:
         """Newton's method from points of every size, then from around and between what it has found."""
         graph, seeds = self.graph, self._scattered(typical)
         self._try(seeds)
+        if typical is not None:
+            self.settle(typical[None])
         if not any(point.holds for point in graph.points):
             seeds = self._on_totals(seeds[[self._budget // 2, -self._budget // 4]])
             self._try(torch.cat([self._flowed(x[None], x[None]) for x in seeds]))
@@ -53,6 +55,9 @@ class Search:
                 )
             if len(marks):
                 self._try(torch.cat([self._around(marks), self._between(marks)]))
+            if len(graph.states()) == len(marks):
+                self._connect(graph.passes, None)
+                self._try(self._on_descents())
             if len(graph.states()) == len(marks):
                 break
 
@@ -160,6 +165,8 @@ class Search:
             connect(self.system, [self.graph], scales, [(0, saddle) for saddle in saddles], steps)
 
     def _try(self, seeds: Tensor) -> None:
+        if len(seeds) == 0:
+            return
         damped = (torch.arange(len(seeds), device=seeds.device) % 2).to(seeds)
         found = find_roots(self.system, self._on_totals(seeds)[None], self.totals, damped=damped, steps=64)
         record(self.system, [self.graph], *found)
@@ -189,6 +196,17 @@ class Search:
             seeds = size * direction
         extra = [torch.zeros_like(seeds[0])] + ([] if typical is None else [typical, typical])
         return torch.cat([torch.stack(extra), seeds])
+
+    def _on_descents(self) -> Tensor:
+        """Points on the descents and beyond their saddles: a stiff system's states lie on its slow manifold."""
+        ways = [way for top in self.graph.passes for way in top.descents or ()]
+        if not ways or self.graph.probes.shape[-1] < 3:
+            return self.graph.states([])
+        scales = Scales(self.system, self.graph.states()[None])
+        trails = [scales.coordinates(way.path[None])[0] for way in ways]
+        mirrored = [2 * z[:1] - z for z in trails]
+        seeds = scales.states(torch.cat([*trails, *mirrored])[None])[0]
+        return (seeds.abs() if self.system.positive else seeds)[:: 1 + len(seeds) // self._budget]
 
     def _around(self, marks: Tensor) -> Tensor:
         count, scales = self._budget // 2, Scales(self.system, marks[None])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 
 import torch
@@ -11,7 +10,6 @@ from torch import Tensor
 from torchmam.models._base import Constant, Model, Parameters
 from torchmam.models._formulas.values import as_floats
 from torchmam.models._network.model import ReactionNetwork
-from torchmam.models._network.structure import conservation_laws
 
 _TRACE = 1e-9  # of the most abundant species: what an integrator leaves of one that has been used up
 
@@ -76,9 +74,7 @@ class _Reduced(Model):
             network._names,
             network._grid,
         )
-        self._structure = copy.copy(network)  # dead reactions may have been all that broke a conservation law
-        self._structure._change = network._change[live]
-        self._structure._laws = conservation_laws(self._structure._change)
+        self._structure = network._restricted(live)  # a dead reaction may be all that broke a law
 
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
         present = self._present.like(phi)
