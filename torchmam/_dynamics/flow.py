@@ -19,6 +19,7 @@ _LONGEST_MOVE = 0.1  # spans, so that the steps also draw the curve
 _LOST = 20.0  # spans from where it began, at which a trajectory is given up
 _FEW = 12  # variables, up to which it costs little to look between the steps
 _SMALL_GRID = 32  # variables, above which a field's steps are preconditioned and form no Jacobian
+_IMPATIENT = 60  # steps after which it is formed all the same: a slow front needs it for long steps
 
 
 def follow_flow(
@@ -43,7 +44,10 @@ def follow_flow(
         z, h, time = begin, step.clamp_max(duration), torch.zeros_like(step)
         (drift, jacobian), done = stepper.linear(z), torch.zeros_like(step, dtype=torch.bool)
         points, times = [z], [time]
-        for _ in range(steps):
+        for count in range(steps):
+            if count == _IMPATIENT and system.dense:
+                stepper.diagonal = None
+                drift, jacobian = stepper.linear(z)
             moved, new_drift, new_jacobian, error = stepper.step(z, drift, jacobian, h)
             move = gap(moved, z, span)
             # Near a fixed point the error is held below the move, or a long step would damp a growing mode.
@@ -91,11 +95,11 @@ class _Rosenbrock:
     def __init__(self, system: System, scales: Scales) -> None:
         self.system = scales.chart(system)
         large = not system.dense or (system.on_grid and system.width > _SMALL_GRID and scales.floor is None)
-        self._diagonal = Preconditioner(system, scales.marks) if large else None
+        self.diagonal = Preconditioner(system, scales.marks) if large else None
 
     def linear(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The drift, and its Jacobian, which is empty for a large system."""
-        if self._diagonal is None:
+        if self.diagonal is None:
             return drift_and_jacobian(self.system, z)
         return self.system.drift(z), z.new_empty((*z.shape[:-1], 0, 0))
 
@@ -112,7 +116,7 @@ class _Rosenbrock:
         return moved, last, new_jacobian, h / 6 * (first - 2 * second + third)
 
     def _solver(self, jacobian: Tensor, shift: Tensor) -> Callable[[Tensor], Tensor]:
-        if (diagonal := self._diagonal) is not None:
+        if (diagonal := self.diagonal) is not None:
             return lambda vector: shift * diagonal.solve(vector, shift)
         eye = torch.eye(jacobian.shape[-1], dtype=jacobian.dtype, device=jacobian.device)
         inverse = torch.linalg.inv_ex(eye - jacobian / shift.unsqueeze(-1))[0]

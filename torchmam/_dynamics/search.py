@@ -198,7 +198,7 @@ class Search:
         return torch.cat([torch.stack(extra), seeds])
 
     def _on_descents(self) -> Tensor:
-        """Points on the descents and beyond their saddles: a stiff system's states lie on its slow manifold."""
+        """Points on the descents and beyond their saddles, where a stiff system has its slow manifold."""
         ways = [way for top in self.graph.passes for way in top.descents or ()]
         if not ways or self.graph.probes.shape[-1] < 3:
             return self.graph.states([])
@@ -212,10 +212,12 @@ class Search:
         count, scales = self._budget // 2, Scales(self.system, marks[None])
         noise = seeded_normal(count + len(marks), marks.shape[-1], like=marks)[len(marks) :]
         centres = marks[torch.arange(count, device=marks.device) // 2 % len(marks)]
-        noise = noise * torch.logspace(-0.7, 0.5, count, dtype=marks.dtype, device=marks.device)[:, None]
+        widths = torch.logspace(-0.7, 0.5, count, dtype=marks.dtype, device=marks.device).unsqueeze(-1)
         if scales.floor is not None:
-            return (centres + 50 * scales.floor[0]) * noise.exp()
-        seeds = centres + 0.5 * scales.span[0] * noise
+            return (centres + 50 * scales.floor[0]) * (widths * noise).exp()
+        # Among many variables a scatter in all of them goes only a little way in the few that matter.
+        mixtures = seeded_normal(count, len(marks), like=marks) @ (marks - marks.mean(0)) / len(marks) ** 0.5
+        seeds = centres + widths * (0.5 * scales.span[0] * noise + mixtures * (marks.shape[-1] > 3))
         return seeds.abs() if self.system.positive else seeds
 
     def _between(self, marks: Tensor) -> Tensor:
