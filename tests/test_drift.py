@@ -57,6 +57,12 @@ def test_a_law_that_turns_only_at_an_extreme_size_needs_no_option():
     )
 
 
+def test_a_net_rate_with_such_a_factor_is_still_split():
+    model = ReactionNetwork(["A -> B; log(1e14/(1 + A))*(A - B)"])
+    assert "net rate, split" in model.describe()
+    assert model.drift([1e15, 0])[1].item() == pytest.approx(-1e15 * math.log(10))
+
+
 def test_all_laws_in_doubt_are_named_at_once():
     lines = ["a: -> X; log(2/X)", "b: -> Y; cos(Y)", "c: -> Y; log(X)"]
     with pytest.raises(InputError, match=r"two_way=\[c,a,b\]"):

@@ -81,6 +81,11 @@ class Splitter:
         if not two_way:
             self._check_signs(reaction, law, inside)
         parts = self._split(law, inside, {})
+        if parts is None:  # a factor that turns only at an extreme size reverses both parts there
+            usual = np.zeros_like(inside)
+            at_usual_sizes(usual)[:] = True
+            parts = self._split(law, inside & usual, {})
+            guards += parts or ()
         refusal = f"{reaction.label} cannot be split into two jumps"
         if parts is None:
             raise DoubtError(
