@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from torchmam._checks import as_device
+from torchmam._display import named_states
 from torchmam._dynamics.contract import as_model, as_states, check_hamiltonian
 from torchmam._dynamics.graph import FixedPoint, flow_graphs, record
+from torchmam._dynamics.guards import check_functions
 from torchmam._dynamics.roots import extinct
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
@@ -55,6 +57,9 @@ class States(Mapping[str, Tensor]):
 
     def __len__(self) -> int:
         return len(self.stable)
+
+    def __repr__(self) -> str:
+        return f"States({named_states(self.stable)}; saddles: {len(self.saddles)})"
 
 
 def stable_states(
@@ -109,6 +114,8 @@ class _Survey:
         self.whole, self.grid = System([model], like), model._grid
         if given is not None:
             check_hamiltonian(self.whole, given[:1], given[-1:])
+        else:
+            check_functions(self.whole, like[None], like[None])
         if self.whole.laws is not None and anchor is None:
             raise StatesError("the model conserves a total that its states depend on; give guesses to set it")
         self.uniform = self._uniform(given, like)

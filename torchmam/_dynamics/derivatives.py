@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.system import System
+from torchmam._errors import is_out_of_memory
 
 # Each row of a Hessian costs one copy of the inputs; these bound the numbers in one backward pass.
 _CPU_PASS = 2**18
@@ -88,7 +89,9 @@ def _by_mapping(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tens
                 found = torch.autograd.grad(
                     slope, inputs, rows, retain_graph=True, allow_unused=True, is_grads_batched=True
                 )
-            except RuntimeError:  # the user's function has an operation that cannot be mapped
+            except RuntimeError as error:  # the user's function has an operation that cannot be mapped
+                if is_out_of_memory(error):
+                    raise
                 return _by_copying(system, phi, p, count)
         blocks += [(torch.zeros_like(rows) if block is None else block).movedim(0, 2) for block in found]
     return blocks

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmam._errors import is_out_of_memory
 from torchmam.models._base import Model
 
 MOST_DENSE = 1024  # variables, for which a Jacobian is ever formed
@@ -66,7 +67,9 @@ class System:
         if self._mappable:
             try:
                 return torch.vmap(self._member)(phi, theta, self._varying)
-            except RuntimeError:  # a user's function may use operations that vmap has no rule for
+            except RuntimeError as error:  # a user's function may use operations that vmap has no rule for
+                if is_out_of_memory(error):
+                    raise
                 self._mappable = False
         rows = [{name: values[row] for name, values in self._varying.items()} for row in range(len(phi))]
         return torch.stack([self._member(*member) for member in zip(phi, theta, rows, strict=True)])

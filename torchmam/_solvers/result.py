@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmam._display import some
 from torchmam._solvers.problem import Guess
 
 
@@ -81,6 +82,10 @@ class Results:
 
     _members: Sequence[Result]
     shape: tuple[int, ...]
+
+    def __repr__(self) -> str:
+        actions = some([f"{member.action.item():.7g}" for member in self])
+        return f"Results(shape={self.shape}, action=[{actions}], converged={sum(r.converged for r in self)})"
 
     def __len__(self) -> int:
         return len(self._members)
