@@ -57,6 +57,17 @@ def test_no_layer_imports_a_later_one(trees):
     assert late == []
 
 
+def test_the_solvers_look_for_no_saddles(trees):
+    searches = tuple(
+        f"torchmam._dynamics.{name}." for name in ("search", "edges", "descents", "roots", "flow")
+    )
+    solvers = [path for path in trees if layer(path) == RANKS["_solvers"]]
+    assert solvers
+    assert [
+        path for path in solvers if any(n.startswith(searches) for n in imported(ast.walk(trees[path])))
+    ] == []
+
+
 def test_only_the_app_uses_hydra_tensorboard_and_the_terminal(trees):
     library = {path: list(ast.walk(tree)) for path, tree in trees.items() if layer(path) < RANKS["_app"]}
     assert [path for path in library if any(n.startswith(APP_ONLY) for n in imported(library[path]))] == []

@@ -182,6 +182,22 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
     assert "cut short" in minimize_action(*landscape("pushed")[:3], check=False).warnings[0]
 
 
+def test_a_model_that_refuses_far_states_is_solved_with_a_warning():
+    def drift(x):
+        if (x.abs() > 2.5).any():
+            raise ValueError("outside the table")
+        return x - x**3
+
+    result = minimize_action(Diffusion(drift), [-1, -1], [1, -1])
+    assert result.action.item() == pytest.approx(0.5, rel=1e-5)
+    assert "outside the table" in result.warnings[0]
+
+
+def test_a_flow_with_no_fixed_point_has_a_route_too():
+    exact = 35**0.5 - 5  # |b| |x| - b . x
+    assert action(Diffusion(lambda x: 0 * x + 1), [0] * 5, [1, 2, 0, 1, 1]) == pytest.approx(exact, rel=1e-5)
+
+
 def test_a_warning_reaches_the_terminal_and_the_files(tmp_path, capsys):
     assert main(["+model=maier_stein", "figures=null", "tensorboard=false", f"hydra.run.dir={tmp_path}"]) == 0
     assert "warning: low -> high: two routes tie" in capsys.readouterr().err

@@ -246,7 +246,7 @@ def test_entities_fetch_nothing(read, tmp_path):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(torchmam.InputError, match=r"pip install 'torchmam\[sbml\]'"):
+    with pytest.raises(torchmam.InputError, match=r"pip install '.\[sbml\]'"):
         ReactionNetwork.from_file(FILES / "toggle.xml")
 
 

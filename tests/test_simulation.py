@@ -159,7 +159,7 @@ def test_a_rate_that_is_not_finite_is_reported():
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "torchmam._analysis.simulation.kernel", None)
-    with pytest.raises(torchmam.InputError, match=r"torchmam\[simulation\]"):
+    with pytest.raises(torchmam.InputError, match=r"\.\[simulation\]"):
         simulate(models.Schlogl(), 1.0, 1.0, size=10)
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import traceback
 from collections.abc import Callable, Sequence
 
 import torch
 
 from torchmam._dynamics.curves import fractions, interpolate, move_ends
+from torchmam._errors import is_out_of_memory
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.newton import stages
 from torchmam._routes.roadmap import ranked_routes
@@ -34,7 +36,16 @@ def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
     for owner, problem in enumerate(survey.problems):
         own: list[FirstPath] = []
         for kind in kinds if problem.explore or not problem.guesses else ():
-            own += kind(survey, owner, own)
+            try:
+                own += kind(survey, owner, own)
+            except Exception as error:  # a search goes where the path need not, and a model may refuse that
+                frames = traceback.extract_tb(error.__traceback__)
+                if kind is lines or is_out_of_memory(error) or all(frame.name != "_h" for frame in frames):
+                    raise
+                reason = str(error).strip().partition("\n")[0]
+                survey.warnings[owner].append(
+                    f"the search was cut short: the model failed away from the ends ({reason})"
+                )
         paths += own
     return paths
 

@@ -32,6 +32,7 @@ _LATTICE = (900, 6400)  # vertices, for the fewest and the most fixed points
 _REACH = {2: 3.2, 3: 2.3}  # the longest edge in each dimension, in cells: it resolves 9 and 13 degrees
 _SKELETON = (64, 8.0)  # without a lattice: cells along the graph, and the longest edge in cells
 _MARGIN = {True: 1.4, False: 2.5}  # how far above the best an estimate may be, with a lattice and without
+_CHUNK = 4096  # points at once: H may solve an eigenproblem at each
 _RIDGE = 1.005  # how much dearer the ground between two routes must be for them to differ
 
 
@@ -115,11 +116,14 @@ class _Roadmap:
         if self.system.dense and not self.system.on_grid:
             some = z[:, :: max(1, z.shape[1] // 8)]
             noise = momentum_curvature(self.chart, some, 0 * some)[0].nan_to_num(0.0, 0.0, 0.0).mean(0)
-            root = units.unsqueeze(-1) * torch.linalg.cholesky(_definite(noise / units / units.unsqueeze(-1)))
+            root = (
+                units.unsqueeze(-1)
+                * torch.linalg.cholesky_ex(_definite(noise / units / units.unsqueeze(-1)))[0]
+            )
             white = torch.linalg.solve_triangular(root.mT, offsets, upper=True, left=False)
         else:
             root, white = None, offsets / units
-        _, sizes, axes = torch.linalg.svd(white, full_matrices=z.shape[-1] <= 3)
+        _, sizes, axes = torch.linalg.svd(white.nan_to_num(0.0, 0.0, 0.0), full_matrices=z.shape[-1] <= 3)
         axes = axes if z.shape[-1] <= 3 else axes[sizes > _FLAT * sizes[0]][:_MOST_DIMENSIONS]
         basis = axes * units if root is None else axes @ root.mT
         dual = (
@@ -135,11 +139,12 @@ class _Roadmap:
         if self.filled or sum(point.stable for point in self.points) > 2 or len(ends) < 2:
             size, near = len(self.u), self.tree.query_pairs(self.reach, output_type="ndarray")
             pairs = np.concatenate([pairs, near[~np.isin(near @ [size, 1], np.sort(pairs) @ [size, 1])]])
+        pairs = pairs if len(pairs) else np.array([[0, 1]])
         onward, back = self._costs(self.ends.new_tensor(pairs, dtype=torch.long))
         onward[: len(downhill)] = 0
         costs = np.concatenate([onward, back])
         usable = np.isfinite(costs)
-        costs = np.maximum(costs[usable], 0) + 1e-9 * np.median(costs[usable]) + 1e-300
+        costs = np.maximum(costs[usable], 0) + 1e-9 * np.median(np.append(costs[usable], 0)).clip(0) + 1e-300
         edges = csr_array((costs, np.concatenate([pairs, pairs[:, ::-1]])[usable].T), (len(self.u),) * 2)
         self.rise, self.before = dijkstra(edges, indices=0, return_predecessors=True)
         self.fall, self.after = dijkstra(edges.T, indices=1, return_predecessors=True)
@@ -148,9 +153,10 @@ class _Roadmap:
     def _costs(self, pairs: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Each edge's action both ways, by Simpson's rule, for the diffusion that is most like the system."""
         u, (a, b) = self.ends.new_tensor(self.u), pairs.mT
-        noise = secant_noise(self.span, u[None])[0]
+        noise = torch.cat([secant_noise(self.span, some[None])[0] for some in u.split(_CHUNK)])
         step = u[b] - u[a]
-        drift = self.span.drift(torch.cat([u, u[a] + 0.5 * step])[None])[0]
+        points = torch.cat([u, u[a] + 0.5 * step])
+        drift = torch.cat([self.span.drift(some[None])[0] for some in points.split(_CHUNK)])
         if self.system.positive:
             outside = (self.chart.state(self.span.state(u[None]))[0] < -1e-9 * self.ends.max()).any(-1)
             drift[: len(u)][outside] = torch.nan

@@ -36,7 +36,7 @@ class Gillespie:
             from torchmam._analysis.simulation.kernel import advance
         except ImportError as error:
             raise InputError(
-                'Gillespie simulation needs numba: pip install "torchmam[simulation]"'
+                'Gillespie simulation needs numba: pip install ".[simulation]" in the checkout'
             ) from error
         self._advance, self._kinetics, self._grid, self._seed, self._report = (
             advance,

@@ -27,9 +27,7 @@ _ELEMENTS_PER_STOP = 4  # of a coarse mesh, for each fixed point on the way
 _MOST_CHALLENGES = 6  # rounds, each of which has found a lower path
 _MEASURED = 128  # variables, up to which the action of a polygon is cheap to measure
 _ROUGH = 1e-3  # the tolerance in the first subspace
-_CARRIED = (
-    0.02  # paths within this share of the best, and ten times what a subspace misses, go on to the next
-)
+_CARRIED = 0.02  # paths this near the best, plus ten times what a subspace misses, go on to the next
 
 
 def solve(
@@ -55,7 +53,8 @@ def solve(
                 error = max(
                     error, abs(result.action - coarse[row].action).item() - coarse[row].error_estimate
                 )
-            if chart is None or (last and result.converged and error <= SHARE * tolerance * result.action):
+            confirmed = last and result.converged and error <= SHARE * tolerance * result.action
+            if chart is None or confirmed or (steps[row] >= settings.max_steps and not result.converged):
                 minima = (*result.local_minima, *beaten[row])
                 done[row] = done[row] or replace(
                     result, error_estimate=result.error_estimate + error, local_minima=minima
@@ -119,6 +118,9 @@ def _minimise(
         explore(survey, work, rough, max((c.mesh.elements for c in rough), default=least))
         work.candidates += [c for c in new if c not in rough]
         refine(survey, work)
+    else:
+        for owner in {candidate.owner for candidate in new}:
+            survey.warnings[owner].append("the search was cut short while it was still finding lower routes")
     add_turns(survey, work)
 
 

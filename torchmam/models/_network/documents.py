@@ -39,7 +39,7 @@ def library(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise InputError(f"reading this file needs {name}: pip install 'torchmam[sbml]'") from None
+        raise InputError(f"reading this file needs {name}: pip install '.[sbml]' in the checkout") from None
 
 
 @contextlib.contextmanager
