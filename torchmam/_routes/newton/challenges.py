@@ -66,13 +66,15 @@ def _same_spectrum(a: FixedPoint, b: FixedPoint) -> bool:
 
 def across_corners(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
     """A path through a fixed point has a corner there, and is a local minimum even if a shortcut is lower."""
-    owner, graph = ranked[0].owner, survey.graphs[ranked[0].owner]
+    owner = ranked[0].owner
+    problem, graph = survey.problems[owner], survey.graphs[owner]
+    warm = not problem.explore and all(guess.memory is not None for guess in problem.guesses)
+    if warm or not survey.geometric or survey.variables == 1:  # a neighbour's result has been through this
+        return []
     bvp, scales, shortcuts = work.bvp.select([owner]), survey.scales.select([owner]), []
     corners = [point for point in graph.points if point.isolated and point.unstable < 2]
     contenders = [c for c in ranked if c.action <= _SHORTCUT_GAIN * ranked[0].action and not c.failure]
-    for c in (
-        contenders if survey.geometric and survey.variables > 1 and survey.problems[owner].explore else ()
-    ):
+    for c in contenders:
         path, z = sampled(work, [c])[0], c.mesh.even_path(8)
         s = arclength(scales.coordinates(path) / scales.span)[0]
         gaps, nearest = scales.distances(graph.states(corners)[None], path)[0].min(-1)
