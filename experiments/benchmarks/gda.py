@@ -38,6 +38,7 @@ def timed(function, *arguments, **options):
 
 
 def solve(model, start, end, **options):
+    model = model.with_parameters()  # a copy, which has no graph of its flow yet
     return timed(torchmam.minimize_action, model, start, end, solver="gda", **options)
 
 

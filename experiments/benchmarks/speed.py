@@ -79,9 +79,8 @@ def measure(case: Case) -> dict[str, Curve]:
     guess = collocation.nucleating(low.numpy(), high.numpy()) if case.baseline else collocation.arched
 
     def ours(solver: str, tolerance: float) -> float:
-        return torchmam.minimize_action(
-            case.model, low, high, solver=solver, tolerance=tolerance
-        ).action.item()
+        model = case.model.with_parameters()  # a copy, which has no graph of its flow yet
+        return torchmam.minimize_action(model, low, high, solver=solver, tolerance=tolerance).action.item()
 
     def theirs(*mesh: float) -> float:
         return collocation.solve(case.hamiltonian, guess, *mesh)
