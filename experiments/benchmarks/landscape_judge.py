@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_banded
-from scipy.sparse import csr_array
+from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 
 POINTS, HALF_WIDTH, LONGEST = 141, 3.5, 4
@@ -44,7 +44,7 @@ def segments(landscape, a, b, order):
 
 
 def shortest(sources, targets, costs, first, last):
-    graph = csr_array((np.maximum(costs, 1e-300), (sources, targets)), shape=(targets.max() + 1,) * 2)
+    graph = csr_matrix((np.maximum(costs, 1e-300), (sources, targets)), shape=(targets.max() + 1,) * 2)
     before, nodes = dijkstra(graph, indices=first, return_predecessors=True)[1], [last]
     while nodes[-1] != first:
         nodes.append(before[nodes[-1]])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
+from scipy.sparse import csr_matrix  # it picks the 32-bit indices that older csgraph needs
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -97,7 +97,7 @@ class _Roadmap:
             return []
         shared = (self.before >= 0) & (self.after[self.before] == vertices)
         shared &= through <= _MARGIN[self.filled] * through[0]
-        links = csr_array(
+        links = csr_matrix(
             (np.ones(shared.sum()), (vertices[shared], self.before[shared])), (len(vertices),) * 2
         )
         labels = connected_components(links, directed=False)[1]
@@ -145,7 +145,7 @@ class _Roadmap:
         costs = np.concatenate([onward, back])
         usable = np.isfinite(costs)
         costs = np.maximum(costs[usable], 0) + 1e-9 * np.median(np.append(costs[usable], 0)).clip(0) + 1e-300
-        edges = csr_array((costs, np.concatenate([pairs, pairs[:, ::-1]])[usable].T), (len(self.u),) * 2)
+        edges = csr_matrix((costs, np.concatenate([pairs, pairs[:, ::-1]])[usable].T), (len(self.u),) * 2)
         self.rise, self.before = dijkstra(edges, indices=0, return_predecessors=True)
         self.fall, self.after = dijkstra(edges.T, indices=1, return_predecessors=True)
         self.before, self.after = np.maximum(self.before, -1), np.maximum(self.after, -1)
