@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 import runpy
+import tarfile
 from pathlib import Path
 
 import pytest
@@ -271,3 +273,14 @@ def test_a_kind_of_first_path_is_one_function_in_a_list(monkeypatch):
     monkeypatch.setattr(first_paths, "KINDS", (from_above,))
     result = minimize_action(models.MaierStein(), [-1, 0], [1, 0])
     assert (result.path[:, 1].max() > 0.2, result.local_minima) == (True, ())
+
+
+@pytest.mark.skipif("TORCHMAM_SBML_DIR" not in os.environ, reason="needs the BioModels corpus")
+def test_a_species_that_is_spent_at_both_ends_of_a_real_model_cannot_return(tmp_path):
+    with tarfile.open(Path(os.environ["TORCHMAM_SBML_DIR"]) / "corpus.tar.xz") as corpus:
+        member = next(member for member in corpus if member.name.endswith("BIOMD0000000069.xml"))
+        (tmp_path / "69.xml").write_bytes(corpus.extractfile(member).read())
+    model = torchmam.ReactionNetwork.from_file(tmp_path / "69.xml")
+    ends = torch.stack(list(torchmam.stable_states(model, saddles=False).values()))
+    actions = minimize_action(model, ends, ends.flip(0)).action.tolist()
+    assert actions == pytest.approx([0.0327159, 0.012634], rel=2e-5)
