@@ -21,6 +21,7 @@ from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.estimate import measured
 from torchmam._solvers.newton.mesh import Mesh
+from torchmam._solvers.newton.spirals import FOCUS
 from torchmam._solvers.newton.workspace import Workspace
 
 _FAITHFUL = 64  # elements that keep a polygon in its channel
@@ -107,7 +108,7 @@ def at_other_moments(survey: Survey, work: Workspace, ranked: list[Candidate]) -
         return []
     for point in survey.points[owner]:
         value = point.eigenvalues[0].item() if point and point.stable else -1.0
-        turn = math.pi / abs(value.imag) if abs(value.imag) > -0.3 * value.real else math.inf
+        turn = math.pi / abs(value.imag) if abs(value.imag) > -FOCUS * value.real else math.inf
         changes.append((0.0, turn, -turn) if 6 * turn < duration else (0.0,))
     bvp, candidates = work.bvp.select([owner]), []
     for early, late in itertools.product(*changes):
@@ -130,6 +131,7 @@ def _retimed(bvp: BoundaryProblem, mesh: Mesh, first: float, last: float, durati
     mesh, span = mesh.with_ends(bvp.start, bvp.end, bvp.metric), bvp.scale.unsqueeze(1)
     nodes, steps = mesh.nodes, mesh.durations
     room = gap(nodes, nodes[:, :1], span).minimum(gap(nodes, nodes[:, -1:], span))[:, 1:]
+    # The time goes to elements that are slow and far from both ends, which are those next to the saddle.
     weights = steps * room**4 * steps / (gap(nodes[:, 1:], nodes[:, :-1], span) + 0.03)
     steps = (steps + (duration - steps.sum()) * weights / weights.sum()).maximum(0.2 * steps)
     return mesh._replace(durations=steps * (duration / steps.sum()))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmam._dynamics.curves import fractions, interpolate, running_sum
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.mesh import Mesh, norms, polygon
-from torchmam._solvers.newton.spirals import winds
+from torchmam._solvers.newton.spirals import FOCUS, winds
 
 DEGREE = 2
 ELEMENTS = 12
@@ -54,7 +54,7 @@ def fit(
 
 def refit(bvp: BoundaryProblem, mesh: Mesh, least: int) -> Mesh:
     """The same paths with their nodes spread out again. Turns are smoothed away, except out of a focus."""
-    turning = winds(bvp, 0.3).unsqueeze(-1)
+    turning = winds(bvp, FOCUS).unsqueeze(-1)
     return fit(
         bvp,
         mesh.even_path(6),

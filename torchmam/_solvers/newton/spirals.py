@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.mesh import Mesh, norms
 
+FOCUS = 0.3  # radians in each e-fold of decay, from which the turns around a stable state matter
 _TURN = 2.0  # radians in each new element
 _MOST_ELEMENTS = 200
 
@@ -74,7 +75,7 @@ def shortcuts(bvp: BoundaryProblem, mesh: Mesh) -> list[float]:
 def _rates(bvp: BoundaryProblem) -> tuple[float, float]:
     """The frequency and the decay of the slowest oscillation."""
     values = bvp.start_spectrum[0]
-    values = values[values.imag.abs() > -0.3 * values.real]
+    values = values[values.imag.abs() > -FOCUS * values.real]
     slowest = values[values.real.argmax()]
     return slowest.imag.abs().item(), -slowest.real.item()
 

@@ -14,7 +14,7 @@ from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.minimise import Outcome, Status, minimise
 from torchmam._solvers.newton.report import as_guess
 from torchmam._solvers.newton.settings import Newton
-from torchmam._solvers.newton.spirals import winds
+from torchmam._solvers.newton.spirals import FOCUS, winds
 from torchmam._solvers.problem import Callback, Guess, Progress
 
 SOFTENING = 0.1  # the noise first added to a path that needs it, relative to the fluctuations at the start
@@ -37,7 +37,7 @@ class Workspace:
         self.steps = [0] * len(bvp.start)
         self.floor: list[float] = bvp.floor.tolist()
         self.slow_ends: list[list[bool]] = (bvp.slow_ends & bvp.geometric).tolist()
-        self.winding: list[bool] = winds(bvp, 0.3).tolist()
+        self.winding: list[bool] = winds(bvp, FOCUS).tolist()
         self.softening = [SOFTENING * degenerate for degenerate in bvp.degenerate.tolist()]  # to begin with
         self.variables = bvp.start.shape[-1]
 
