@@ -21,7 +21,7 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
 from torchmam._dynamics.stability import unstable_count
 from torchmam._dynamics.system import MOST_DENSE, System
-from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_spectrum, uniform_system
+from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_modes, uniform_system
 from torchmam._errors import InputError, StatesError
 from torchmam.models._base import Model
 
@@ -211,7 +211,7 @@ class _Survey:
         if self.uniform is None or self.grid is None:
             return 0 if point.stable else point.unstable
         state = point.state.repeat_interleave(self.repeats)
-        return int(unstable_count(uniform_spectrum(self.whole, self.grid, state)))
+        return int(unstable_count(uniform_modes(self.whole, self.grid, state)[0]))
 
     def _check_size(self) -> None:
         if not self.system.dense:

@@ -14,14 +14,15 @@ from torchmam._dynamics.system import System
 _SPARE = 5  # eigenvalues followed beyond the unstable ones
 _MOST = 40  # unstable directions that are counted
 _ROUNDS = 80
+_LEAST_ROUNDS = 8  # before which a growing mode may not have shown itself
 
 
-def leading_modes(system: System, phi: Tensor, marks: Tensor) -> tuple[Tensor, Tensor, bool]:
+def leading_modes(system: System, phi: Tensor, marks: Tensor, most: int = _MOST) -> tuple[Tensor, Tensor, bool]:
     """Eigenvalues `(k,)` and eigenvectors `(k, n)` at `phi (n,)`, and whether all that grow are among them.
 
     This is Davidson's method, preconditioned for the states `marks (1, K, n)`. Arnoldi's, which takes no
     preconditioner, needs ever more products as the grid is refined. Modes are scaled to white noise, where
-    a gradient flow is symmetric.
+    a gradient flow is symmetric. It gives up once more than `most` modes grow.
     """
     diagonal = Preconditioner(system, marks)
     basis, rates, noise = diagonal.basis, diagonal.rate[0], diagonal.noise[0]
@@ -45,8 +46,8 @@ def leading_modes(system: System, phi: Tensor, marks: Tensor) -> tuple[Tensor, T
         misses = (mixtures @ images.to(values.dtype) - values.unsqueeze(-1) * modes) / rates
         # Plainly stable modes need no digits: in a large box they crowd together and would never get them.
         allowed = torch.where(values.real > -0.1 * values[0].abs(), 1e-5, 2e-2)
-        settled = turn >= 8 and bool((vector_norm(misses, dim=-1) < allowed).all())
-        if settled or count > _MOST:
+        settled = turn >= _LEAST_ROUNDS and bool((vector_norm(misses, dim=-1) < allowed).all())
+        if settled or (count > most and turn >= _LEAST_ROUNDS):
             break
         fresh = torch.cat([misses.real, misses.imag])
         if len(rows) > 10 * len(top):

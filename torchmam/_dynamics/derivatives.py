@@ -9,10 +9,8 @@ from torch import Tensor
 
 from torchmam._dynamics.system import System
 from torchmam._errors import is_out_of_memory
+from torchmam._memory import pass_size
 
-# Each row of a Hessian costs one copy of the inputs; these bound the numbers in one backward pass.
-_CPU_PASS = 2**18
-_GPU_PASS = 2**25
 _FEW = 4  # with so few variables mapping saves little, and its first use costs most of a second
 _COPYING = 2**13  # below this, overhead is the whole cost, and copying has the least
 
@@ -52,7 +50,7 @@ def _blocks(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
     shape, n = phi.shape, phi.shape[-1]
     phi, p = phi.detach().reshape(len(phi), -1, n), p.detach().reshape(len(p), -1, n)
     per_point = len(phi) * n * system.width
-    points = max(1, (_GPU_PASS if phi.is_cuda else _CPU_PASS) // per_point)
+    points = max(1, pass_size(phi) // per_point)  # each row of a Hessian costs one copy of the inputs
     method = _by_copying if n <= _FEW or per_point * phi.shape[1] < _COPYING else _by_mapping
     with torch.enable_grad():
         parts = [

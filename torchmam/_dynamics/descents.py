@@ -7,15 +7,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.flow import follow_flow
+from torchmam._dynamics.flow import SMALL_GRID, follow_flow
 from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, locate, totals_of
 from torchmam._dynamics.roots import with_totals
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 
 PATIENT = 1000  # steps, enough to wind into a weak focus
+_PER_CELL = 3  # more steps, for a front to cross the box
+_TOLERANCE = 2e-3  # spans, in each step
+_MEDIUM = 5e-3  # the same for a field, whose fronts make the largest error a loose measure
 _OFFSET = 0.03  # where a descent begins and ends, as a part of the way to the nearest other fixed point
-_TAIL = 3.0  # relaxation times that stand in for the endless stretch at each end
+TAIL = 3.0  # relaxation times that stand in for the endless stretch at each end
 
 
 def connect(
@@ -33,11 +36,15 @@ def connect(
         and point.patience < steps
         and not (point.descents and all(w.target for w in point.descents))
     }
-    if members:
-        found = descend(
-            system, graphs, scales, [(member, point) for point, member in members.items()], max_steps=steps
-        )
-        for point, descents in zip(members, found, strict=True):
+    waiting = [(member, point) for point, member in members.items()]
+    # A large system gains nothing from a batch, in which every descent would last as long as the longest.
+    size = max(1, len(waiting)) if system.dense else 1
+    across = sum(system.grid.shape) if system.grid else 0 if system.dense else system.width
+    tolerance = _MEDIUM if system.on_grid and system.width > SMALL_GRID else _TOLERANCE
+    for group in (waiting[first : first + size] for first in range(0, len(waiting), size)):
+        most = steps + _PER_CELL * across * (steps >= PATIENT)
+        found = descend(system, graphs, scales, group, tolerance=tolerance, max_steps=most)
+        for (_, point), descents in zip(group, found, strict=True):
             point.descents, point.patience = descents, steps
 
 
@@ -48,7 +55,7 @@ def descend(
     saddles: Sequence[tuple[int, FixedPoint]],
     *,
     offset: float = _OFFSET,
-    tolerance: float = 2e-3,
+    tolerance: float,
     max_steps: int,
 ) -> list[tuple[Descent, ...]]:
     """Follow the flow from both sides of each saddle. An attractor that it finds is added to the graph."""
@@ -78,7 +85,7 @@ def descend(
     )
     if scales.floor is not None:  # steps in logarithms keep the totals only roughly
         trails = with_totals(system, trails.flatten(1, 2), totals_of(graphs)).view_as(trails)
-    last, times = trails[:, :, -1], times + _TAIL / growth.unsqueeze(-1)
+    last, times = trails[:, :, -1], times + TAIL / growth.unsqueeze(-1)
     nearest, reached = (scales.distances(last, goals) - radius).argmin(-1).tolist(), arrived(last).tolist()
     polished: Sequence[Sequence[FixedPoint | None]] = [[None, None]] * len(points)
     if not all(map(all, reached)):
@@ -112,7 +119,7 @@ def _descent(trail: Tensor, time: Tensor, target: FixedPoint | None) -> Descent:
     trail, time = trail[moved], time[moved]
     if target is None:
         return Descent(trail, time, None)
-    ending = time[-1:] + _TAIL / target.slow_rate
+    ending = time[-1:] + TAIL / target.slow_rate
     return Descent(torch.cat([trail, target.state[None]]), torch.cat([time, ending]), target)
 
 

@@ -35,9 +35,10 @@ def track_edges(
 
     def evolved(x: Tensor) -> Tensor:
         step = torch.full_like(x[..., 0], 0.1 / rate)
-        return follow_flow(system, x, scales, step, duration=1 / rate, tolerance=_ROUGH, max_steps=200)[0][
-            :, :, -1
-        ]
+        trail, _ = follow_flow(
+            system, x, scales, step, duration=1 / rate, tolerance=_ROUGH, max_steps=200, last_only=True
+        )
+        return trail[:, :, -1]
 
     for turn in range(_ROUNDS):
         before = evolved(strings[:, 1:-1].flatten(0, 1)[None])

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._dynamics.scales import Scales, gap
 from torchmam._dynamics.system import System
+from torchmam._memory import pass_size
 
 _GAMMA = 1 / (2 + math.sqrt(2))
 _LONGEST_MOVE = 0.1  # spans, so that the steps also draw the curve
 _LOST = 20.0  # spans from where it began, at which a trajectory is given up
 _FEW = 12  # variables, up to which it costs little to look between the steps
-_SMALL_GRID = 32  # variables, above which a field's steps are preconditioned and form no Jacobian
-_IMPATIENT = 60  # steps after which it is formed all the same: a slow front needs it for long steps
+SMALL_GRID = 32  # variables, above which a field's steps are preconditioned and form no Jacobian
+_IMPATIENT = 150  # steps after which it is formed all the same: stiff reactions need it for long steps
+_LEAST_STEPS = 12  # before a point that hardly moves counts as settled
+_STAGES = 8  # vectors that a step works on
+CHECK = 3  # steps of a large system between two looks at whether it is done
 
 
 def follow_flow(
@@ -32,19 +37,21 @@ def follow_flow(
     duration: float = math.inf,
     tolerance: float = 2e-3,
     max_steps: int = 1000,
+    last_only: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Follow the drift from `phi (B, K, n)` until each point settles, has `arrived`, or runs out of time.
 
     `step (B, K)` is the first time step. Returns the points `(B, K, S, n)` and their times `(B, K, S)`; a
-    point that waits for others repeats. A flow that skips a narrow feature is redone in short steps.
+    point that waits for others repeats. A flow that skips a narrow feature is redone in short steps. With
+    `last_only`, the points before the last may be left out.
     """
-    stepper, begin, span = _Rosenbrock(system, scales), scales.coordinates(phi), scales.span
+    stepper, span = _Rosenbrock(system, scales), scales.span
 
-    def integrate(longest: float, steps: int) -> tuple[Tensor, Tensor]:
+    def integrate(begin: Tensor, step: Tensor, longest: float, steps: int) -> tuple[Tensor, Tensor]:
         z, h, time = begin, step.clamp_max(duration), torch.zeros_like(step)
         (drift, jacobian), done = stepper.linear(z), torch.zeros_like(step, dtype=torch.bool)
         points, times = [z], [time]
-        for count in range(steps):
+        for count in range(1, steps + 1):
             if count == _IMPATIENT and system.dense:
                 stepper.diagonal = None
                 drift, jacobian = stepper.linear(z)
@@ -57,21 +64,34 @@ def follow_flow(
             z, drift = (torch.where(accept.unsqueeze(-1), *pair) for pair in ((moved, z), (new_drift, drift)))
             jacobian = torch.where(accept[..., None, None], new_jacobian, jacobian)
             time = time + h * accept
-            points.append(z)
-            times.append(time)
-            settled = accept & (move < 1e-4 * tolerance) & (h > 0.02 * time) & (len(points) > 12)
-            done = done | settled | (time >= (1 - 1e-9) * duration) | ~(gap(z, begin, span) < _LOST)
+            points[-1 if last_only and not few else len(points) :] = [z]
+            times[len(points) - 1 :] = [time]
+            done = done | (time >= (1 - 1e-9) * duration) | ~(gap(z, begin, span) < _LOST)
+            if count >= _LEAST_STEPS:
+                done = done | (accept & (move < 1e-4 * tolerance) & (h > 0.02 * time))
             if arrived is not None:
                 done = done | arrived(scales.states(z))
-            if done.all():
+            if (system.dense or count % CHECK == 0) and done.all():
                 break
             h = torch.where(done, h, (h * (0.85 * excess ** (-1 / 3)).clamp(0.1, 5)).minimum(duration - time))
         return torch.stack(points, 2), torch.stack(times, 2)
 
-    trail, times = integrate(_LONGEST_MOVE, max_steps)
-    if phi.shape[-1] <= _FEW and _skips_something(stepper.system, trail, span):
-        trail, times = integrate(_LONGEST_MOVE / 50, 3 * max_steps)
+    begin, few = scales.coordinates(phi), phi.shape[-1] <= _FEW
+    if not system.dense:
+        size = max(1, pass_size(phi) // (_STAGES * len(phi) * phi.shape[-1]))
+        groups = zip(begin.split(size, 1), step.split(size, 1), strict=True)
+        trails, clocks = zip(*(integrate(*group, 2 * _LONGEST_MOVE, max_steps) for group in groups), strict=True)
+        return _side_by_side(trails), _side_by_side(clocks)
+    trail, times = integrate(begin, step, _LONGEST_MOVE * (2 if stepper.diagonal else 1), max_steps)
+    if few and _skips_something(stepper.system, trail, span):
+        trail, times = integrate(begin, step, _LONGEST_MOVE / 50, 3 * max_steps)
     return scales.states(trail.flatten(1, 2)).view_as(trail), times
+
+
+def _side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    """`(B, K, S, ...)` from parts with fewer `K`. One with fewer steps repeats its last."""
+    steps = torch.arange(max(part.shape[2] for part in parts), device=parts[0].device)
+    return parts[0] if len(parts) == 1 else torch.cat([p[:, :, steps.clamp_max(p.shape[2] - 1)] for p in parts], 1)
 
 
 def _skips_something(system: System, trail: Tensor, scale: Tensor) -> bool:
@@ -90,18 +110,19 @@ class _Rosenbrock:
     """The L-stable pair of Shampine and Reichelt, SIAM J. Sci. Comput. 18, 1 (1997).
 
     It keeps its order with any matrix in place of the Jacobian, so a large system uses its preconditioner.
+    That would hold back a slow front, so it is corrected along the last step, as in Broyden's method.
     """
 
     def __init__(self, system: System, scales: Scales) -> None:
-        self.system = scales.chart(system)
-        large = not system.dense or (system.on_grid and system.width > _SMALL_GRID and scales.floor is None)
+        self.system, self._metric = scales.chart(system), scales.span**-2
+        large = not system.dense or (system.on_grid and system.width > SMALL_GRID and scales.floor is None)
         self.diagonal = Preconditioner(system, scales.marks) if large else None
 
     def linear(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The drift, and its Jacobian, which is empty for a large system."""
+        """The drift, and its Jacobian, or for a large system a step and the change of drift along it."""
         if self.diagonal is None:
             return drift_and_jacobian(self.system, z)
-        return self.system.drift(z), z.new_empty((*z.shape[:-1], 0, 0))
+        return self.system.drift(z), z.new_zeros((*z.shape[:-1], 2, z.shape[-1]))
 
     def step(self, z: Tensor, drift: Tensor, jacobian: Tensor, step: Tensor) -> tuple[Tensor, ...]:
         """The new point, its drift and Jacobian, and the error."""
@@ -111,13 +132,31 @@ class _Rosenbrock:
         middle = self.system.drift(z + 0.5 * h * first)
         second = solve(middle - first) + first
         moved = z + h * second
-        last, new_jacobian = self.linear(moved)
+        if self.diagonal is None:
+            last, new_jacobian = self.linear(moved)
+        else:
+            last = self.system.drift(moved)
+            new_jacobian = torch.stack([moved - z, last - drift], -2)
         third = solve(last - (6 + math.sqrt(2)) * (second - middle) - 2 * (first - drift))
         return moved, last, new_jacobian, h / 6 * (first - 2 * second + third)
 
     def _solver(self, jacobian: Tensor, shift: Tensor) -> Callable[[Tensor], Tensor]:
-        if (diagonal := self.diagonal) is not None:
-            return lambda vector: shift * diagonal.solve(vector, shift)
+        if self.diagonal is not None:
+            return self._corrected(self.diagonal, *jacobian.unbind(-2), shift)
         eye = torch.eye(jacobian.shape[-1], dtype=jacobian.dtype, device=jacobian.device)
         inverse = torch.linalg.inv_ex(eye - jacobian / shift.unsqueeze(-1))[0]
         return lambda vector: (inverse @ vector.unsqueeze(-1)).squeeze(-1)
+
+    def _corrected(
+        self, diagonal: Preconditioner, way: Tensor, change: Tensor, shift: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        """By the formula of Sherman and Morrison."""
+        gain = shift / (shift + diagonal.rate)
+        image, dual = diagonal.filter(way - change / shift, gain), way * self._metric
+        correction = ((way - image) / vecdot(dual, image).unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0)
+
+        def solve(vector: Tensor) -> Tensor:
+            plain = diagonal.filter(vector, gain)
+            return plain.addcmul(correction, vecdot(dual, plain).unsqueeze(-1))
+
+        return solve

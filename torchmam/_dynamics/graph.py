@@ -20,6 +20,7 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.stability import is_stable, slow_rate, spectrum, unstable_count
 from torchmam._dynamics.system import System
+from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_modes
 from torchmam.models._base import Model
 
 
@@ -45,7 +46,7 @@ class FixedPoint:
     state: Tensor  # (n,)
     error: Tensor  # (n,)
     eigenvalues: Tensor  # by falling real part; only the leading ones of a large system
-    directions: Tensor  # (max(unstable, 1), n): real, and spanning the growing modes
+    directions: Tensor  # real rows that span the growing modes, or a large system's leading ones
     unstable: int
     counted: bool  # if not, there may be more unstable directions
     stable: bool
@@ -94,6 +95,7 @@ class FlowGraph:
 
 
 _GRAPHS: weakref.WeakKeyDictionary[Model, list[FlowGraph]] = weakref.WeakKeyDictionary()
+_SEVERAL = 2  # unstable directions of a large system, beyond which a search needs no exact count
 _KEPT = 4  # graphs of one model, at other totals or on other devices
 
 
@@ -190,9 +192,7 @@ def _classified(
     """For `states (B, n)`, one of each member."""
     if not system.dense and marks is not None:
         return [
-            _vertex(
-                system, state, error, *leading_modes(system.select([row]), state, marks[row, None]), False
-            )
+            _vertex(system, state, error, *_large_modes(system.select([row]), state, marks[row, None]), False)
             for row, (state, error) in enumerate(zip(states, errors, strict=True))
         ]
     _, jacobian, rate = (part[:, 0] for part in relaxed_drift(system, states.unsqueeze(1), totals))
@@ -203,6 +203,13 @@ def _classified(
         holds = is_stable(spectrum(inner - torch.diag_embed(rate.unsqueeze(-1) * gone))).tolist()
     rows = zip(states, errors, values, vectors.mT, [True] * len(states), holds, strict=True)
     return [_vertex(system, *row) for row in rows]
+
+
+def _large_modes(system: System, state: Tensor, marks: Tensor) -> tuple[Tensor, Tensor, bool]:
+    grid = system.grid if system.on_grid else None
+    if grid is not None and is_uniform(grid, state) and is_homogeneous(system, grid, state):
+        return *uniform_modes(system, grid, state), True
+    return leading_modes(system, state, marks, _SEVERAL)
 
 
 def _vertex(
@@ -221,7 +228,7 @@ def _vertex(
     unstable, decays, growth, slowest, fastest, rate = torch.stack([f.to(size) for f in facts]).tolist()
     # A pattern is free to slide, so it has a neutral mode.
     stable = growth < 1e-7 * fastest if system.on_grid else bool(decays)
-    holds, modes = holds or bool(decays), vectors[order[: max(int(unstable), 1)]]
+    holds, modes = holds or bool(decays), vectors[order[: min(max(int(unstable), 1), len(vectors))]]
     isolated = slowest > 1e-13 * fastest or holds or system.on_grid
     directions = modes.real + modes.imag  # a conjugate pair gives two that span its plane
     return FixedPoint(state, error, values, directions, int(unstable), counted, stable, holds, isolated, rate)

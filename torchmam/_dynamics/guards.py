@@ -70,7 +70,8 @@ def _check_independent(system: System, phi: Tensor, p: Tensor) -> None:
             slopes = torch.autograd.grad(energy[point], (phi, p), retain_graph=True, materialize_grads=True)
             reach = torch.cat(slopes, -1)[0].nan_to_num(0.0, 0.0, 0.0).abs().amax(-1)
             if reach.sum() - reach[point] > _ROUNDING * reach[point]:
-                axis = "dim=-1" if system.grid is None or len(system.grid.shape) == 1 else "dim=(-2, -1)"
+                count = 1 if system.grid is None else len(system.grid.shape)
+                axis = "dim=-1" if count == 1 else f"dim={tuple(range(-count, 0))}"
                 raise InputError(
                     "the model mixes the points of a batch: its value at one depends on the others. Its "
                     f"functions get many points at once, so give {axis} to sum, mean, norm and the like "

@@ -109,7 +109,14 @@ class Cosine:
 
     def _multiply(self, values: Tensor, tables: list[Tensor]) -> Tensor:
         field = self._grid.unflatten(values) @ tables[-1].mT
-        return self._grid.flatten(field if len(tables) == 1 else tables[0] @ field)
+        for dim, table in enumerate(tables[:-1], -len(tables)):
+            field = (table @ field.flatten(dim + 1)).view_as(field)
+        return self._grid.flatten(field)
+
+
+def waves(grid: Grid, like: Tensor) -> Fourier | Cosine:
+    """The modes of the grid's Laplacian."""
+    return Fourier(grid, like) if grid.boundary == "periodic" else Cosine(grid, like)
 
 
 def _cosine_table(count: int, like: Tensor) -> Tensor:

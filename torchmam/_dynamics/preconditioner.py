@@ -2,35 +2,77 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.spectra import measure
-from torchmam._dynamics.system import System
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.modes import Axes, Coordinates
+from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.spectra import Spectra, measure, responses
+from torchmam._dynamics.system import MOST_DENSE, System
+from torchmam.models._base import Model
+
+_PROBES = 8  # random pushes that give each variable's rate where no Jacobian is formed
+_AXES: weakref.WeakKeyDictionary[Model, tuple[Tensor, ...]] = weakref.WeakKeyDictionary()
 
 
 class Preconditioner:
-    """A diagonal `R` above the Jacobian near `marks (B, K, n)`, in Fourier modes if there is a grid.
+    """A diagonal `R` above the Jacobian near `marks (B, K, n)`: in Fourier modes if there is a grid, and
+    else in the Jacobian's singular vectors, or for very many variables in those themselves.
 
     Attributes:
         rate, noise: `(B, 1, m)`, of each mode of `basis`.
     """
 
     def __init__(self, system: System, marks: Tensor) -> None:
-        self.basis, rate, noise = measure(system, marks, torch.zeros_like(marks), own_axes=False)
+        if system.on_grid or system.dense:
+            self.basis, rate, noise = measure(system, marks, torch.zeros_like(marks), own_axes=False)
+        elif system.width > MOST_DENSE:
+            self.basis, rate, noise = by_variable(system, marks)
+        else:
+            members = [_singular_axes(system.select([row]), marks[row, None]) for row in range(len(marks))]
+            axes, dual, rate, noise = map(torch.stack, zip(*members, strict=True))
+            self.basis = Axes(axes, dual)
         self.rate = rate.maximum(1e-12 * rate.amax(-1, keepdim=True)).clamp_min(1e-100).unsqueeze(1)
         self.noise = noise.unsqueeze(1)
         self._totals = None if system.laws is None else torch.linalg.qr(system.laws.mT)[0]
 
-    def solve(self, vectors: Tensor, shift: Tensor | float = 0.0) -> Tensor:
-        """`(shift + R)^-1 vectors`, for `(B, K, n)`, without what would change a conserved total."""
-        solved = self.basis.analyse(self.keep_totals(vectors), 0) / (shift + self.rate)
-        return self.keep_totals(self.basis.synthesise(solved, 0))
+    def solve(self, vectors: Tensor) -> Tensor:
+        """`R^-1 vectors`, for `(B, K, n)`."""
+        return self.filter(vectors, 1 / self.rate)
+
+    def filter(self, vectors: Tensor, gain: Tensor) -> Tensor:
+        """The vectors with each mode multiplied by `gain`, without what would change a conserved total."""
+        modes = self.basis.analyse(self.keep_totals(vectors), 0)
+        return self.keep_totals(self.basis.synthesise(modes * gain, 0))
 
     def keep_totals(self, vectors: Tensor) -> Tensor:
         return vectors if self._totals is None else vectors - vectors @ self._totals @ self._totals.mT
+
+
+def by_variable(system: System, marks: Tensor) -> Spectra:
+    """The size of each column of the Jacobian and of the noise covariance, from a few random pushes."""
+    pushes = seeded_normal(_PROBES, marks.shape[-1], like=marks).sign()
+    rows = responses(system, marks.unsqueeze(2).expand(-1, -1, _PROBES, -1), pushes)
+    noise, rate = (row.square().mean(2).amax(1).sqrt() for row in rows)
+    return Spectra(Coordinates(), rate, noise)
+
+
+def _singular_axes(system: System, marks: Tensor) -> tuple[Tensor, ...]:
+    """For one member. They are kept with the model, since they cost as much as many steps."""
+    known = _AXES.get(system.model)
+    if known is None or known[0].device != marks.device or not torch.equal(known[0], marks):
+        noise, jacobian = (block[0].nan_to_num(0.0, 0.0, 0.0) for block in linearise(system, marks))
+        unit = noise.diagonal(dim1=-2, dim2=-1).amax(0).clamp_min(0).sqrt()
+        unit = torch.where(unit > 0, unit, unit.max().clamp_min(1e-100))
+        white = (jacobian * unit / unit.unsqueeze(-1)).flatten(0, 1)
+        squares, axes = torch.linalg.eigh(white.mT @ white)
+        rate = (squares.clamp_min(0) / marks.shape[1]).sqrt()
+        known = _AXES[system.model] = (marks, axes.mT * unit, axes.mT / unit, rate, torch.ones_like(rate))
+    return known[1:]
 
 
 def jacobian_product(system: System, phi: Tensor) -> Callable[[Tensor], Tensor]:

@@ -7,22 +7,24 @@ which variable to eliminate.
 
 from __future__ import annotations
 
-import numpy as np
 import torch
-from scipy.sparse.linalg import LinearOperator, gmres
 from torch import Tensor
 
 from torchmam._dynamics.derivatives import drift_and_jacobian
+from torchmam._dynamics.gmres import gmres
 from torchmam._dynamics.preconditioner import Preconditioner, jacobian_product
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.stability import newton_step
 from torchmam._dynamics.system import System
+from torchmam._memory import pass_size
 
 _FACTOR = 20.0  # the most that one step multiplies or divides a concentration by
 _COLLAPSE = 7  # after this many steps straight down, a concentration is tried at zero
 _DAMPED = 36  # the number of steps over which following the flow gives way to Newton's method
 _TRUST_RADIUS = 0.25  # spans
 _CONVERGED = 1e-8  # a relative step; the next would be at rounding error
+_FORCING = 1e-3  # the residual to which a large system solves for each step
+_KRYLOV = 80  # the most vectors that it takes for that
 _SLIDING = 1e-4  # spans: rounding keeps a nucleus that is all but free to slide from smaller steps
 
 
@@ -44,11 +46,15 @@ def find_roots(
     unit = x.abs().amax(-1, keepdim=True)
     unit = torch.where(unit > 0, unit, 1.0)
     span = scales.span if scales is not None and scales.floor is None else None
+    diagonal = None if scales is None or system.dense else Preconditioner(system, scales.marks)
     live = torch.arange(x.shape[1], device=x.device)
     for count in range(steps):
         here = x[:, live]
         damping = None if damped is None or count >= _DAMPED else damped[live] * 0.6**count
-        step, still = _step(system, here, totals, scales, damping)
+        if scales is None or diagonal is None:
+            step, still = _step(system, here, totals, scales, damping)
+        else:
+            step, still = _krylov_step(system, here, scales, diagonal)
         largest = here.abs().amax(-1, keepdim=True)
         if span is not None:
             size, room = span, _TRUST_RADIUS / (step / span).abs().amax(-1, keepdim=True)
@@ -115,8 +121,6 @@ def _step(
     system: System, x: Tensor, totals: Tensor | None, scales: Scales | None, damping: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Newton's step, and whether it is all that is missing: a drift along a neutral mode gives no step."""
-    if scales is not None and not system.dense:
-        return _krylov_step(system, x, scales)
     drift, jacobian, rate = relaxed_drift(system, x, totals)
     if damping is not None:
         jacobian = jacobian - torch.diag_embed((damping * rate).unsqueeze(-1).expand_as(x))
@@ -134,33 +138,16 @@ def _step(
     return (size * step).masked_fill(resting, 0.0), complete
 
 
-def _krylov_step(system: System, x: Tensor, scales: Scales) -> tuple[Tensor, Tensor]:
-    """By preconditioned GMRES, one point at a time."""
-    steps, complete = torch.zeros_like(x), torch.zeros_like(x[..., 0], dtype=torch.bool)
-    for member, column in np.ndindex(*x.shape[:2]):
-        own, point = system.select([member]), x[member, column][None, None]
-        diagonal, span = Preconditioner(own, scales.marks[member, None]), scales.span[member]
-        lag = (diagonal.solve(own.drift(point)) / span).flatten().cpu().numpy()
-        complete[member, column] = bool(np.abs(lag).max() < _SLIDING)
-        if np.isfinite(lag).all() and np.abs(lag).max() > 1e-2 * _CONVERGED:
-            operator = _preconditioned_jacobian(own, point, diagonal, span)
-            steps[member, column] = span * x.new_tensor(
-                gmres(operator, -lag, rtol=1e-3, restart=60, maxiter=2)[0]
-            )
-    return steps, complete
-
-
-def _preconditioned_jacobian(
-    system: System, x: Tensor, diagonal: Preconditioner, span: Tensor
-) -> LinearOperator:
-    product = jacobian_product(system, x)
-
-    def apply(vector: np.ndarray) -> np.ndarray:
-        return (
-            (diagonal.solve(product(x.new_tensor(vector).view_as(x) * span)) / span).flatten().cpu().numpy()
-        )
-
-    return LinearOperator((x.numel(), x.numel()), apply, dtype=np.float64)
+def _krylov_step(system: System, x: Tensor, scales: Scales, diagonal: Preconditioner) -> tuple[Tensor, Tensor]:
+    span, steps, complete = scales.span, [], []
+    for some in x.split(max(1, pass_size(x) // (len(x) * x.shape[-1])), 1):
+        lag = diagonal.solve(system.drift(some)) / span
+        size = lag.abs().amax(-1, keepdim=True)
+        right = torch.where((size > 1e-2 * _CONVERGED) & size.isfinite(), -lag, 0.0)
+        product = jacobian_product(system, some)
+        steps.append(gmres(lambda v, j=product: diagonal.solve(j(v * span)) / span, right, _FORCING, _KRYLOV))
+        complete.append(size.squeeze(-1) < _SLIDING)
+    return span * torch.cat(steps, 1), torch.cat(complete, 1)
 
 
 def _sizes(system: System, x: Tensor) -> Tensor:

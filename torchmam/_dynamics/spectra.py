@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.derivatives import curvature
-from torchmam._dynamics.modes import Axes, Basis, Coordinates, Cosine, Fourier
+from torchmam._dynamics.modes import Axes, Basis, Coordinates, waves
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
 from torchmam.models._grid import Grid
@@ -58,20 +58,25 @@ def _of_few(system: System, phi: Tensor, p: Tensor) -> Spectra:
     return Spectra(Axes(axes.squeeze(1), dual.squeeze(1)), _bound(stiffness).sqrt(), level * alive)
 
 
-def _of_field(system: System, grid: Grid, phi: Tensor) -> Spectra:
-    """Impulse responses around uniform states that span the values which the field takes."""
-    basis = Fourier(grid, phi) if grid.boundary == "periodic" else Cosine(grid, phi)
+def extreme_values(grid: Grid, phi: Tensor) -> Tensor:
+    """`(B, 2 K, components)`: the cells of each field `(B, K, n)` with the least and most of the first one."""
     cells = phi.unflatten(-1, (grid.components, grid.cells))
     lead = cells[:, :, :1]
     extremes = torch.cat([lead.argmin(-1, keepdim=True), lead.argmax(-1, keepdim=True)], -1)
-    values = cells.gather(-1, extremes.expand(-1, -1, grid.components, -1)).mT.flatten(1, 2)
-    states = values.repeat_interleave(grid.cells, -1).unsqueeze(2).expand(-1, -1, grid.components, -1)
+    return cells.gather(-1, extremes.expand(-1, -1, grid.components, -1)).mT.flatten(1, 2)
+
+
+def _of_field(system: System, grid: Grid, phi: Tensor) -> Spectra:
+    """Impulse responses around uniform states that span the values which the field takes."""
+    basis = waves(grid, phi)
+    states = extreme_values(grid, phi).repeat_interleave(grid.cells, -1)
+    states = states.unsqueeze(2).expand(-1, -1, grid.components, -1)
     index = torch.arange(grid.size, device=phi.device)
     impulses = (index == index[:: grid.cells].unsqueeze(-1)).to(phi.dtype)
     unit = basis.moduli(impulses[0]).unflatten(-1, (grid.components, -1))[0]
     noise, jacobian = (  # (B, modes, samples, components, components)
         (basis.moduli(row).unflatten(-1, (grid.components, -1)) / unit).movedim(-1, 1)
-        for row in _responses(system, states, impulses)
+        for row in responses(system, states, impulses)
     )
     noise = noise * (noise > 1e-13 * noise.amax(1, keepdim=True))  # the rest is the transform's rounding
     level = torch.maximum(
@@ -86,12 +91,12 @@ def _of_many(system: System, phi: Tensor) -> Spectra:
     """One rate and one noise for all the variables, from their response to a random push."""
     noise, rate = (
         row.abs().amax((1, 2)).unsqueeze(-1).expand(-1, phi.shape[-1])
-        for row in _responses(system, phi, seeded_normal(*phi.shape[1:], like=phi).sign())
+        for row in responses(system, phi, seeded_normal(*phi.shape[1:], like=phi).sign())
     )
     return Spectra(Coordinates(), rate, noise)
 
 
-def _responses(system: System, phi: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
+def responses(system: System, phi: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
     """`push` times the noise covariance, and times the Jacobian of the drift."""
     with torch.enable_grad():
         phi = phi.detach().contiguous().requires_grad_()

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmam._errors import is_out_of_memory
+from torchmam._memory import pass_size
 from torchmam.models._base import Model
 
-MOST_DENSE = 1024  # variables, for which a Jacobian is ever formed
-_DENSE_ON_GRID = 256  # with more, Fourier preconditioning is faster
+MOST_DENSE = 2048  # variables, for which a Jacobian is ever formed
+_DENSE = 256  # with more, products with it are faster than forming it at each step
 
 
 class System:
@@ -31,7 +34,7 @@ class System:
         self.positive = first._positive
         self.width = like.shape[-1]  # the model's number of variables
         self.on_grid = self.grid is not None and self.grid.cells > 1
-        self.dense = self.width <= (_DENSE_ON_GRID if self.on_grid else MOST_DENSE)
+        self.dense = self.width <= _DENSE
         self._like = like
         self._shared = {
             name: value.detach().to(like) if isinstance(value, Tensor) else value
@@ -76,6 +79,8 @@ class System:
 
     def gradients(self, phi: Tensor, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`H`, `dH/dphi` and `dH/dp`."""
+        if self._crowded(phi):
+            return self._in_passes(self.gradients, phi, p)
         with torch.enable_grad():
             phi, p = phi.detach().requires_grad_(), p.detach().requires_grad_()
             energy = self.energy(phi, p)
@@ -84,6 +89,8 @@ class System:
 
     def velocity(self, phi: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
         """`H` and `dH/dp`."""
+        if self._crowded(phi):
+            return self._in_passes(self.velocity, phi, p)
         with torch.enable_grad():
             p = p.detach().requires_grad_()
             energy = self.energy(phi.detach(), p)
@@ -93,6 +100,22 @@ class System:
     def drift(self, phi: Tensor) -> Tensor:
         """The noiseless velocity."""
         return self.velocity(phi, torch.zeros_like(phi))[1]
+
+    def _points_per_pass(self, phi: Tensor) -> int:
+        return max(1, pass_size(phi) // (len(phi) * self.width))
+
+    def _crowded(self, phi: Tensor) -> bool:
+        return math.prod(phi.shape[1:-1]) > self._points_per_pass(phi)
+
+    def _in_passes(self, function: Callable[[Tensor, Tensor], Any], phi: Tensor, p: Tensor) -> Any:
+        shape, size = phi.shape[:-1], self._points_per_pass(phi)
+        phi, p, whole = phi.flatten(1, -2), p.flatten(1, -2), []
+        for first in range(0, phi.shape[1], size):
+            parts = function(phi[:, first : first + size], p[:, first : first + size])
+            whole = whole or [part.new_empty(*phi.shape[:2], *part.shape[2:]) for part in parts]
+            for into, part in zip(whole, parts, strict=True):
+                into[:, first : first + size] = part
+        return tuple(part.unflatten(1, shape[1:]) for part in whole)
 
     def _member(self, phi: Tensor, theta: Tensor, own: dict[str, Tensor]) -> Tensor:
         return self.model._h(phi, theta, self._shared | own)

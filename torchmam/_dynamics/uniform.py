@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import torch
-from scipy import fft
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.modes import Cosine
+from torchmam._dynamics.spectra import responses
 from torchmam._dynamics.stability import spectrum
 from torchmam._dynamics.system import System
 from torchmam.models._grid import Grid
+
+_LEADING = 8
 
 
 def uniform_system(system: System, grid: Grid, like: Tensor) -> System:
@@ -35,16 +40,39 @@ def is_homogeneous(system: System, grid: Grid, like: Tensor) -> bool:
     return bool((drift - drift[..., :1]).abs().max() <= 1e-11 * stiff)
 
 
-def uniform_spectrum(system: System, grid: Grid, state: Tensor) -> Tensor:
-    """All eigenvalues at a uniform state, wave by wave, from the response to a kick in the first cell."""
-    with torch.enable_grad():
-        x = state.repeat(1, grid.components, 1).requires_grad_()
-        p = torch.zeros_like(x, requires_grad=True)
-        (drift,) = torch.autograd.grad(system.energy(x, p).sum(), p, create_graph=True)
-        (rows,) = torch.autograd.grad(drift[0, :, :: grid.cells].trace(), x, materialize_grads=True)
-    response = grid.unflatten(rows[0]).cpu().numpy()
-    kick = 0 * response[0, 0]
-    kick.flat[0] = 1
-    transform, axes = fft.fftn if grid.boundary == "periodic" else fft.dctn, range(-len(grid.shape), 0)
-    symbol = torch.from_numpy(transform(response, axes=axes) / transform(kick))
-    return spectrum(symbol.flatten(2).movedim(-1, 0)).flatten().to(state.device)
+def symbols(system: System, grid: Grid, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The noise covariance and the Jacobian for each wave, around the uniform states `values (1, S, c)`.
+
+    Both are complex, `(S, *shape, c, c)`, and come from the response to a kick in the first cell.
+    """
+    states = values.repeat_interleave(grid.cells, -1).unsqueeze(2).expand(-1, -1, grid.components, -1)
+    index = torch.arange(grid.size, device=values.device)
+    kicks = (index == index[:: grid.cells].unsqueeze(-1)).to(values.dtype)
+    rows = torch.cat(responses(system, states, kicks))
+    if grid.boundary == "periodic":
+        found = torch.fft.fftn(grid.unflatten(rows), dim=tuple(range(-len(grid.shape), 0))).conj()
+    else:
+        cosine = Cosine(grid, values)
+        found = grid.unflatten(cosine.analyse(rows, 0)) / grid.unflatten(cosine.analyse(kicks[0], 0))[0] + 0j
+    noise, jacobian = found.movedim((2, 3), (-2, -1))
+    return noise, jacobian
+
+
+def uniform_modes(system: System, grid: Grid, state: Tensor) -> tuple[Tensor, Tensor]:
+    """All eigenvalues at a uniform state, by falling real part, and the eigenvectors of the first few.
+
+    Those of conserved totals are left out.
+    """
+    blocks = symbols(system, grid, state[None, None, :: grid.cells])[1].flatten(0, -3)
+    values = (blocks if grid.components == 1 else spectrum(blocks)).flatten()
+    kept = values.abs().argsort()[0 if system.laws is None else len(system.laws) :]
+    order = kept[values[kept].real.argsort(descending=True, stable=True)]
+    wave, leading = order[:_LEADING] // grid.components, values[order[:_LEADING]]
+    own, mixtures = torch.linalg.eig(blocks[wave])
+    mixtures = mixtures.take_along_dim((own - leading.unsqueeze(-1)).abs().argmin(-1)[:, None, None], -1)
+    peaks = (torch.arange(grid.cells, device=state.device) == wave.unsqueeze(-1)).to(state.dtype)
+    if grid.boundary == "periodic":
+        shapes = torch.fft.ifftn(peaks.unflatten(-1, grid.shape), dim=tuple(range(-len(grid.shape), 0)))
+    else:
+        shapes = Cosine(dataclasses.replace(grid, components=1), state).synthesise(peaks, 0)
+    return values[order], (mixtures * shapes.flatten(1).unsqueeze(1)).flatten(1)

@@ -7,11 +7,14 @@ import traceback
 from collections.abc import Callable, Sequence
 
 import torch
+from torch import Tensor
 
 from torchmam._dynamics.curves import fractions, interpolate, move_ends
+from torchmam._dynamics.graph import Crossing
 from torchmam._errors import is_out_of_memory
+from torchmam._routes.chains import chains
 from torchmam._routes.lines import cold_starts
-from torchmam._routes.newton import stages
+from torchmam._routes.newton import methods
 from torchmam._routes.roadmap import ranked_routes
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._routes.waiting import fitted_to_duration, waiting_at
@@ -59,21 +62,36 @@ def _given(survey: Survey) -> list[FirstPath]:
         for owner, problem in enumerate(survey.problems)
         for guess in problem.guesses
     ]
-    old = {
-        index: memory.saddle.to(survey.ends)
-        for index, path in enumerate(paths)
-        if isinstance(memory := path.guess.memory, Memory) and memory.saddle is not None
-    }
+    old = {index: state for index, path in enumerate(paths) if (state := _saddle_of(survey, path)) is not None}
     if old:
-        found = survey.locate(
-            [paths[index].owner for index in old], torch.stack(list(old.values())).unsqueeze(1)
-        )
-        new = {
-            index: (paths[index].owner, point) for index, (point,) in zip(old, found, strict=True) if point
-        }
+        found = survey.locate([paths[index].owner for index in old], torch.stack(list(old.values())).unsqueeze(1))
+        new = {index: (paths[index].owner, point) for index, (point,) in zip(old, found, strict=True) if point}
         for index, crossing in zip(new, survey.crossings(list(new.values())), strict=True):
-            paths[index] = dataclasses.replace(paths[index], crossing=crossing)
+            paths[index] = _through(survey, paths[index], crossing)
     return paths
+
+
+def _top(survey: Survey, guess: Guess) -> int | None:
+    """Where the free descent of a large system's path begins. It may be most of the path, and needs no mesh."""
+    if not (survey.large and survey.geometric) or guess.momentum is None or guess.time is None:
+        return None
+    pushed = guess.momentum.any(-1).nonzero()
+    return int(pushed[-1]) + 1 if len(pushed) and pushed[-1] + 2 < len(guess.path) else None
+
+
+def _saddle_of(survey: Survey, path: FirstPath) -> Tensor | None:
+    if isinstance(memory := path.guess.memory, Memory):
+        return None if memory.saddle is None else memory.saddle.to(survey.ends)
+    return None if (top := _top(survey, path.guess)) is None else path.guess.path[top]
+
+
+def _through(survey: Survey, path: FirstPath, crossing: Crossing | None) -> FirstPath:
+    guess = path.guess
+    if crossing is None or (top := _top(survey, guess)) is None:
+        return dataclasses.replace(path, crossing=crossing)
+    climb = move_ends(guess.path[: top + 1], guess.path[0], crossing.saddle.state)
+    guess = dataclasses.replace(guess, path=torch.cat([climb, guess.path[top + 1 :]]))
+    return dataclasses.replace(path, guess=guess, crossing=crossing, top=top)
 
 
 def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
@@ -81,6 +99,10 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
     if not survey.geometric or survey.variables == 1:
         return []
     survey.explore(owner)
+    if survey.extended[owner] and (survey.large or not survey.system.dense):
+        paths = chains(survey, owner, _ROUTES[1])
+        survey.low_rank[owner] = bool(paths)
+        return paths
     ranking = ranked_routes(survey, owner, _ROUTES[survey.extended[owner]])
     survey.low_rank[owner] = ranking.flat or (survey.extended[owner] and bool(ranking.paths))
     if ranking.cut_short:
@@ -150,7 +172,7 @@ def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> 
     if any(ends) and problem.duration * max(point.slow_rate for point in ends if point) < _LONG:
         return []
     free = Survey([dataclasses.replace(problem, duration=None, guesses=())])
-    (result,) = stages.solve(free, first_paths(free, KINDS), Newton(max_steps=150), 1e-3, None)
+    (result,) = methods.solve(free, first_paths(free, KINDS), Newton(max_steps=150), 1e-3, None)
     routes = [r for r in (result, *result.local_minima) if r.action < 1.5 * result.action] if result else []
     guesses = [fitted_to_duration(survey, owner, route) for route in routes[:3] if route.action.isfinite()]
     if not any(ends):

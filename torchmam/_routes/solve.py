@@ -18,8 +18,7 @@ from torchmam._routes import first_paths as kinds
 from torchmam._routes.gda import race
 from torchmam._routes.gradients import carries_gradient, differentiable
 from torchmam._routes.inputs import checked
-from torchmam._routes.newton import stages
-from torchmam._routes.newton.subspace import suits_newton
+from torchmam._routes.newton import methods, stages
 from torchmam._routes.ranking import warnings
 from torchmam._routes.survey import Survey
 from torchmam._solvers.gda.settings import GDA
@@ -57,8 +56,8 @@ def solve(
     check_hamiltonian(System([problem.model for problem in problems], start), start, end)
     solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
     results = [_without_solving(problem) for problem in problems]
-    methods: list[Solver] = [solver] if isinstance(solver, GDA) else [solver, GDA()]
-    for method in methods:
+    solvers: list[Solver] = [solver] if isinstance(solver, GDA) else [solver, GDA()]
+    for method in solvers:
         rows = [row for row, result in enumerate(results) if result is None]
         if not rows:
             break
@@ -81,8 +80,6 @@ def solve(
 def settle_on(solver: Any, tolerance: Any, variables: int, grid: Grid | None = None) -> tuple[Solver, float]:
     """The solver that will run on a problem of this size, and its relative tolerance."""
     solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
-    if isinstance(solver, Newton) and not suits_newton(variables, grid, solver):
-        solver = GDA()
     return solver, tolerance or (_GDA_TOLERANCE if isinstance(solver, GDA) else _NEWTON_TOLERANCE)
 
 
@@ -90,10 +87,6 @@ def _run(
     solver: Solver, problems: list[Problem], tolerance: float | None, callback: Callback | None, sharpen: bool
 ) -> Sequence[Result | None]:
     """Newton's method leaves a problem that is too large for it without a result."""
-    if isinstance(solver, Newton) and not suits_newton(
-        len(problems[0].start), problems[0].model._grid, solver
-    ):
-        return [None] * len(problems)
     survey = Survey(problems)
     found: list[Result | None] = []
     if isinstance(solver, GDA):
@@ -106,7 +99,7 @@ def _run(
         )
     else:
         tolerance = tolerance or _NEWTON_TOLERANCE
-        found += stages.solve(survey, kinds.first_paths(survey, kinds.KINDS), solver, tolerance, callback)
+        found += methods.solve(survey, kinds.first_paths(survey, kinds.KINDS), solver, tolerance, callback)
     judged = [
         result and dataclasses.replace(result, warnings=warnings(survey, owner, result, tolerance))
         for owner, result in enumerate(found)

@@ -6,20 +6,24 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchmam._dynamics.curves import fractions, interpolate
 from torchmam._dynamics.descents import connect
+from torchmam._dynamics.flow import SMALL_GRID
 from torchmam._dynamics.graph import Crossing, FixedPoint, flow_graphs, locate
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
 from torchmam._dynamics.system import System
+from torchmam._dynamics.white_modes import WhiteModes
 from torchmam._solvers.newton.boundary_problem import NEAR
 from torchmam._solvers.problem import Guess, Problem
 from torchmam.models._network.spent import without_spent_species
 
+WHOLE = 72  # variables, up to which dense blocks in all of them are cheap
 _SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look for a path's saddle, as parts of its action
 
 
@@ -66,6 +70,17 @@ class Survey:
         self.extended = [False] * len(problems)
         self.low_rank = [False] * len(problems)
         self.warnings: list[list[str]] = [[] for _ in problems]
+
+    @cached_property
+    def modes(self) -> list[WhiteModes]:
+        """Of each problem."""
+        return [WhiteModes(self.system.select([row]), ends[None]) for row, ends in enumerate(self.ends)]
+
+    @cached_property
+    def large(self) -> bool:
+        """Whether Newton's steps can, and should, form no Hessian. That takes noise in every direction."""
+        many = self.variables > (SMALL_GRID if self.system.on_grid else WHOLE)
+        return many and not any(modes.degenerate for modes in self.modes)
 
     def search(self, owner: int) -> Search:
         return Search(self.system.select([owner]), self.graphs[owner])

@@ -20,15 +20,15 @@ from torchmam.models._langevin import Langevin, Normal
 
 
 class Field(Langevin):
-    """`du/dt = drift(u) + sqrt(eps) sigma xi`, on a regular grid in one or two dimensions.
+    """`du/dt = drift(u) + sqrt(eps) sigma xi`, on a regular grid in one to three dimensions.
 
     A state is `(components, *points)`, flattened row by row.
 
     Args:
         drift: `drift(u, space)`, where `u` is `(..., *points)`. With several components `u` is a tuple of
             such fields, and so is the value. `space` has `laplacian`, `derivative`, `gradient_squared`,
-            `divergence`, `integral`, and the coordinates `x` and `y`.
-        points: the number of grid points; a pair makes the field two-dimensional.
+            `divergence`, `integral`, and the coordinates `x`, `y` and `z`.
+        points: the number of grid points; two or three numbers make a field of as many dimensions.
         length: the side of the box, or one per axis.
         boundary: "periodic" or "neumann".
         components: how many there are, or their names.
@@ -186,8 +186,8 @@ def _component_names(components: int | Sequence[str]) -> tuple[str, ...]:
 def _make_grid(points: Any, length: Any, boundary: Any, components: int) -> Grid:
     points, length = _listed(points), _listed(length)
     dimensions = next((len(value) for value in (points, length) if isinstance(value, list | tuple)), 1)
-    if dimensions not in (1, 2):
-        raise InputError(f"a field has one or two dimensions, not {dimensions}")
+    if dimensions not in (1, 2, 3):
+        raise InputError(f"a field has one, two or three dimensions, not {dimensions}")
     shape = tuple(as_count(count, "points") for count in _each(points, dimensions, "points", "axis"))
     lengths = tuple(
         as_number(side, "length", above=0) for side in _each(length, dimensions, "length", "axis")

@@ -26,8 +26,13 @@ class Space:
         """The second coordinate of every point."""
         return self._coordinate(1)
 
+    @property
+    def z(self) -> Tensor:
+        """The third coordinate of every point."""
+        return self._coordinate(2)
+
     def derivative(self, u: Tensor, axis: int = 0) -> Tensor:
-        """The central difference along x (`axis=0`) or y (`axis=1`)."""
+        """The central difference along x (`axis=0`), y (`axis=1`) or z (`axis=2`)."""
         grid = self._grid
         self._check_axis(axis)
         return (grid.shift(u, axis, 1) - grid.shift(u, axis, -1)) / (2 * grid.spacing[axis])
@@ -64,7 +69,7 @@ class Space:
 
     def _check_axis(self, axis: int) -> None:
         if axis not in self._axes:
-            raise InputError(f"a field in {len(self._axes)}-D has no axis {axis!r}; x is 0 and y is 1")
+            raise InputError(f"a field in {len(self._axes)}-D has no axis {axis!r}; x is 0, y is 1 and z is 2")
 
 
 def _total(terms: list[Tensor]) -> Tensor:

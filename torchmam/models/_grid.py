@@ -14,7 +14,7 @@ from torchmam._errors import InputError
 
 @dataclass(frozen=True)
 class Grid:
-    """Cells in one or two dimensions. A state is `(components, *shape)`, flattened row by row.
+    """Cells in one to three dimensions. A state is `(components, *shape)`, flattened row by row.
 
     Periodic points sit at `i dx`. Neumann points sit at cell centres, `(i + 1/2) dx`, so that the
     Laplacian is symmetric and a cosine transform makes it diagonal. A lattice has `lengths == shape`.

@@ -15,11 +15,13 @@ from torchmam._solvers.gda.settings import GDA
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.mesh import Mesh, polygon, with_nodes
+from torchmam._solvers.newton.refine import most_elements
 from torchmam._solvers.newton.report import Memory
 from torchmam._solvers.newton.workspace import Workspace
 from torchmam._solvers.problem import Guess
 
 _GDA_STEPS = (16, 48)  # for a few variables and for a field, where a Newton step costs far more
+_TRUSTING = 1e-2  # the first damping of a path that the flow has drawn
 _ESTIMATE_ERROR = 0.03  # of the roadmap
 
 
@@ -60,12 +62,18 @@ def as_candidates(
             work, owner, path.estimate or 1e3 * work.floor[owner]
         )
         phi = guess.path[None, : (path.top or 0) + 1] if stopped else guess.path[None]
-        theta = torch.zeros_like(phi) if guess.momentum is None else guess.momentum[None]
+        theta = torch.zeros_like(phi) if guess.momentum is None else guess.momentum[None, : phi.shape[1]]
         z, p = bvp.chart.lower(phi, theta * bvp.chart.weight)
         z = torch.cat([bvp.start.unsqueeze(1), z[:, 1:-1], z[:, -1:] if stopped else bvp.end.unsqueeze(1)], 1)
-        time = None if guess.time is None else guess.time[None]
-        mesh = fitting.fit(bvp, z, p, time, turning=not path.blind and not path.estimate, least=least)
-        rough.append(Candidate(owner, mesh, path.crossing if stopped else None, work.softening[owner]))
+        time = None if guess.time is None else guess.time[None, : phi.shape[1]]
+        crossing = path.crossing if stopped else None
+        if bvp.matrix_free and bvp.geometric and time is not None and path.estimate is not None:
+            mesh = fitting.follow(bvp, z, time - time[:, :1], work.degree, work.tolerance, most_elements(work))
+            warm.append(Candidate(owner, mesh, crossing, damping=_TRUSTING))
+            continue
+        turning = not path.blind and (bvp.matrix_free or not path.estimate)
+        mesh = fitting.fit(bvp, z, p, time, turning=turning, least=least)
+        rough.append(Candidate(owner, mesh, crossing, work.softening[owner]))
         if path.estimate is not None:
             if bvp.durations is None:
                 time = (arclength(z) + 1e-3 * fractions(z.shape[1], z)) * mesh.durations.sum()

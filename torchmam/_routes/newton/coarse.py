@@ -75,6 +75,8 @@ def _lower_bound(action: float, fall: float, rounds: int) -> float:
 def refine(survey: Survey, work: Workspace) -> None:
     """Work on every candidate until it has converged, lost, or failed."""
     while group := [c for c in work.candidates if not c.done]:
+        if work.bvp.matrix_free:  # a batch would give all as many elements as the longest needs
+            group = [min(group, key=lambda c: (math.isfinite(c.action), c.action))]
         whole = [c for c in refine_once(work, group) if c.saddle_searches < SADDLE_SEARCHES]
         for candidate in whole:
             candidate.saddle_searches += 1

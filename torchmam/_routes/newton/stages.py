@@ -8,64 +8,22 @@ from dataclasses import replace
 
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._routes import ranking
-from torchmam._routes.newton.candidates import as_candidates, in_their_channels
-from torchmam._routes.newton.challenges import CHALLENGES, STANDING, Challenge, lowest_seen
+from torchmam._routes.newton.candidates import as_candidates
+from torchmam._routes.newton.challenges import Challenge, lowest_seen
 from torchmam._routes.newton.coarse import explore, refine, sampled
 from torchmam._routes.newton.cycles import add_turns
-from torchmam._routes.newton.subspace import SHARE, Subspace
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.boundary_problem import posed
 from torchmam._solvers.newton.candidate import Candidate
-from torchmam._solvers.newton.report import LOST, as_results
+from torchmam._solvers.newton.report import as_results
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.workspace import Workspace
-from torchmam._solvers.problem import Callback
 from torchmam._solvers.result import Result
 
 _ELEMENTS_PER_STOP = 4  # of a coarse mesh, for each fixed point on the way
 _MOST_CHALLENGES = 6  # rounds, each of which has found a lower path
 _MEASURED = 128  # variables, up to which the action of a polygon is cheap to measure
-_ROUGH = 1e-3  # the tolerance in the first subspace
-_CARRIED = 0.02  # paths this near the best, plus ten times what a subspace misses, go on to the next
-
-
-def solve(
-    survey: Survey, paths: Sequence[FirstPath], settings: Newton, tolerance: float, callback: Callback | None
-) -> list[Result | None]:
-    """The lowest of the minima that the paths lead to. A problem that does not fit in memory has none."""
-    paths, challenges = in_their_channels(survey, paths), CHALLENGES
-    subspace, steps = Subspace(survey, paths, settings), [0] * len(survey.problems)
-    coarse: list[Result] = []
-    done: list[Result | None] = [None] * len(steps)
-    beaten: list[list[Result]] = [[] for _ in steps]  # local minima that were left in a smaller subspace
-    while not all(done) and ((chart := subspace.chart()) is not None or subspace.whole_fits):
-        last = chart is None or (bool(coarse) and not subspace.finishes_whole)
-        accuracy = max(tolerance, _ROUGH) if not last else tolerance * (1 - SHARE * (chart is not None))
-        bvp = posed(survey.system, survey.ends, survey.durations, accuracy, chart)
-        work = Workspace(bvp, settings, accuracy, callback)
-        work.steps = steps
-        _minimise(survey, work, paths, challenges)
-        fine, paths = _results(survey, work)
-        errors = [0.0] * len(fine) if chart is None else subspace.enlarge(fine, paths)
-        for row, (result, error) in enumerate(zip(fine, errors, strict=True)):
-            if chart is not None and last:
-                error = max(
-                    error, abs(result.action - coarse[row].action).item() - coarse[row].error_estimate
-                )
-            confirmed = last and result.converged and error <= SHARE * tolerance * result.action
-            if chart is None or confirmed or (steps[row] >= settings.max_steps and not result.converged):
-                minima = (*result.local_minima, *beaten[row])
-                done[row] = done[row] or replace(
-                    result, error_estimate=result.error_estimate + error, local_minima=minima
-                )
-            limit = (1 + _CARRIED) * result.action.item() + 10 * error
-            beaten[row][:0] = [
-                replace(r, converged=False, message=LOST) for r in result.local_minima if r.action > limit
-            ]
-            paths = [path for path in paths if path.owner != row or not (path.estimate or 0.0) > limit]
-        coarse, challenges = fine, STANDING
-    return done
 
 
 def undercut(
@@ -98,7 +56,7 @@ def undercut(
     return checked
 
 
-def _minimise(
+def minimise(
     survey: Survey, work: Workspace, paths: Sequence[FirstPath], challenges: Sequence[Challenge]
 ) -> None:
     least = fitting.ELEMENTS + _ELEMENTS_PER_STOP * min(6, max(path.stops for path in paths))
@@ -128,7 +86,7 @@ def _level(work: Workspace, c: Candidate, other: Candidate) -> bool:
     return c.owner == other.owner and not c.action < other.action - work.target(other)
 
 
-def _results(survey: Survey, work: Workspace) -> tuple[list[Result], list[FirstPath]]:
+def results(survey: Survey, work: Workspace) -> tuple[list[Result], list[FirstPath]]:
     """Each problem's result, and the paths from which a solve in more directions goes on."""
     table = [_in_order(survey, work, ranked) for ranked in work.ranked()]
     onward = [c for ranked in work.ranked() for c in ranked if c is ranked[0] or math.isfinite(c.action)]
@@ -143,11 +101,11 @@ def _results(survey: Survey, work: Workspace) -> tuple[list[Result], list[FirstP
         found |= dict(zip(group, as_results(bvp, group, {c: p for c, p in nuclei.items() if p}), strict=True))
     for c, result in found.items():  # a change of coordinates and back must not round the user's ends
         result.path[0], result.path[-1] = survey.ends[c.owner]
-    results = [
+    winners = [
         replace(found[best], local_minima=tuple(found[c] for c in others), steps=steps)
         for (best, *others), steps in zip(table, work.steps, strict=True)
     ]
-    return results, [FirstPath(c.owner, found[c]._as_guess(), c.crossing, estimate=c.action) for c in onward]
+    return winners, [FirstPath(c.owner, found[c]._as_guess(), c.crossing, estimate=c.action) for c in onward]
 
 
 def _in_order(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:

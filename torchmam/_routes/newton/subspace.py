@@ -15,16 +15,13 @@ from torch.nn.functional import normalize
 from torchmam._dynamics.chart import Chart, spanned_chart, wants_logs
 from torchmam._dynamics.davidson import orthonormal
 from torchmam._dynamics.preconditioner import Preconditioner
-from torchmam._routes.survey import FirstPath, Survey
+from torchmam._routes.survey import WHOLE, FirstPath, Survey
 from torchmam._solvers.newton.basis import SMALL, degree_for
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.workspace import element_bytes
 from torchmam._solvers.result import Result
-from torchmam.models._grid import Grid
 
 SHARE = 0.3  # of the tolerance, for the directions left out
-_WHOLE = 72  # variables, up to which a solve is finished in all of them
-_LONGEST_LINE = 2048  # variables of a one-dimensional grid
 _KEPT = 3e-3  # of a first path's largest singular value
 _CLOSE = 3e-3  # of the action: from here a few steps in all variables are cheaper than another subspace
 _BELOW = 5  # the most directions of a saddle, and saddles below it, that are held
@@ -36,11 +33,6 @@ def fits(variables: int, settings: Newton) -> bool:
     return 24 * element_bytes(variables, degree_for(variables)) <= settings.memory * 1e9
 
 
-def suits_newton(variables: int, grid: Grid | None, settings: Newton) -> bool:
-    line = grid is not None and len(grid.shape) == 1 and _WHOLE < variables <= _LONGEST_LINE
-    return fits(variables, settings) or (line and fits(3 * SMALL, settings))
-
-
 class Subspace:
     """Orthonormal `axes (m, n)`, in units of each variable's span, shared by a batch of problems."""
 
@@ -49,7 +41,7 @@ class Subspace:
         self.units = survey.scales.span.mean(0)[0]
         self.axes: Tensor | None = None
         self._idle = 0  # rounds that found no direction to add
-        self.finishes_whole = survey.variables <= _WHOLE and self.whole_fits  # whose Hessian tests every way
+        self.finishes_whole = survey.variables <= WHOLE and self.whole_fits  # whose Hessian tests every way
         if self.finishes_whole and not all(survey.low_rank):
             return
         if survey.variables <= SMALL or wants_logs(survey.system, survey.ends):  # logarithms span no plane

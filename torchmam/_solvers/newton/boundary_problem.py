@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, chart_for
-from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.derivatives import linearise, momentum_curvature
 from torchmam._dynamics.scales import expected_moves
 from torchmam._dynamics.stability import covariance, newton_step, slow_rate, spectrum, unstable_count
 from torchmam._dynamics.system import System
-from torchmam._solvers.newton.mesh import norms
+from torchmam._solvers.newton.compliance import Cholesky, Compliance
+from torchmam._solvers.newton.mesh import lowered, norms
 
 NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly
-_GAUGE_PENALTY = 1e4
+GAUGE_PENALTY = 1e4
+LOG_SCALE = 2.0  # e-folds that a concentration may be expected to move
 _DEGENERATE = 1e-3  # noise this much weaker than the fluctuations that it sustains is softened
 
 
@@ -40,6 +42,8 @@ class BoundaryProblem(System):
         shortfall: what lies between `end` and the problem's end, in the model's variables.
         gauge_penalty: `(B,)`, on a node's motion along the path, which would change next to nothing.
     """
+
+    matrix_free = False
 
     def __init__(self, chart: Chart, start: Tensor, end: Tensor, durations: Tensor | None) -> None:
         self.chart, self.width = chart, chart.width
@@ -76,7 +80,7 @@ class BoundaryProblem(System):
         self.degenerate = (torch.linalg.cholesky_ex(noise - floor)[1] > 0).all(1)
         self.softening: Tensor | None = None
         self.shortfall: Tensor | None = None
-        self.gauge_penalty = torch.full_like(self.rate, _GAUGE_PENALTY)
+        self.gauge_penalty = torch.full_like(self.rate, GAUGE_PENALTY)
 
     def _set_scales(self, spread: Tensor, moves: Tensor) -> None:
         deviation = spread.diagonal(dim1=-2, dim2=-1).sqrt().nan_to_num(0.0)
@@ -87,7 +91,7 @@ class BoundaryProblem(System):
         self.floor = 1e-6 * torch.minimum(deviations.squeeze(-1) ** 2, self.reach)
         if self.chart.logs is not None:
             # A rare species costs next to nothing to move, yet its logarithm must not run away.
-            self.scale = torch.where(self.chart.logs > 0, 2.0, self.scale)
+            self.scale = torch.where(self.chart.logs > 0, LOG_SCALE, self.scale)
             self.metric = self.metric + torch.diag_embed(1e-3 * self.reach.unsqueeze(-1) * self.chart.logs)
 
     def select(self, members: Sequence[int]) -> BoundaryProblem:
@@ -104,7 +108,7 @@ class BoundaryProblem(System):
         twin = copy.copy(self)
         twin.softening = self.start.new_tensor(amounts) if any(amounts) else None
         if any(loose):
-            twin.gauge_penalty = self.start.new_tensor([1.0 if free else _GAUGE_PENALTY for free in loose])
+            twin.gauge_penalty = self.start.new_tensor([1.0 if free else GAUGE_PENALTY for free in loose])
         return twin
 
     def energy(self, phi: Tensor, p: Tensor) -> Tensor:
@@ -116,8 +120,12 @@ class BoundaryProblem(System):
         if self.softening is None:
             return p.new_zeros(p.shape[:-1])
         flat = p.flatten(1, -2) if p.ndim > 2 else p.unsqueeze(1)
-        added = (flat @ (0.5 * self.softening[:, None, None] * self.added_noise) * flat).sum(-1)
+        added = (lowered(flat, 0.5 * self.softening[:, None, None] * self.added_noise) * flat).sum(-1)
         return added.reshape(p.shape[:-1])
+
+    def compliance(self, phi: Tensor, p: Tensor) -> Compliance:
+        """At the Gauss points `(B, E, Q, n)`."""
+        return Cholesky(momentum_curvature(self, phi, p))
 
     def feasible(self, z: Tensor) -> Tensor:
         """Whether all of a member's points `(B, ..., n)` lie where H has a meaning."""

@@ -9,12 +9,18 @@ from torch import Tensor
 
 from torchmam._dynamics.curves import fractions, interpolate, running_sum
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
-from torchmam._solvers.newton.mesh import Mesh, norms, polygon
+from torchmam._solvers.newton.mesh import Mesh, lowered, norms, polygon
 from torchmam._solvers.newton.spirals import FOCUS, winds
 
 DEGREE = 2
 ELEMENTS = 12
 _MOST_ELEMENTS = 96
+import os
+
+_ALONG = float(os.environ.get("AL",1))
+_FINE_TURN = float(os.environ.get("FT",1.2))
+_FOLDS = float(os.environ.get("FO",3))
+_NEAR = float(os.environ.get("NE",.5))
 _TURN = 1.1  # radians that one element may turn through
 
 
@@ -52,6 +58,27 @@ def fit(
     return fine.resample(nodes.squeeze(-1), DEGREE)
 
 
+def follow(bvp: BoundaryProblem, path: Tensor, times: Tensor, degree: int, tolerance: float, most: int) -> Mesh:
+    """A fine mesh along one `path (1, M + 1, n)` whose `times` are about right.
+
+    It has elements for its length, for its turns, and for each few e-folds of its way from a fixed point.
+    """
+    sides = path.diff(dim=1)
+    lengths = norms(sides, bvp.metric)
+    need = _ALONG * lengths / lengths.sum().clamp_min(1e-150) + 1e-9
+    need = need + _turns(path, sides / lengths.clamp_min(1e-150).unsqueeze(-1), bvp.metric) / _FINE_TURN
+    for end in (path[:, :1], path[:, -1:]):
+        distance = norms(path - end, bvp.metric)
+        # The action within this distance of a fixed point is within the tolerance.
+        near = _NEAR * math.sqrt(tolerance) * distance.max().clamp_min(1e-150)
+        need = need + (distance.clamp_min(near).log().diff() / _FOLDS).abs()
+        need = need + (distance.clamp_max(near) / near).diff().abs()
+    monitor = running_sum(need.nan_to_num(1.0))
+    elements = min(math.ceil(monitor[0, -1].item()), most)
+    nodes = interpolate(times.unsqueeze(-1), monitor / monitor[:, -1:], fractions(elements + 1, path))
+    return polygon(path, times, torch.zeros_like(path[..., :1]).expand_as(path)).resample(nodes.squeeze(-1), degree)
+
+
 def refit(bvp: BoundaryProblem, mesh: Mesh, least: int) -> Mesh:
     """The same paths with their nodes spread out again. Turns are smoothed away, except out of a focus."""
     turning = winds(bvp, FOCUS).unsqueeze(-1)
@@ -67,7 +94,7 @@ def refit(bvp: BoundaryProblem, mesh: Mesh, least: int) -> Mesh:
 
 def _turns(path: Tensor, directions: Tensor, metric: Tensor) -> Tensor:
     """The angle turned along each side `(B, M)`. Loops too small to matter do not count."""
-    cosines = ((directions[:, :-1] @ metric) * directions[:, 1:]).sum(-1)
+    cosines = (lowered(directions[:, :-1], metric) * directions[:, 1:]).sum(-1)
     from_start, from_end = norms(path - path[:, :1], metric), norms(path - path[:, -1:], metric)
     visible = torch.minimum(from_start, from_end) > 0.03 * from_start.amax(1, keepdim=True)
     angles = torch.nn.functional.pad(cosines.clamp(0.5, 1).acos(), (1, 1)) * visible

@@ -84,7 +84,7 @@ class Mesh(NamedTuple):
         return Mesh(coefficients, durations, momenta)
 
     def with_ends(self, start: Tensor, end: Tensor, metric: Tensor) -> Mesh:
-        """The paths sheared along their length, measured in `metric (B, n, n)`, to join new ends."""
+        """The paths sheared along their length, measured in `metric`, to join new ends."""
         nodes = self.nodes
         length = running_sum(norms(nodes.diff(dim=1), metric) + 1e-150)
         s = (length / length[:, -1:]).unsqueeze(-1)
@@ -97,8 +97,10 @@ class Mesh(NamedTuple):
         element = (torch.searchsorted(known, wanted) - 1).clamp(0, self.elements - 1)
         x = 2 * (wanted - known.gather(1, element)) / self.durations.gather(1, element).clamp_min(1e-300) - 1
         rows = torch.arange(len(known), device=known.device).unsqueeze(1)
-        terms = torch.linalg.vander(x.clamp(-1, 1), N=powers.shape[2])
-        return (terms.unsqueeze(-1) * powers[rows, element]).sum(-2).reshape(*times.shape, -1)
+        x, values = x.clamp(-1, 1).unsqueeze(-1), powers[rows, element, -1]
+        for order in reversed(range(powers.shape[2] - 1)):
+            values = powers[rows, element, order].addcmul_(values, x)
+        return values.reshape(*times.shape, -1)
 
 
 def _evenly(powers: Tensor, per_element: int) -> Tensor:
@@ -106,9 +108,14 @@ def _evenly(powers: Tensor, per_element: int) -> Tensor:
     return torch.cat([values[:, :, :-1].flatten(1, 2), values[:, -1:, -1]], 1)
 
 
+def lowered(vectors: Tensor, metric: Tensor) -> Tensor:
+    """`vectors (B, K, n)` times a `metric (B, n, n)`, or times its diagonal `(B, 1, n)`."""
+    return vectors * metric if metric.shape[-2] == 1 else vectors @ metric
+
+
 def norms(vectors: Tensor, metric: Tensor) -> Tensor:
-    """The lengths of `vectors (B, K, n)` in `metric (B, n, n)`."""
-    return ((vectors @ metric) * vectors).sum(-1).clamp_min(0).sqrt()
+    """The lengths of `vectors (B, K, n)` in a metric."""
+    return torch.linalg.vecdot(lowered(vectors, metric), vectors).clamp_min(0).sqrt()
 
 
 def with_nodes(bubbles: Tensor, nodes: Tensor) -> Tensor:

@@ -12,9 +12,12 @@ from torch import Tensor
 
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
-from torchmam._solvers.newton.hessian import Factor, Quadratic, Step
+from torchmam._solvers.newton.hessian import DenseQuadratic
+from torchmam._solvers.newton.krylov.hessian import KrylovQuadratic
+from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.legendre import Iterate, settle
 from torchmam._solvers.newton.mesh import Mesh, norms
+from torchmam._solvers.newton.quadratic import Factor, Quadratic, Step
 
 _GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
 _MOST_DAMPING = 1e9
@@ -70,6 +73,7 @@ def minimise(
             rows = torch.tensor(staying, device=metric.device)
             members, bvp, point = [members[row] for row in staying], bvp.select(staying), point.select(rows)
             metric, tolerance, damping, idle = metric[rows], tolerance[rows], damping[rows], idle[rows]
+        iteration = None  # or the last one's memory would add to the next one's
         iteration = _Iteration(bvp, point, metric, tolerance, damping)
         point, damping = iteration.run()
         actions, idle = point.action.tolist(), (idle + 1) * iteration.idle
@@ -80,7 +84,7 @@ def minimise(
         if leaving:
             degree_gains = iteration.factor.degree_gains()
             dampings, gains = damping.tolist(), iteration.step.gain.tolist()
-            held_back = iteration.model.held_back(iteration.step, bvp.gauge_penalty).tolist()
+            held_back = iteration.factor.held_back(iteration.step).tolist()
             for row in leaving:
                 one = point.select(slice(row, row + 1))
                 outcomes[members[row]] = Outcome(
@@ -101,6 +105,7 @@ def _first_point(bvp: BoundaryProblem, mesh: Mesh, tolerance: Tensor) -> Iterate
 class _Iteration:
     """One Newton step for every member."""
 
+    model: Quadratic
     factor: Factor
     step: Step
     damping: Tensor
@@ -109,7 +114,8 @@ class _Iteration:
     def __init__(
         self, bvp: BoundaryProblem, point: Iterate, metric: Tensor, tolerance: Tensor, damping: Tensor
     ) -> None:
-        self.bvp, self.model = bvp, Quadratic(bvp, point, metric)
+        self.bvp, large = bvp, isinstance(bvp, LargeProblem)
+        self.model = KrylovQuadratic(bvp, point, metric) if large else DenseQuadratic(bvp, point, metric)
         self.point = point._replace(
             action=torch.where(self.model.action.isfinite(), self.model.action, point.action)
         )
@@ -129,11 +135,12 @@ class _Iteration:
         self.raised = torch.zeros_like(damping, dtype=torch.bool)
         broken = ~self.model.action.isfinite()
         while True:
-            self.factor = Factor(self.model, damping)
+            self.factor = self.model.factor(damping, self.target)
             failed = ~self.factor.definite & (damping < _MOST_DAMPING) & ~broken
             if not failed.any():
                 break
-            damping = torch.where(failed, damping * torch.where(self.raised, 10, 5), damping)
+            more = (damping * torch.where(self.raised, 10, 5)).maximum(3 * (damping + self.factor.deficit))
+            damping = torch.where(failed, more, damping)
             self.raised = self.raised | failed
         self.damping, self.step = damping, self.factor.step()
 
@@ -174,20 +181,17 @@ class _Iteration:
         """Shorten `step` until the action falls by `needed`. The length is zero where it never did."""
         point, taken = self.point, torch.zeros_like(length)
         accuracy = torch.maximum(1e-3 * step.gain.minimum(point.action), 0.05 * self.target)
-        root = self.model.root
+        compliance, response = self.model.compliance, self.model.response(step)
         for _ in range(tries):
             rows = wanted.nonzero().squeeze(1)
             if not len(rows):
                 break
-            trial = self.model.advance(step, length)
+            trial = self.model.advance(step, response, length)
             if len(rows) < len(length):
-                some_root = root if root.ndim == 2 else root[rows]
-                reached = point.put(
-                    rows,
-                    settle(self.bvp.select(rows.tolist()), trial.select(rows), accuracy[rows], some_root),
-                )
+                some = self.bvp.select(rows.tolist()), trial.select(rows), accuracy[rows]
+                reached = point.put(rows, settle(*some, compliance.select(rows)))
             else:
-                reached = settle(self.bvp, trial, accuracy, root)
+                reached = settle(self.bvp, trial, accuracy, compliance)
             fell = wanted & (reached.action < point.action - needed)
             rows = fell.nonzero().squeeze(1)
             point = reached if len(rows) == len(length) else point.put(rows, reached.select(rows))

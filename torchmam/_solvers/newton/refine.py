@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 from torchmam._solvers.newton import spirals
 from torchmam._solvers.newton.adapt import Plan, end_distances
-from torchmam._solvers.newton.basis import SMALL, degree_for
+from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.estimate import check_quadrature, estimate_error
 from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.newton.minimise import Outcome, Status
 from torchmam._solvers.newton.timing import retime
-from torchmam._solvers.newton.workspace import Workspace, element_bytes
+from torchmam._solvers.newton.workspace import Workspace
 
 _STEPS = 10
 _LOOSE_ROUNDS = 4
@@ -45,19 +45,19 @@ def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
 def _round_tolerance(work: Workspace, candidate: Candidate) -> float:
     """There is no use in minimising far below the error of the mesh."""
     if not candidate.element_errors:
-        return work.tolerance if work.variables <= SMALL else max(work.tolerance, 1e-4)
+        return work.tolerance if work.variables <= SMALL or work.bvp.matrix_free else max(work.tolerance, 1e-4)
     relative = candidate.error / work.target(candidate, 1.0)
     return max(work.tolerance, min(1e-3, 1e-3 * relative))
 
 
-def _most_elements(work: Workspace) -> int:
-    affordable = work.settings.memory * 1e9 // element_bytes(work.variables, degree_for(work.variables))
-    return int(min(work.settings.max_elements, 2 * affordable))
+def most_elements(work: Workspace) -> int:
+    affordable = work.budget // work.element_bytes(work.degree) * (1 if work.bvp.matrix_free else 2)
+    return int(min(work.settings.max_elements, affordable))
 
 
 def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
     """Cut each mesh as its errors ask, and further until all have the same number of elements."""
-    degree, plans = degree_for(work.variables), []
+    degree, plans = work.degree, []
     for candidate in group:
         _unwind(work, candidate)
         count, slow = candidate.mesh.elements, work.slow_ends_of(candidate)
@@ -68,7 +68,7 @@ def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
             or not candidate.element_errors
             or plan.expected > 10 * candidate.residual**2 * candidate.action
         ):
-            plan.reach(0.4 * work.target(candidate), min(2 * count + 4, _most_elements(work)))
+            plan.reach(0.4 * work.target(candidate), min(2 * count + 4, most_elements(work)))
         if candidate.softening_error > 0.2 * work.target(candidate):
             candidate.softening *= max(
                 0.1, math.sqrt(0.1 * work.target(candidate) / candidate.softening_error)
@@ -156,10 +156,10 @@ def _judge(work: Workspace, candidate: Candidate, best: float) -> None:
         return
     if work.exhausted(candidate):
         _fail(candidate, f"it used all {work.settings.max_steps} steps; raise the solver's max_steps")
-    elif candidate.relaxed and candidate.mesh.elements >= _most_elements(work):
-        limit = "max_elements" if _most_elements(work) == work.settings.max_elements else "memory"
+    elif candidate.relaxed and candidate.mesh.elements >= most_elements(work):
+        limit = "max_elements" if most_elements(work) == work.settings.max_elements else "memory"
         _fail(
-            candidate, f"the path needs more than {_most_elements(work)} elements; raise the solver's {limit}"
+            candidate, f"the path needs more than {most_elements(work)} elements; raise the solver's {limit}"
         )
     elif 0 < candidate.softening < 1e-9:
         _fail(candidate, "the noise does not seem able to drive the system to the end point")

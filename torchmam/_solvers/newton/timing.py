@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
-from torchmam._dynamics.derivatives import momentum_curvature
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
-from torchmam._solvers.newton.legendre import Iterate, inverse_root, push, settle, time_costs
+from torchmam._solvers.newton.legendre import Iterate, settle, time_costs
 
 _STEPS = 12
 
@@ -31,8 +31,8 @@ def retime(bvp: BoundaryProblem, point: Iterate, worthwhile: float) -> Iterate:
 def _shared(bvp: BoundaryProblem, point: Iterate, most: float) -> tuple[Tensor, Tensor]:
     """The durations, within a factor `most`, that give every element one energy, and their likely gain."""
     basis, h = point.mesh.basis, point.durations
-    root = inverse_root(momentum_curvature(bvp, basis.values @ point.coefficients, point.momenta))
-    along, flow = push(root, basis.slopes @ point.coefficients), push(root, point.by_p)
+    compliance = bvp.compliance(basis.values @ point.coefficients, point.momenta)
+    along, flow = (vecdot(v, compliance(v)) for v in (basis.slopes @ point.coefficients, point.by_p))
     moving, waiting = time_costs(along, flow, point.energy, basis.weights)
     own = moving / h**2 - waiting  # twice each element's energy; the common one lies among them
     low, high = own.amin(-1, keepdim=True), own.amax(-1, keepdim=True)

@@ -8,8 +8,11 @@ from collections.abc import Sequence
 
 import torch
 
+from torchmam._memory import available
+from torchmam._solvers.newton.basis import degree_for
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate, best_actions
+from torchmam._solvers.newton.krylov import problem as krylov
 from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.minimise import Outcome, Status, minimise
 from torchmam._solvers.newton.report import as_guess
@@ -29,17 +32,24 @@ class Workspace:
     """One solve of a batch of problems."""
 
     def __init__(
-        self, bvp: BoundaryProblem, settings: Newton, tolerance: float, callback: Callback | None
+        self, bvp: BoundaryProblem, settings: Newton, tolerance: float, callback: Callback | None, steps: list[int] | None = None
     ) -> None:
         self.bvp, self.settings, self.tolerance, self.callback = bvp, settings, tolerance, callback
         self.candidates: list[Candidate] = []
         self.seen: list[Candidate] = []  # every path as it was after each round: bounds on the action
-        self.steps = [0] * len(bvp.start)
+        self.steps = steps or [0] * len(bvp.start)
         self.floor: list[float] = bvp.floor.tolist()
         self.slow_ends: list[list[bool]] = (bvp.slow_ends & bvp.geometric).tolist()
         self.winding: list[bool] = winds(bvp, FOCUS).tolist()
         self.softening = [SOFTENING * degenerate for degenerate in bvp.degenerate.tolist()]  # to begin with
         self.variables = bvp.start.shape[-1]
+        self.degree = krylov.DEGREE if bvp.matrix_free else degree_for(self.variables)
+        self.budget = settings.memory * 1e9  # bytes
+        if bvp.matrix_free:
+            self.budget = available(bvp.start.device)
+
+    def element_bytes(self, degree: int) -> float:
+        return (krylov.element_bytes if self.bvp.matrix_free else element_bytes)(self.variables, degree)
 
     def rows(self, group: Sequence[Candidate]) -> BoundaryProblem:
         """With one row for each candidate."""
@@ -66,12 +76,10 @@ class Workspace:
         self, stage: str, group: Sequence[Candidate], mesh: Mesh, tolerances: Sequence[float], steps: int
     ) -> list[Outcome]:
         """Minimise the candidates on `mesh`, as many at once as the memory allows."""
-        each = element_bytes(self.variables, mesh.degree) * mesh.elements
         # Large blocks gain nothing from sharing a batch on a CPU, and would only raise the peak.
-        budget = (
-            self.settings.memory * 1e9 if mesh.durations.is_cuda else min(self.settings.memory * 1e9, 1e8)
-        )
-        size = max(1, int(budget // each))
+        budget = self.budget if mesh.durations.is_cuda else min(self.budget, 1e8)
+        size = int(budget // (self.element_bytes(mesh.degree) * mesh.elements))
+        size = 1 if self.bvp.matrix_free else max(1, size)
         outcomes = []
         for first in range(0, len(group), size):
             rows = slice(first, first + size)

@@ -30,8 +30,8 @@ def lattice(sites: Any, boundary: Any, hopping: bool, species: int) -> Grid | No
     counts = sites if isinstance(sites, Sequence) and not isinstance(sites, str) else [sites]
     whole = [int(n) if isinstance(n, str) and re.fullmatch(r"[0-9]{1,12}", n) else n for n in counts]
     shape = tuple(as_count(count, "sites") for count in whole)
-    if len(shape) not in (1, 2):
-        raise InputError(f"sites must be one number or two, not {len(shape)}")
+    if len(shape) not in (1, 2, 3):
+        raise InputError(f"sites must be one, two or three numbers, not {len(shape)}")
     if species * math.prod(shape) > MAX_VARIABLES:
         raise InputError(f"species times sites is {species * math.prod(shape)}; the limit is {MAX_VARIABLES}")
     ends: Any = "periodic" if boundary is None else str(boundary)

@@ -1,0 +1,109 @@
+"""Routes in a large medium: chains of descents, each followed or retraced.
+
+A front takes a new direction for each width that it moves, so no roadmap in a few dimensions holds its path.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmam._dynamics.curves import running_sum
+from torchmam._dynamics.descents import TAIL
+from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
+from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.problem import Guess
+
+# How far above the best an estimate may be. Past a barrier with several unstable directions the flow leads
+# on to a nucleus for free, so such a route wins only if the best estimate is too low, and that is an upper
+# bound but for how the noise varies.
+_MARGIN = {True: 2.5, False: 1.4}
+_SHRINK = 3.0  # between the points that are added next to a fixed point
+_ADDED = 4
+
+
+class _Leg(NamedTuple):
+    top: FixedPoint
+    descent: Descent
+    climbs: bool
+
+
+def chains(survey: Survey, owner: int, most: int) -> list[FirstPath]:
+    """The cheapest chain to each saddle from which the flow reaches the end, best first."""
+    start, end = survey.points[owner]
+    if start is None or end is None:
+        return []
+    reached, routes = _cheapest(survey, owner, start, end), []
+    for top, (cost, legs) in reached.items():
+        way = top.descent_to(end)
+        if legs and legs[-1].climbs and (way or top is end):
+            routes.append((cost, legs, way and Crossing(top, way)))
+    if end in reached and not any(leg.climbs for leg in reached[end][1]):
+        routes = [(*reached[end], None)]
+    routes.sort(key=lambda route: route[0])
+    return [
+        _first_path(survey, owner, *route)
+        for route in routes[:most]
+        if route[0] <= _MARGIN[route[1][-1].top.unstable == 1] * routes[0][0]
+    ]
+
+
+def _cheapest(
+    survey: Survey, owner: int, start: FixedPoint, end: FixedPoint
+) -> dict[FixedPoint, tuple[float, list[_Leg]]]:
+    """Dijkstra's algorithm. Only the climbs that it reaches are measured."""
+    ways = [(top, way) for top in survey.graphs[owner].points for way in top.descents or () if way.target]
+    order, reached = itertools.count(), {}
+    queue: list[tuple[float, int, FixedPoint, list[_Leg]]] = [(0.0, -1, start, [])]
+    while queue:
+        cost, _, point, legs = heapq.heappop(queue)
+        if point in reached:
+            continue
+        reached[point] = cost, legs
+        for top, way in ways if point is not end else ():
+            if way.target is point and top not in reached:
+                climbed = cost + _retraced(survey, owner, top, way)
+                heapq.heappush(queue, (climbed, next(order), top, [*legs, _Leg(top, way, True)]))
+            elif top is point and way.target:
+                heapq.heappush(queue, (cost, next(order), way.target, [*legs, _Leg(top, way, False)]))
+    return reached
+
+
+def _retraced(survey: Survey, owner: int, top: FixedPoint, way: Descent) -> float:
+    """Going against the flow at its own speed costs twice the square of that speed, in units of the noise."""
+    sides = way.path.diff(dim=0, prepend=top.state[None])
+    squares = torch.cat([survey.modes[owner].analyse(some, 0).square().sum(-1) for some in sides.split(64)])
+    return 2 * (squares / way.time.diff(prepend=0 * way.time[:1])).sum().item()
+
+
+def _first_path(
+    survey: Survey, owner: int, cost: float, legs: list[_Leg], crossing: Crossing | None
+) -> FirstPath:
+    points, steps = [survey.ends[owner, :1]], []
+    for leg in legs:
+        path, step = _with_tails(leg.top, leg.descent)
+        points.append(path.flip(0)[1:] if leg.climbs else path[1:])
+        steps.append(step.flip(0) if leg.climbs else step)
+    top = sum(map(len, steps))
+    if crossing:
+        points.append(crossing.descent.path)
+        steps.append(crossing.descent.time.diff(prepend=0 * crossing.descent.time[:1]))
+    guess = Guess(torch.cat(points), time=running_sum(torch.cat(steps)))
+    return FirstPath(owner, guess, crossing, top if crossing else None, cost, len(legs) - 1)
+
+
+def _with_tails(top: FixedPoint, way: Descent) -> tuple[Tensor, Tensor]:
+    """From the saddle to the target, and the time of each side. Next to both, it moves exponentially."""
+    assert way.target is not None
+    shares = _SHRINK ** -torch.arange(1, _ADDED + 1, dtype=way.time.dtype, device=way.time.device)
+    folds = way.time.new_tensor([math.log(_SHRINK)] * _ADDED + [TAIL])
+    leaving = torch.lerp(top.state, way.path[0], shares.flip(0).unsqueeze(-1))
+    arriving = torch.lerp(way.path[-1], way.path[-2], shares.unsqueeze(-1))
+    path = torch.cat([top.state[None], leaving, way.path[:-1], arriving, way.path[-1:]])
+    growth, decay = top.eigenvalues[0].real, way.target.slow_rate
+    return path, torch.cat([folds.flip(0) / growth, way.time[:-1].diff(), folds / decay])

@@ -1,0 +1,105 @@
+"""How Newton's steps are taken: by products on the whole system, or with dense blocks in a subspace.
+
+Each method takes up what the other leaves unsolved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchmam._routes.newton.candidates import in_their_channels
+from torchmam._routes.newton.challenges import CHALLENGES, STANDING
+from torchmam._routes.newton.stages import minimise, results
+from torchmam._routes.newton.subspace import SHARE, Subspace
+from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.newton.boundary_problem import posed
+from torchmam._solvers.newton.krylov.problem import LargeProblem
+from torchmam._solvers.newton.report import LOST
+from torchmam._solvers.newton.settings import Newton
+from torchmam._solvers.newton.workspace import Workspace
+from torchmam._solvers.problem import Callback
+from torchmam._solvers.result import Result
+
+_ROUGH = 1e-3  # the tolerance in the first subspace
+_CARRIED = 0.02  # paths this near the best, plus ten times what a subspace misses, go on to the next
+
+
+def solve(
+    survey: Survey, paths: Sequence[FirstPath], settings: Newton, tolerance: float, callback: Callback | None
+) -> list[Result | None]:
+    """The lowest of the minima that the paths lead to. A problem that no method can hold has none."""
+    paths, methods = in_their_channels(survey, paths), [_with_blocks]
+    if survey.large:
+        methods.insert(all(survey.low_rank) and not any(survey.extended), _by_products)
+    done: list[Result | None] = [None] * len(survey.problems)
+    for method in methods:
+        steps = [result.steps if result else 0 for result in done]
+        if all(old and (old.converged or old.steps >= settings.max_steps) for old in done):
+            break
+        found = method(survey, paths, settings, tolerance, callback, steps)
+        done = [_better(old, new) for old, new in zip(done, found, strict=True)]
+    return done
+
+
+def _better(old: Result | None, new: Result | None) -> Result | None:
+    """A failed path that is lower shows a converged one to be wrong."""
+    if old is None or new is None:
+        return old or new
+    if old.converged or old.action + min(old.error_estimate, 1e-2 * old.action) < new.action - new.error_estimate:
+        return old
+    return new
+
+
+def _by_products(
+    survey: Survey,
+    paths: Sequence[FirstPath],
+    settings: Newton,
+    tolerance: float,
+    callback: Callback | None,
+    steps: list[int],
+) -> list[Result | None]:
+    bvp = LargeProblem(survey.system, survey.ends, survey.durations, survey.points, survey.modes)
+    work = Workspace(bvp, settings, tolerance, callback, steps)
+    minimise(survey, work, paths, CHALLENGES)
+    return list(results(survey, work)[0])
+
+
+def _with_blocks(
+    survey: Survey,
+    paths: Sequence[FirstPath],
+    settings: Newton,
+    tolerance: float,
+    callback: Callback | None,
+    steps: list[int],
+) -> list[Result | None]:
+    subspace, challenges = Subspace(survey, paths, settings), CHALLENGES
+    coarse: list[Result] = []
+    done: list[Result | None] = [None] * len(steps)
+    beaten: list[list[Result]] = [[] for _ in steps]  # local minima that were left in a smaller subspace
+    while not all(done) and ((chart := subspace.chart()) is not None or subspace.whole_fits):
+        last = chart is None or (bool(coarse) and not subspace.finishes_whole)
+        accuracy = max(tolerance, _ROUGH) if not last else tolerance * (1 - SHARE * (chart is not None))
+        bvp = posed(survey.system, survey.ends, survey.durations, accuracy, chart)
+        work = Workspace(bvp, settings, accuracy, callback, steps)
+        minimise(survey, work, paths, challenges)
+        fine, paths = results(survey, work)
+        errors = [0.0] * len(fine) if chart is None else subspace.enlarge(fine, paths)
+        for row, (result, error) in enumerate(zip(fine, errors, strict=True)):
+            if chart is not None and last:
+                error = max(
+                    error, abs(result.action - coarse[row].action).item() - coarse[row].error_estimate
+                )
+            confirmed = last and result.converged and error <= SHARE * tolerance * result.action
+            if chart is None or confirmed or (steps[row] >= settings.max_steps and not result.converged):
+                minima = (*result.local_minima, *beaten[row])
+                done[row] = done[row] or replace(
+                    result, error_estimate=result.error_estimate + error, local_minima=minima
+                )
+            limit = (1 + _CARRIED) * result.action.item() + 10 * error
+            beaten[row][:0] = [
+                replace(r, converged=False, message=LOST) for r in result.local_minima if r.action > limit
+            ]
+            paths = [path for path in paths if path.owner != row or not (path.estimate or 0.0) > limit]
+        coarse, challenges = fine, STANDING
+    return done

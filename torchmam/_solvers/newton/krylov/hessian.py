@@ -1,0 +1,189 @@
+"""The Hessian of one path's action as a product, and Newton's step by conjugate gradients."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from torchmam._solvers.newton.krylov.noise import Compliance
+from torchmam._solvers.newton.krylov.problem import LargeProblem
+from torchmam._solvers.newton.krylov.products import Stretches
+from torchmam._solvers.newton.krylov.spacetime import SpaceTime
+from torchmam._solvers.newton.legendre import Iterate
+from torchmam._solvers.newton.quadratic import Factor, Quadratic, Step
+
+CHECK = 4  # iterations between two looks at their gains
+MOST = 400  # iterations for one step
+_FORCING = 0.02  # a step is good enough once the last iterations add this share of its gain
+_FIRM = 100.0  # a gauge penalty above this is taken as a constraint
+STATS = []
+
+
+class KrylovQuadratic(Quadratic):
+    """For one member."""
+
+    compliance: Compliance
+
+    def __init__(self, bvp: LargeProblem, point: Iterate, metric: Tensor) -> None:
+        (noise,) = bvp.noises
+        mesh, self.modes = point.mesh, noise.modes
+        phi = mesh.basis.values @ mesh.coefficients
+        self.stretches = Stretches(bvp, phi, mesh.momenta)
+        self.downhill: Tensor | None = None  # a direction of negative curvature, once one is met
+        super().__init__(bvp, point, metric, Compliance(noise, self.stretches, phi, bvp.softening is not None))
+
+    def factor(self, damping: Tensor, negligible: Tensor) -> Conjugate:
+        return Conjugate(self, damping, negligible)
+
+    def jacobian_times(self, move: Tensor) -> Tensor:
+        return torch.cat([products.of_move(move[:, rows])[0] for rows, products in self.stretches], 1)
+
+    def transposed_times(self, push: Tensor) -> Tensor:
+        return torch.cat([products.of_push(push[:, rows]) for rows, products in self.stretches], 1)
+
+
+class _Solved(NamedTuple):
+    move: Tensor
+    left: Tensor  # the forces that it does not balance
+    gain: float
+    curvature: float | None  # per unit of damping, if it was negative along the last direction
+
+
+class Conjugate(Factor):
+    """It stands in for a Cholesky factor, and is `definite` unless it meets a negative curvature.
+
+    Forces and moves both have the shape of the coefficients. A move repeats the nodes that neighbours
+    share, and a force is split between them, so the work done is a plain sum.
+    """
+
+    model: KrylovQuadratic
+
+    def __init__(self, model: KrylovQuadratic, damping: Tensor, negligible: Tensor | None) -> None:
+        super().__init__(model, damping)
+        mesh, basis = model.mesh, model.mesh.basis
+        h = mesh.durations[..., None, None]
+        self._slopes, self._shape = basis.slopes / h, mesh.coefficients.shape
+        self._on_slopes, self._on_values = basis.slopes.mT * basis.weights, -basis.values.mT * basis.weights * h
+        self._mass, self._metric = basis.mass / mesh.elements, damping * model.metric[0]
+        self._firm = model.geometric and bool(model.gauge_penalty > _FIRM)
+        if model.geometric:
+            self._coupling = model.coupling.view(self._shape)
+            self._across = torch.nn.functional.normalize(model.gauge, dim=-1, eps=1e-300)
+        white = (self._metric * model.modes.deviation.square()).mean() * 2 * model.modes.rate.median()
+        self._inverse = SpaceTime(mesh, model.modes, white / mesh.elements, model.compliance.loudness)
+        if negligible is not None:
+            self._solved = self._solve(-self.gradient.view(self._shape), negligible.item())
+            self.definite = damping.new_tensor([self._solved.curvature is None], dtype=torch.bool)
+            self.deficit = damping.new_tensor([-(self._solved.curvature or 0.0)])
+
+    def step(self) -> Step:
+        step = self._newton_step(self._solved.move.view_as(self.gradient))
+        return step._replace(gain=step.gain.maximum(step.gain.new_tensor(self._solved.gain)))
+
+    def softest_mode(self, seed: Tensor) -> Step:
+        assert self.model.downhill is not None
+        move = self.model.downhill / self._weighed(self.model.downhill).sqrt()
+        return self._downhill((move * self.model.action.abs().sqrt()).view_as(self.gradient))
+
+    def curves_down(self, forces: Tensor, iterations: int) -> bool:
+        """Whether the response to `forces` meets a negative curvature, which `softest_mode` then gives."""
+        return self._solve(forces, 0.0, iterations, 0.0).curvature is not None
+
+    def degree_gains(self) -> Tensor:
+        """Each degree alone costs at least what it gains, since the lower ones could make up for some."""
+        coefficients, gains = self.model.mesh.coefficients, []
+        for bubble in range(self.model.mesh.degree - 1)[-3:]:
+            alone = torch.zeros_like(coefficients)
+            alone[:, :, bubble] = coefficients[:, :, bubble]
+            gains.append(0.5 * vecdot(alone[:, :, bubble], self._product(alone)[:, :, bubble]).abs())
+        return torch.stack(gains, -1)
+
+    def held_back(self, step: Step) -> Tensor:
+        if not self._firm:
+            return torch.zeros_like(step.gain)
+        left, gauge = self._solved.left, self.model.gauge
+        forces = vecdot(left[:, :-1, -1] + left[:, 1:, -2], gauge) / vecdot(gauge, gauge).clamp_min(1e-300)
+        return 0.5 * forces.square().sum(-1)
+
+    def _solve(self, forces: Tensor, negligible: float, most: int = MOST, forcing: float = _FORCING) -> _Solved:
+        move, left = torch.zeros_like(forces), forces.clone()
+        way = self._preconditioned(left)
+        size, alive = _work(left, way), torch.ones((), dtype=torch.bool, device=forces.device)
+        gains: list[float] = []
+        while len(gains) < most:
+            latest = []
+            for _ in range(CHECK):
+                image = self._product(way)
+                curvature = _work(way, image)
+                alive = alive & (curvature > 0)
+                length = torch.where(alive, size / curvature, 0.0)
+                move.addcmul_(way, length), left.addcmul_(image, length, value=-1)
+                latest.append(0.5 * length * size)
+                search, old = self._preconditioned(left), size
+                size = _work(left, search)
+                way = way.mul_(torch.where(alive, size / old, 1.0)).addcmul_(search, alive.to(size))
+            *news, bend, rest = torch.stack([*latest, curvature, size]).tolist()
+            gains += news
+            if not rest > 1e-20 * sum(gains):
+                break
+            if not bend > 0 and not news[-1] > 0:
+                self.model.downhill = way
+                STATS.append(-len(gains))
+                return _Solved(move, left, sum(gains), min(bend / self._weighed(way).item(), 0.0))
+            # Gains can pause before a soft mode is found, so a verdict of "stationary" waits longer.
+            total = sum(gains)
+            wait = CHECK if total > 3 * negligible else max(CHECK, len(gains) // 3)
+            if sum(gains[-wait:]) <= max(forcing * total, 0.1 * negligible):
+                break
+        else:
+            gains.append(math.inf if sum(gains) < negligible else 0.0)
+        STATS.append(len(gains))
+        return _Solved(move, left, min(sum(gains), max(sum(gains[:most]), 2 * negligible)), None)
+
+    def _product(self, move: Tensor) -> Tensor:
+        model, values = self.model, self.model.mesh.basis.values
+        forces = torch.empty_like(move) if len(model.stretches.slices) > 1 else None
+        for rows, products in model.stretches:
+            some = move[:, rows]
+            carried, bent = products.of_move(values @ some)
+            push = model.compliance.on(rows, products, (self._slopes[:, rows] @ some).sub_(carried))
+            part = self._on_slopes @ push
+            part += self._on_values[:, rows] @ (bent + products.of_push(push))
+            part.addcmul_(self._mass @ some, self._metric)
+            if model.geometric:
+                coupling = self._coupling[:, rows]
+                stretch = vecdot(coupling.flatten(2), some.flatten(2)) / self.pivot[:, rows]
+                part.addcmul_(coupling, stretch[..., None, None], value=-1)
+            if forces is None:
+                forces = part
+            else:
+                forces[:, rows] = part
+        assert forces is not None
+        if model.geometric and not self._firm:
+            slide = model.gauge_penalty * vecdot(model.gauge, move[:, :-1, -1])
+            forces[:, :-1, -1] += slide.unsqueeze(-1) * model.gauge
+        return forces
+
+    def _preconditioned(self, forces: Tensor) -> Tensor:
+        """A firm gauge is kept by projection. As a penalty it would cost an iteration for each node."""
+        if not self._firm:
+            return self._inverse(forces)
+        across, own = self._across, forces[:, :-1, -1].clone()
+        forces[:, :-1, -1].addcmul_(across, vecdot(own + forces[:, 1:, -2], across).unsqueeze(-1), value=-1)
+        move = self._inverse(forces)
+        forces[:, :-1, -1] = own
+        nodes = move[:, :-1, -1]
+        move[:, 1:, -2] = nodes.addcmul_(across, vecdot(nodes, across).unsqueeze(-1), value=-1)
+        return move
+
+    def _weighed(self, move: Tensor) -> Tensor:
+        """The squared size of a move, as damping measures it."""
+        return _work(move, self._mass @ move * self.model.metric[0])
+
+
+def _work(forces: Tensor, move: Tensor) -> Tensor:
+    return forces.flatten() @ move.flatten()
