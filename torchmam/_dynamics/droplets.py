@@ -22,7 +22,7 @@ SIZES = 10  # droplets in each string
 _FEWEST = 13  # variables that make an extended system; fewer are searched as a whole
 _STRONG = 0.1  # of a variable's strongest coupling
 _WEAK_SPOTS = 4  # places tried in a medium that is not homogeneous
-_SHARPEST = 0.7  # the least width of a droplet's wall, in cells
+_WALL = (0.7, 2.0)  # its width in cells. One that is too sharp relaxes at once, and one too wide does not
 
 
 def droplet_strings(system: System, start: Tensor, end: Tensor) -> Tensor | None:
@@ -46,7 +46,7 @@ def droplet_strings(system: System, start: Tensor, end: Tensor) -> Tensor | None
         radius = reach * torch.sigmoid(np.log(2 * reach + 2) * (2 * fractions(SIZES, start) - 1)).unsqueeze(
             -1
         )
-        width = (0.25 * radius.minimum(reach - radius)).clamp_min(_SHARPEST)
+        width = (0.25 * radius.minimum(reach - radius)).clamp(*_WALL)
         inside = torch.sigmoid((radius - distance) / width).repeat(1, len(start) // len(distance))
         string = torch.cat([start[None], torch.lerp(start, end, inside), end[None]])
         laws = system.laws

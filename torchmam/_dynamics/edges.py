@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,26 +12,27 @@ from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import FixedPoint, FlowGraph, locate, totals_of
 from torchmam._dynamics.roots import relaxed_drift
 from torchmam._dynamics.scales import Scales, gap
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
 
 _ROUNDS = 10
 _ARRIVED = 0.02  # spans from an end of the string
 _ROUGH = 2e-2  # the tolerance of flows that need only tell growth from decay
+_SHORT = 0.2  # spans between the ends of a string that is about straight
 _BISECTIONS = 3  # each with 24 points
-_RIDGE_STEP = 0.1  # spans
 
 
 def track_edges(
-    system: System, graph: FlowGraph, scales: Scales, strings: Tensor, rate: float
+    system: System, graph: FlowGraph, scales: Scales, strings: Tensor, rate: float, above: FixedPoint | None = None
 ) -> list[FixedPoint]:
     """The saddles on the edge of a basin, from `strings (S, K, n)` of states that lead out of it.
 
     Each round lets the states evolve for a few times `1 / rate`, sees which fall back and which go on, and
     spreads them again between the two that part. Waiting for their fates would take as long as a front
-    needs to cross the box, and by then the last pair would have left the saddle.
+    needs to cross the box, and by then the last pair would have left the saddle. Only saddles with
+    fewer unstable directions than the one `above` count.
     """
     ends, count, found = strings[:1, [0, -1]], strings.shape[1], []
+    outer = strings[:, [0, -1]]
     chord = scales.coordinates(ends).diff(dim=1) / scales.span**2
     places, window = (count - 1) * fractions(count, strings), 2 * fractions(count - 2, strings) - 0.5
 
@@ -45,8 +48,15 @@ def track_edges(
         after = evolved(before)
         trend = ((scales.coordinates(after) - scales.coordinates(before)) * chord).sum(-1)
         at_home, across = (scales.distances(after, ends) < _ARRIVED).unbind(-1)
-        last = (((trend < 0) | at_home) & ~across).view(len(strings), -1).cumprod(1).sum(1, keepdim=True)
-        strings = torch.cat([strings[:, :1], after.view_as(strings[:, 1:-1]), strings[:, -1:]], 1)
+        returns = (((trend < 0) | at_home) & ~across).view(len(strings), -1)
+        last = returns.cumprod(1).sum(1, keepdim=True)
+        if turn:
+            # A mixture of two droplets first loses its shoulder, whatever its fate. Coming from the smaller
+            # droplet that only overshoots, and the next round mends it.
+            nearer = ((after.view(len(strings), count - 2, -1).mean(1, keepdim=True) - ends) / scales.span).norm(dim=-1)
+            from_the_end = count - 2 - (~returns).flip(1).cumprod(1).sum(1, keepdim=True)
+            last = torch.where(nearer[:, 1:] < nearer[:, :1], from_the_end, last)
+        strings = _continued(system, scales, after.view_as(strings[:, 1:-1]), outer)
         pace = torch.nn.functional.pad(
             trend.view(len(strings), -1).abs(), (1, 1), value=trend.abs().max().item()
         )
@@ -56,11 +66,26 @@ def track_edges(
         if turn == 0:
             continue
         (points,) = locate(system, [graph], seeds.transpose(0, 1), scales, steps=10, within=0.3)
-        found += [point for point in points if point and point.unstable]
-        strings = strings[[not (point and point.unstable) for point in points]]
+        most = math.inf if above is None else above.unstable
+        unfinished = [not (point and 0 < point.unstable < most) for point in points]
+        found += [point for point, left in zip(points, unfinished, strict=True) if point and not left]
+        strings, outer = strings[unfinished], outer[unfinished]
         if not len(strings):
             break
     return list(dict.fromkeys(found))
+
+
+def _continued(system: System, scales: Scales, inner: Tensor, ends: Tensor) -> Tensor:
+    """The strings `(S, K, n)` with one more state on each side, for when the edge has slipped out of them.
+
+    A short string goes on straight. A mixture with an end would change the whole box, and lose the droplet.
+    """
+    first, last = inner[:, :1], inner[:, -1:]
+    beyond = torch.cat([3 * first - 2 * last, 3 * last - 2 * first], 1)
+    short = gap(first, last, scales.span[:1]).unsqueeze(-1) < _SHORT
+    if scales.floor is None:
+        ends = torch.where(short, beyond.clamp_min(0) if system.positive else beyond, ends)
+    return torch.cat([ends[:, :1], inner, ends[:, 1:]], 1)
 
 
 def along_edge(system: System, graph: FlowGraph, scales: Scales, home: FixedPoint, far: Tensor) -> Tensor:
@@ -92,49 +117,3 @@ def along_edge(system: System, graph: FlowGraph, scales: Scales, home: FixedPoin
         near, far = line[0, last], line[0, last + 1]
     trail = trails[0, last : last + 2].flatten(0, 1).unique_consecutive(dim=0)
     return trail[None, :: 1 + len(trail) // 64]
-
-
-def down_ridges(
-    system: System, graph: FlowGraph, scales: Scales, top: FixedPoint
-) -> dict[FixedPoint, Tensor]:
-    """The saddles below one with several unstable directions, each with the trail `(K, n)` to it.
-
-    It is left along each direction but the fastest, which leads off the edge. The steps are Newton's, except
-    that the other growing modes follow the flow, so a barely unstable one is as quick as any.
-    """
-    unit = scales.span if scales.floor is None else scales.span * (top.state + scales.floor)
-    ways = torch.nn.functional.normalize(top.directions[1:] / unit[0], p=torch.inf, dim=-1)
-    stir = 0.1 * seeded_normal(len(ways), like=ways) @ ways / len(ways) ** 0.5  # so that no symmetry lasts
-    grid = system.grid
-    if grid is not None and grid.boundary == "periodic" and grid.cells > 2:  # equal rates mark translations
-        growth = top.eigenvalues[: top.unstable].real
-        ways = ways[torch.cat([growth[:1] > 0, growth[1:].diff() < -1e-8 * growth[0]])]
-    else:
-        ways = torch.cat([ways, -ways])
-    if not len(ways):
-        return {}
-    # Of several nuclei all but one must shrink, towards the nearer end: one that grew would leave the edge.
-    ends = (scales.marks[0] - top.state) / unit[0]
-    inward = top.growing_part(ends[ends.norm(dim=-1).argmin()], unit[0, 0])
-    x = top.state + 0.3 * _RIDGE_STEP * (ways + stir + 1.5 * inward) * unit
-    trail = [top.state.expand_as(x), x]
-    for _ in range(60):
-        drift, jacobian, _ = relaxed_drift(system, x, totals_of([graph]))
-        values, vectors = torch.linalg.eig(jacobian.nan_to_num(0.0, 0.0, 0.0))
-        follows = (values.real > 0).scatter(-1, values.real.argmax(-1, keepdim=True), False)
-        values = torch.where(follows, -values.conj(), values)
-        inverse = values.conj() / (values.abs() ** 2 + (1e-4 * top.eigenvalues[0].real) ** 2)
-        parts = torch.linalg.solve_ex(vectors, drift.to(vectors.dtype).unsqueeze(-1))[0]
-        step = -(vectors @ (inverse.unsqueeze(-1) * parts)).squeeze(-1).real.nan_to_num(0.0, 0.0, 0.0)
-        size = gap(step, 0, unit).unsqueeze(-1)
-        if not (size > 1e-3).any():
-            break
-        x = x + step * (_RIDGE_STEP / size).clamp_max(1)
-        trail.append(x.maximum(0.1 * trail[-1]) if system.positive else x)
-        x = trail[-1]
-    (points,) = locate(system, [graph], x, scales, steps=12, within=_RIDGE_STEP)
-    return {
-        point: torch.cat([way[:-1].unique_consecutive(dim=0), point.state[None]])
-        for point, way in zip(points, torch.stack(trail, 2)[0], strict=True)
-        if point and point is not top and point.unstable
-    }

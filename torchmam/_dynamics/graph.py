@@ -140,10 +140,10 @@ def locate(
     scales: Scales,
     *,
     steps: int,
-    within: Tensor | float = torch.inf,
+    within: float = torch.inf,
 ) -> list[list[FixedPoint | None]]:
     """The fixed point that Newton's method finds `within` this many spans of each of `seeds (B, K, n)`."""
-    states, errors = find_roots(system, seeds, totals_of(graphs), scales, steps=steps)
+    states, errors = find_roots(system, seeds, totals_of(graphs), scales, steps=steps, within=within)
     strayed = ~(scales.distance(states, seeds) < within)
     return record(system, graphs, states, errors.masked_fill(strayed.unsqueeze(-1), torch.nan), scales)
 

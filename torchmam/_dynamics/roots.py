@@ -7,6 +7,10 @@ which variable to eliminate.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -23,7 +27,8 @@ _COLLAPSE = 7  # after this many steps straight down, a concentration is tried a
 _DAMPED = 36  # the number of steps over which following the flow gives way to Newton's method
 _TRUST_RADIUS = 0.25  # spans
 _CONVERGED = 1e-8  # a relative step; the next would be at rounding error
-_FORCING = 1e-3  # the residual to which a large system solves for each step
+_NEUTRAL = 1e-7  # of the typical rate: a mode as slow as this is a translation
+_FORCING = 3e-3  # the residual to which a large system solves for each step
 _KRYLOV = 80  # the most vectors that it takes for that
 _SLIDING = 1e-4  # spans: rounding keeps a nucleus that is all but free to slide from smaller steps
 
@@ -36,25 +41,28 @@ def find_roots(
     *,
     damped: Tensor | None = None,
     steps: int = 80,
+    within: float = math.inf,
 ) -> tuple[Tensor, Tensor]:
     """Newton's method from each point: where it ends, and the error there, which is NaN on failure.
 
     With `scales` the steps stay in a trust region; without, they go by the size of each point. Points marked
-    in `damped (K,)` first take ever longer implicit Euler steps, and so favour stable states.
+    in `damped (K,)` first take ever longer implicit Euler steps, and so favour stable states. A large
+    system, whose steps are dear, gives up on a point that strays well beyond `within` spans.
     """
-    x, error, falls = x.clone(), torch.full_like(x, torch.nan), torch.zeros_like(x)
+    seeds, x, error, falls = x, x.clone(), torch.full_like(x, torch.nan), torch.zeros_like(x)
     unit = x.abs().amax(-1, keepdim=True)
     unit = torch.where(unit > 0, unit, 1.0)
     span = scales.span if scales is not None and scales.floor is None else None
     diagonal = None if scales is None or system.dense else Preconditioner(system, scales.marks)
     live = torch.arange(x.shape[1], device=x.device)
+    steps *= 1 if diagonal is None else 2  # every other step only mends the one before
     for count in range(steps):
         here = x[:, live]
         damping = None if damped is None or count >= _DAMPED else damped[live] * 0.6**count
         if scales is None or diagonal is None:
             step, still = _step(system, here, totals, scales, damping)
         else:
-            step, still = _krylov_step(system, here, scales, diagonal)
+            step, still = _krylov_step(system, here, scales.span, diagonal)
         largest = here.abs().amax(-1, keepdim=True)
         if span is not None:
             size, room = span, _TRUST_RADIUS / (step / span).abs().amax(-1, keepdim=True)
@@ -72,7 +80,10 @@ def find_roots(
         done = (step.abs() <= tight * size).all(-1) & still
         done = done if damping is None else done & ((damping == 0) | (step == 0).all(-1))
         x[:, live], error[:, live] = moved, torch.where(done.unsqueeze(-1), step.abs(), torch.nan)
-        live = live[(~done & (moved.abs() < 1e100).all(-1)).any(0)]
+        hopeful = (moved.abs() < 1e100).all(-1)
+        if scales is not None and diagonal is not None:
+            hopeful &= scales.distance(moved, seeds[:, live]) < 1.5 * within
+        live = live[(~done & hopeful).any(0)]
         if len(live) == 0:
             break
     rounding = 0.0 if system.positive else 1e-17 * x.abs().amax(-1, keepdim=True)
@@ -138,16 +149,27 @@ def _step(
     return (size * step).masked_fill(resting, 0.0), complete
 
 
-def _krylov_step(system: System, x: Tensor, scales: Scales, diagonal: Preconditioner) -> tuple[Tensor, Tensor]:
-    span, steps, complete = scales.span, [], []
+def _krylov_step(system: System, x: Tensor, span: Tensor, diagonal: Preconditioner) -> tuple[Tensor, Tensor]:
+    """A step along a slow mode, such as the radius of a large droplet, disturbs the fast ones, and until they
+    are mended the Jacobian is wrong about it. So modes slower than the drift wait, as in the method of
+    Levenberg and Marquardt.
+    """
+    steps, complete = [], []
     for some in x.split(max(1, pass_size(x) // (len(x) * x.shape[-1])), 1):
         lag = diagonal.solve(system.drift(some)) / span
         size = lag.abs().amax(-1, keepdim=True)
-        right = torch.where((size > 1e-2 * _CONVERGED) & size.isfinite(), -lag, 0.0)
-        product = jacobian_product(system, some)
-        steps.append(gmres(lambda v, j=product: diagonal.solve(j(v * span)) / span, right, _FORCING, _KRYLOV))
+        right = torch.where((size > 1e-3 * _CONVERGED) & size.isfinite(), -lag, 0.0)
+        ridge = size.nan_to_num(0.0, 0.0) / _TRUST_RADIUS + _NEUTRAL
+        product = partial(_preconditioned, jacobian_product(system, some), diagonal, span)
+        steps.append(gmres(product, right, ridge, _FORCING, _KRYLOV))
         complete.append(size.squeeze(-1) < _SLIDING)
     return span * torch.cat(steps, 1), torch.cat(complete, 1)
+
+
+def _preconditioned(
+    product: Callable[[Tensor], Tensor], diagonal: Preconditioner, span: Tensor, vectors: Tensor
+) -> Tensor:
+    return diagonal.solve(product(vectors * span)) / span
 
 
 def _sizes(system: System, x: Tensor) -> Tensor:

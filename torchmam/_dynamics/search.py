@@ -13,6 +13,7 @@ from torchmam._dynamics.droplets import droplet_strings
 from torchmam._dynamics.edges import along_edge, track_edges
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import FixedPoint, FlowGraph, Searched, locate, record, totals_of
+from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift, with_totals
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.seeded import seeded_normal
@@ -115,7 +116,13 @@ class Search:
         tried = [start]
         while strings is not None:
             rate = max(tried[-1].slow_rate, end.slow_rate)
-            self._connect(track_edges(self.system, self.graph, scales, strings, rate), scales)
+            saddles = track_edges(self.system, self.graph, scales, strings, rate)
+            if not self.system.dense and saddles and all(point.unstable > 1 for point in saddles):
+                # A path over the wrong saddle is too dear to be solved first and challenged later.
+                top = min(saddles, key=lambda point: (not point.counted, point.unstable))
+                lower = down_ridges(self.system, self.graph, scales, top)
+                saddles += [point for point in lower if point.unstable == 1]
+            self._connect(saddles, scales)
             joined = linked(self.graph, start)
             onward = [point for point in joined if point.stable and point not in tried]
             if end in joined or not onward or len(tried) == _ROUNDS:

@@ -13,16 +13,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import running_sum
+from torchmam._dynamics.curves import fractions, running_sum
 from torchmam._dynamics.descents import TAIL
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
+from torchmam._memory import pass_size
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.problem import Guess
 
 # How far above the best an estimate may be. Past a barrier with several unstable directions the flow leads
-# on to a nucleus for free, so such a route wins only if the best estimate is too low, and that is an upper
-# bound but for how the noise varies.
-_MARGIN = {True: 2.5, False: 1.4}
+# on to a nucleus for free, so such a route wins only if the best estimate is too low, and that is about an
+# upper bound.
+_MARGIN = {True: 2.5, False: 1.3}
+_MEASURED = 64  # sides of a descent
+_SLIGHT = 1e-2  # of a momentum, so that H is quadratic in it
 _SHRINK = 3.0  # between the points that are added next to a fixed point
 _ADDED = 4
 
@@ -76,9 +79,17 @@ def _cheapest(
 
 def _retraced(survey: Survey, owner: int, top: FixedPoint, way: Descent) -> float:
     """Going against the flow at its own speed costs twice the square of that speed, in units of the noise."""
-    sides = way.path.diff(dim=0, prepend=top.state[None])
-    squares = torch.cat([survey.modes[owner].analyse(some, 0).square().sum(-1) for some in sides.split(64)])
-    return 2 * (squares / way.time.diff(prepend=0 * way.time[:1])).sum().item()
+    system, modes, total = survey.system.select([owner]), survey.modes[owner], way.time.new_zeros(())
+    path, time = torch.cat([top.state[None], way.path]), torch.cat([0 * way.time[:1], way.time])
+    kept = (fractions(min(len(path), _MEASURED), time) * (len(path) - 1)).round().long()[1:]
+    weights = time[kept].diff(prepend=time[:1])
+    for rows, dt in zip(*(part.split(max(1, pass_size(path) // path.shape[1])) for part in (kept, weights)), strict=True):
+        speed = ((path[rows] - path[rows - 1]) / (time[rows] - time[rows - 1]).unsqueeze(-1))[None]
+        phi, p = 0.5 * (path[rows] + path[rows - 1])[None], modes.synthesise(modes.analyse(speed, 0), 1)
+        # The typical noise gives the momentum's direction, and H there gives its size.
+        loud = (system.energy(phi, _SLIGHT * p) + system.energy(phi, -_SLIGHT * p)) / _SLIGHT**2
+        total = total + (2 * (p * speed).sum(-1).square() / loud).nan_to_num(0.0, 0.0, 0.0)[0] @ dt
+    return total.item()
 
 
 def _first_path(

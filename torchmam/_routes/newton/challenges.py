@@ -10,8 +10,8 @@ from collections.abc import Callable
 import torch
 
 from torchmam._dynamics.curves import arclength
-from torchmam._dynamics.edges import down_ridges
 from torchmam._dynamics.graph import Crossing, FixedPoint
+from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.scales import gap
 from torchmam._routes.newton.coarse import SADDLE_SEARCHES, sampled
 from torchmam._routes.survey import Survey
@@ -39,7 +39,7 @@ def below_the_ridge(survey: Survey, work: Workspace, ranked: list[Candidate]) ->
     Holding the path at the first saddle hides that from its Hessian.
     """
     best, owner = ranked[0], ranked[0].owner
-    if best.crossing is None or best.unstable == 1 or not survey.system.dense:
+    if best.crossing is None or best.unstable == 1:
         return []
     bvp, top = work.bvp.select([owner]), best.crossing.saddle
     trails = down_ridges(
