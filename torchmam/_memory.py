@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmam._errors import InputError
 
-_CPU_PASS = 2**18  # numbers; the temporaries of a larger pass fall out of the cache
+_CPU_PASS = 2**17  # numbers; the temporaries of a larger pass fall out of the cache
 _GPU_PASS = 2**25
 _TEMPORARIES = 200  # copies of its input that a pass through H and its derivatives may hold
 

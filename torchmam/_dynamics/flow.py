@@ -119,7 +119,7 @@ class _Rosenbrock:
         self.diagonal = Preconditioner(system, scales.marks) if large else None
 
     def linear(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The drift, and its Jacobian, or for a large system a step and the change of drift along it."""
+        """The drift, and its Jacobian, or for a large system a direction and the Jacobian times that."""
         if self.diagonal is None:
             return drift_and_jacobian(self.system, z)
         return self.system.drift(z), z.new_zeros((*z.shape[:-1], 2, z.shape[-1]))
@@ -136,7 +136,8 @@ class _Rosenbrock:
             last, new_jacobian = self.linear(moved)
         else:
             last = self.system.drift(moved)
-            new_jacobian = torch.stack([moved - z, last - drift], -2)
+            # The secant belongs to the middle of this step, and is carried on toward the next.
+            new_jacobian = torch.lerp(jacobian, torch.stack([second, (last - drift) / h], -2), 1.5)
         third = solve(last - (6 + math.sqrt(2)) * (second - middle) - 2 * (first - drift))
         return moved, last, new_jacobian, h / 6 * (first - 2 * second + third)
 

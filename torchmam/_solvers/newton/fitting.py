@@ -15,12 +15,9 @@ from torchmam._solvers.newton.spirals import FOCUS, winds
 DEGREE = 2
 ELEMENTS = 12
 _MOST_ELEMENTS = 96
-import os
-
-_ALONG = float(os.environ.get("AL",1))
-_FINE_TURN = float(os.environ.get("FT",1.2))
-_FOLDS = float(os.environ.get("FO",3))
-_NEAR = float(os.environ.get("NE",.5))
+_FINE_TURN = 1.2  # radians in one element of a fine mesh
+_FOLDS = 2.6  # e-folds of the distance from a fixed point, in one such element
+_NEAR = 0.25  # times the root of the tolerance, of the extent: the action this near a fixed point is negligible
 _TURN = 1.1  # radians that one element may turn through
 
 
@@ -65,11 +62,10 @@ def follow(bvp: BoundaryProblem, path: Tensor, times: Tensor, degree: int, toler
     """
     sides = path.diff(dim=1)
     lengths = norms(sides, bvp.metric)
-    need = _ALONG * lengths / lengths.sum().clamp_min(1e-150) + 1e-9
+    need = lengths / lengths.sum().clamp_min(1e-150) + 1e-9
     need = need + _turns(path, sides / lengths.clamp_min(1e-150).unsqueeze(-1), bvp.metric) / _FINE_TURN
     for end in (path[:, :1], path[:, -1:]):
         distance = norms(path - end, bvp.metric)
-        # The action within this distance of a fixed point is within the tolerance.
         near = _NEAR * math.sqrt(tolerance) * distance.max().clamp_min(1e-150)
         need = need + (distance.clamp_min(near).log().diff() / _FOLDS).abs()
         need = need + (distance.clamp_max(near) / near).diff().abs()

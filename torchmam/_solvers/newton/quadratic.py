@@ -100,11 +100,11 @@ class Factor(ABC):
 
     definite: Tensor
 
-    def __init__(self, model: Quadratic, damping: Tensor) -> None:
+    def __init__(self, model: Quadratic, damping: Tensor, stiffness: Tensor | float = 1e-300) -> None:
         self.model, self.gradient, self.deficit = model, model.gradient, torch.zeros_like(damping)
         if model.geometric:
             stiffening = _FREEZING * model.pivot + model.stretch / model.mesh.elements
-            self.pivot = model.pivot + damping[:, None] * stiffening + 1e-300
+            self.pivot = model.pivot + damping[:, None] * stiffening + stiffness
             self._relax = model.slope / self.pivot
             self.gradient = model.gradient.addcmul(model.coupling, self._relax[..., None, None], value=-1)
 

@@ -20,6 +20,8 @@ from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.spirals import FOCUS, winds
 from torchmam._solvers.problem import Callback, Guess, Progress
 
+_ROUGH = 1e-3  # the tolerance of a step that only smooths a path
+_SMOOTHING = 100.0  # its damping, which leaves the soft modes for later
 SOFTENING = 0.1  # the noise first added to a path that needs it, relative to the fluctuations at the start
 
 
@@ -85,6 +87,13 @@ class Workspace:
             rows = slice(first, first + size)
             outcomes += self._relax(stage, group[rows], mesh.select(rows), tolerances[rows], steps)
         return outcomes
+
+    def smoothed(self, candidate: Candidate) -> Mesh:
+        """After one step at its present durations. Free ones would shorten to make its roughness cheap."""
+        bvp, mesh = self.rows([candidate]), candidate.mesh
+        bvp.geometric, settings = False, mesh.durations.new_tensor([[_ROUGH], [_SMOOTHING]])
+        (outcome,) = minimise(bvp, mesh, settings[0], settings[1], 1, ceiling=lambda _, actions: actions)
+        return mesh if outcome.status == Status.INFEASIBLE else outcome.point.mesh
 
     def _relax(
         self, stage: str, group: Sequence[Candidate], mesh: Mesh, tolerances: Sequence[float], steps: int

@@ -20,7 +20,7 @@ CHECK = 4  # iterations between two looks at their gains
 MOST = 400  # iterations for one step
 _FORCING = 0.02  # a step is good enough once the last iterations add this share of its gain
 _FIRM = 100.0  # a gauge penalty above this is taken as a constraint
-STATS = []
+_HOLD = 5.0  # negligible gains, as the price of an e-fold of a duration. Next to a fixed point it is all but free
 
 
 class KrylovQuadratic(Quadratic):
@@ -63,7 +63,7 @@ class Conjugate(Factor):
     model: KrylovQuadratic
 
     def __init__(self, model: KrylovQuadratic, damping: Tensor, negligible: Tensor | None) -> None:
-        super().__init__(model, damping)
+        super().__init__(model, damping, _HOLD * (0.0 if negligible is None else negligible) + 1e-300)
         mesh, basis = model.mesh, model.mesh.basis
         h = mesh.durations[..., None, None]
         self._slopes, self._shape = basis.slopes / h, mesh.coefficients.shape
@@ -132,7 +132,6 @@ class Conjugate(Factor):
                 break
             if not bend > 0 and not news[-1] > 0:
                 self.model.downhill = way
-                STATS.append(-len(gains))
                 return _Solved(move, left, sum(gains), min(bend / self._weighed(way).item(), 0.0))
             # Gains can pause before a soft mode is found, so a verdict of "stationary" waits longer.
             total = sum(gains)
@@ -141,7 +140,6 @@ class Conjugate(Factor):
                 break
         else:
             gains.append(math.inf if sum(gains) < negligible else 0.0)
-        STATS.append(len(gains))
         return _Solved(move, left, min(sum(gains), max(sum(gains[:most]), 2 * negligible)), None)
 
     def _product(self, move: Tensor) -> Tensor:

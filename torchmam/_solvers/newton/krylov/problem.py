@@ -18,7 +18,7 @@ from torchmam._solvers.newton.krylov.noise import Compliance, Noise
 from torchmam._solvers.newton.krylov.products import Stretches
 from torchmam._solvers.newton.mesh import norms
 
-DEGREE = int(__import__("os").environ.get("DEG", 6))  # with no blocks to grow, a high degree costs only its points
+DEGREE = 6  # with no blocks to grow, a high degree costs only its points
 _COPIES = 40  # of a path at its Gauss points, at the peak of a step
 
 
