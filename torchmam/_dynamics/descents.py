@@ -16,7 +16,7 @@ from torchmam._dynamics.system import System
 PATIENT = 1000  # steps, enough to wind into a weak focus
 _PER_CELL = 3  # more steps, for a front to cross the box
 _TOLERANCE = 2e-3  # spans, in each step
-_MEDIUM = 5e-3  # the same for a field, whose fronts make the largest error a loose measure
+_MEDIUM = 1e-2  # the same for a field, whose fronts make the largest error a loose measure
 _OFFSET = 0.03  # where a descent begins and ends, as a part of the way to the nearest other fixed point
 TAIL = 3.0  # relaxation times that stand in for the endless stretch at each end
 

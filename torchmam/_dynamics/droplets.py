@@ -10,52 +10,56 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from scipy.sparse import csr_matrix, vstack
 from scipy.sparse.csgraph import shortest_path
 from torch import Tensor
 
 from torchmam._dynamics.curves import fractions
-from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.system import System
+from torchmam._dynamics.spectra import responses
+from torchmam._dynamics.system import MOST_DENSE, System
+from torchmam._memory import pass_size
 from torchmam.models._grid import Grid
 
 SIZES = 10  # droplets in each string
 _FEWEST = 13  # variables that make an extended system; fewer are searched as a whole
 _STRONG = 0.1  # of a variable's strongest coupling
+_FAINT = 1e-8  # of it: weaker ones are not even kept
+_SPARSE = 0.4  # of all pairs; with more strong couplings there are no neighbourhoods
+_MOST_COUPLED = 20_000  # variables; finding their couplings costs the square of their number
 _WEAK_SPOTS = 4  # places tried in a medium that is not homogeneous
 _WALL = (0.7, 2.0)  # its width in cells. One that is too sharp relaxes at once, and one too wide does not
 
 
-def droplet_strings(system: System, start: Tensor, end: Tensor) -> Tensor | None:
+def droplet_strings(system: System, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor] | None:
     """`(S, SIZES + 2, n)`: for each shape, states from `start (n,)` to `end` in which the droplet grows.
 
-    The first is flat. A system that is not extended has none.
+    Those of droplets come first, and then those that span the box: flat, or in stripes. A system that is not
+    extended has none.
     """
     line = torch.lerp(start, end, fractions(SIZES + 2, start).unsqueeze(-1))
     if len(start) < _FEWEST:
         return None
     if system.on_grid and system.grid is not None:
-        distances = _on_grid(system.grid, _barriers(system, line))
-    elif system.dense and (hops := _hops(system, line)) is not None:
-        distances = _on_graph(hops, _barriers(system, line))
+        distances, stripes = _on_grid(system.grid, _barriers(system, line))
+    elif len(start) <= _MOST_COUPLED and (links := _links(system, line)) is not None:
+        distances, stripes = _on_graph(links, _barriers(system, line)), []
     else:
         return None
-    strings = [line]
-    for distance in map(start.new_tensor, distances):
-        reach = distance.max().item()
-        # Sizes crowd at both ends: the nucleus is a small droplet of whichever phase is the stable one.
-        radius = reach * torch.sigmoid(np.log(2 * reach + 2) * (2 * fractions(SIZES, start) - 1)).unsqueeze(
-            -1
-        )
-        width = (0.25 * radius.minimum(reach - radius)).clamp(*_WALL)
-        inside = torch.sigmoid((radius - distance) / width).repeat(1, len(start) // len(distance))
-        string = torch.cat([start[None], torch.lerp(start, end, inside), end[None]])
-        laws = system.laws
-        if (
-            laws is None
-            or ((string - start) @ laws.mT).abs().max() <= 1e-9 * (line.abs() @ laws.abs().mT).max()
-        ):
-            strings.append(string)
-    return torch.stack(strings)
+    compact, wide = ([_string(start, end, distance) for distance in some] for some in (distances, stripes))
+    if (laws := system.laws) is not None:
+        allowed = 1e-9 * (line.abs() @ laws.abs().mT).max()
+        compact, wide = ([s for s in some if ((s - start) @ laws.mT).abs().max() <= allowed] for some in (compact, wide))
+    strings = torch.stack([*compact, line, *wide])
+    return strings[: len(compact)], strings[len(compact) :]
+
+
+def _string(start: Tensor, end: Tensor, distances: np.ndarray) -> Tensor:
+    distance, reach = start.new_tensor(distances), float(distances.max())
+    # Sizes crowd at both ends: the nucleus is a small droplet of whichever phase is the stable one.
+    radius = reach * torch.sigmoid(np.log(2 * reach + 2) * (2 * fractions(SIZES, start) - 1)).unsqueeze(-1)
+    width = (0.25 * radius.minimum(reach - radius)).clamp(*_WALL)
+    inside = torch.sigmoid((radius - distance) / width).repeat(1, len(start) // len(distance))
+    return torch.cat([start[None], torch.lerp(start, end, inside), end[None]])
 
 
 def _barriers(system: System, line: Tensor) -> np.ndarray:
@@ -65,8 +69,8 @@ def _barriers(system: System, line: Tensor) -> np.ndarray:
     return torch.where(chord.abs() > 1e-6 * chord.abs().max(), against, torch.nan).cpu().numpy()
 
 
-def _on_grid(grid: Grid, barriers: np.ndarray) -> list[np.ndarray]:
-    """Each cell's distance from the middle, from a line through it, from corners, and from weak spots."""
+def _on_grid(grid: Grid, barriers: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each cell's distance from the middle, from corners and from weak spots; then from a line or a plane."""
     index = np.indices(grid.shape).reshape(len(grid.shape), -1).T
     shape, cell = np.array(grid.shape), np.array(grid.spacing) / min(grid.spacing)
 
@@ -83,28 +87,42 @@ def _on_grid(grid: Grid, barriers: np.ndarray) -> list[np.ndarray]:
         centres = [np.array(corner) for corner in corners][: None if spots else 1]
     longest = np.arange(len(shape)) == np.argmax(grid.lengths)
     stripes = [distance(centres[0], longest)] if len(shape) > 1 else []
-    return [*map(distance, centres), *stripes, *spots]
+    return [*map(distance, centres), *spots], stripes
 
 
-def _hops(system: System, line: Tensor) -> np.ndarray | None:
-    """The number of strong couplings between each two variables, unless most are coupled directly."""
-    coupling = linearise(system, line[None, :: len(line) // 3])[1][0].nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
-    coupling = (coupling * coupling.mT).sqrt().maximum(1e-3 * coupling).fill_diagonal_(0)
-    strong = (coupling > _STRONG * coupling.amax(-1, keepdim=True)).cpu().numpy()
-    if not 0 < strong.mean() < 0.4:
+def _links(system: System, line: Tensor) -> csr_matrix | None:
+    """The strong couplings between variables, unless most are coupled directly."""
+    n, points = line.shape[-1], line[None, :: len(line) // 3, None]
+    size, index, parts = max(1, pass_size(line) // (n * points.shape[1])), torch.arange(n, device=line.device), []
+    for rows in index.split(size):
+        kicks = (index == rows.unsqueeze(-1)).to(line.dtype)
+        coupling = (responses(system, points.expand(-1, -1, len(rows), -1), kicks)[1][0].abs().amax(0)) * (1 - kicks)
+        if n > MOST_DENSE and (coupling > _STRONG * coupling.amax(-1, keepdim=True)).sum() > _SPARSE * n * len(rows):
+            return None
+        parts.append(csr_matrix((coupling * (coupling > _FAINT * coupling.amax(-1, keepdim=True))).cpu().numpy()))
+    coupling = vstack(parts, "csr")
+    # The geometric mean of both ways does not depend on units. A coupling that goes one way counts a little.
+    coupling = coupling.multiply(coupling.T).sqrt().maximum(1e-3 * coupling).tocoo()
+    strong = coupling.data > _STRONG * coupling.max(1).toarray().ravel()[coupling.row]
+    if not 0 < strong.sum() < _SPARSE * n * n:
         return None
-    hops = shortest_path(strong, directed=False, unweighted=True)
-    return np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 1)
+    return csr_matrix((np.ones(strong.sum()), (coupling.row[strong], coupling.col[strong])), (n, n))
 
 
-def _on_graph(hops: np.ndarray, barriers: np.ndarray) -> list[np.ndarray]:
+def _on_graph(links: csr_matrix, barriers: np.ndarray) -> list[np.ndarray]:
     """Each variable's distance from the middle, from both ends of a diameter, and from weak spots."""
-    eccentricity = hops.max(1)
-    outer = int(eccentricity.argmax())
-    centres = [int(eccentricity.argmin()), *_weak_spots(barriers, hops.__getitem__)]
-    if eccentricity.max() > eccentricity.min():
-        centres += [outer, int(hops[outer].argmax())]
-    return [hops[centre] for centre in dict.fromkeys(centres)]
+
+    def hops(centre: int) -> np.ndarray:
+        found = shortest_path(links, directed=False, unweighted=True, indices=centre)
+        return np.where(np.isfinite(found), found, found[np.isfinite(found)].max() + 1)
+
+    first = int(hops(0).argmax())
+    last = int(hops(first).argmax())
+    middle = int(np.maximum(hops(first), hops(last)).argmin())
+    centres = [middle, *_weak_spots(barriers, hops)]
+    if hops(first).max() > hops(middle).max():
+        centres += [first, last]
+    return [hops(centre) for centre in dict.fromkeys(centres)]
 
 
 def _weak_spots(costs: np.ndarray, distance: Callable[[int], np.ndarray]) -> list[int]:

@@ -18,6 +18,7 @@ from torchmam._memory import pass_size
 
 _GAMMA = 1 / (2 + math.sqrt(2))
 _LONGEST_MOVE = 0.1  # spans, so that the steps also draw the curve
+_SHARE = (0.05, 0.12)  # of a move, that its error may be: with the Jacobian, and with its stand-in
 _LOST = 20.0  # spans from where it began, at which a trajectory is given up
 _FEW = 12  # variables, up to which it costs little to look between the steps
 SMALL_GRID = 32  # variables, above which a field's steps are preconditioned and form no Jacobian
@@ -57,8 +58,9 @@ def follow_flow(
                 drift, jacobian = stepper.linear(z)
             moved, new_drift, new_jacobian, error = stepper.step(z, drift, jacobian, h)
             move = gap(moved, z, span)
+            share = _SHARE[stepper.diagonal is not None]
             # Near a fixed point the error is held below the move, or a long step would damp a growing mode.
-            allowed = (0.05 * move).clamp(1e-7 * tolerance, tolerance)
+            allowed = (share * move).clamp(1e-7 * tolerance, tolerance)
             excess = torch.maximum(gap(error, 0, span) / allowed, (move / longest) ** 3).nan_to_num(1e3, 1e3)
             accept = (excess <= 1) & ~done
             z, drift = (torch.where(accept.unsqueeze(-1), *pair) for pair in ((moved, z), (new_drift, drift)))

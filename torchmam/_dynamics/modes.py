@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
@@ -13,17 +13,23 @@ from torchmam.models._grid import Grid
 _SHORT = 128  # points on an axis
 
 
-class Basis(Protocol):
+class Basis(ABC):
     """A canonical change of variables. `kind` is 0 for what transforms like phi, and 1 for p."""
 
+    @abstractmethod
     def analyse(self, values: Tensor, kind: int) -> Tensor:
         """`(B, ..., n)` to amplitudes `(B, ..., m)`."""
 
+    @abstractmethod
     def synthesise(self, amplitudes: Tensor, kind: int) -> Tensor:
         """`(B, ..., m)` back to `(B, ..., n)`."""
 
+    def filter(self, values: Tensor, gain: Tensor) -> Tensor:
+        """What transforms like phi, with each amplitude multiplied by `gain`."""
+        return self.synthesise(self.analyse(values, 0) * gain, 0)
 
-class Coordinates:
+
+class Coordinates(Basis):
     """The model's own variables."""
 
     def analyse(self, values: Tensor, kind: int) -> Tensor:
@@ -33,7 +39,7 @@ class Coordinates:
         return amplitudes
 
 
-class Axes:
+class Axes(Basis):
     """One dense basis for each member: `phi = amplitudes @ axes`, with `axes @ dual.T = 1`."""
 
     def __init__(self, axes: Tensor, dual: Tensor) -> None:
@@ -47,7 +53,7 @@ class Axes:
         return torch.bmm(amplitudes, self._matrices[kind])
 
 
-class Fourier:
+class Fourier(Basis):
     """The real and imaginary parts of each Fourier mode of a periodic field, scaled to keep lengths."""
 
     def __init__(self, grid: Grid, like: Tensor) -> None:
@@ -65,13 +71,18 @@ class Fourier:
         spectrum = torch.view_as_complex((amplitudes.unflatten(-1, self._shape) / self._weight).contiguous())
         return self._grid.flatten(torch.fft.irfftn(spectrum, self._grid.shape, self._dims, norm="ortho"))
 
+    def filter(self, values: Tensor, gain: Tensor) -> Tensor:
+        spectrum = torch.fft.rfftn(self._grid.unflatten(values), dim=self._dims)
+        torch.view_as_real(spectrum).mul_(gain.unflatten(-1, self._shape))
+        return self._grid.flatten(torch.fft.irfftn(spectrum, self._grid.shape, self._dims))
+
     def moduli(self, values: Tensor) -> Tensor:
         """The modulus of the mode that each amplitude belongs to."""
         pairs = self.analyse(values, 0).unflatten(-1, (-1, 2))
         return torch.linalg.vector_norm(pairs, dim=-1, keepdim=True).expand_as(pairs).flatten(-2)
 
 
-class Cosine:
+class Cosine(Basis):
     """The orthonormal cosine modes of a field between walls, through an FFT of twice the length.
 
     On a short axis a table of the transform is several times faster.

@@ -46,8 +46,7 @@ class Preconditioner:
 
     def filter(self, vectors: Tensor, gain: Tensor) -> Tensor:
         """The vectors with each mode multiplied by `gain`, without what would change a conserved total."""
-        modes = self.basis.analyse(self.keep_totals(vectors), 0)
-        return self.keep_totals(self.basis.synthesise(modes * gain, 0))
+        return self.keep_totals(self.basis.filter(self.keep_totals(vectors), gain))
 
     def keep_totals(self, vectors: Tensor) -> Tensor:
         return vectors if self._totals is None else vectors - vectors @ self._totals @ self._totals.mT

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.descents import PATIENT, connect
-from torchmam._dynamics.droplets import droplet_strings
+from torchmam._dynamics.droplets import SIZES, droplet_strings
 from torchmam._dynamics.edges import along_edge, track_edges
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import FixedPoint, FlowGraph, Searched, locate, record, totals_of
@@ -18,14 +18,17 @@ from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift, with_to
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
+from torchmam._dynamics.uniform import is_homogeneous
 from torchmam._errors import StatesError
 
 _MOST = 200  # fixed points
 _MOST_PASSES = 48  # saddles that are followed for one path
 _SEEDS = 192
+_LARGE_SEEDS = 24  # where no Jacobian is formed
 _WORK = 2**25  # bounds the seeds times the cost of one Newton step
 _DECADES = 5.0  # on each side of the typical size
 _ROUNDS = 4
+_SMALL = 0.1  # of the box
 _BRIEF = 120  # steps of a descent that may not be needed; one that is, is followed again
 NEIGHBOURHOOD = 8.0  # spans around the ends in which a path is looked for
 
@@ -36,7 +39,7 @@ class Search:
     def __init__(self, system: System, graph: FlowGraph) -> None:
         self.system, self.graph, self.totals = system, graph, totals_of([graph])
         n = graph.probes.shape[-1]
-        self._budget = max(8, min(_SEEDS, _WORK // (n * (n * n + 256 * system.width))))
+        self._budget = max(8 if system.dense else _LARGE_SEEDS, min(_SEEDS, _WORK // (n * (n * n + 256 * system.width))))
 
     def everywhere(self, typical: Tensor | None) -> None:
         """Newton's method from points of every size, then from around and between what it has found."""
@@ -102,40 +105,54 @@ class Search:
     def near(self, scales: Scales, ends: list[FixedPoint | None]) -> Searched:
         """Find the saddles that a path between the two marks of `scales` may cross, once."""
         states = scales.marks[0]
-        key = b"".join(sorted(state.cpu().numpy().tobytes() for state in states))
+        key = states.cpu().numpy().tobytes()
         if key not in self.graph.searches:
-            strings = droplet_strings(self.system, *states)
+            strings, settled = droplet_strings(self.system, *states), False
             warnings = self._scatter_near(scales, ends) if strings is None else ()
             if strings is not None and ends[0] and ends[1]:
-                self._nuclei(strings, scales, ends[0], ends[1])
-            self.graph.searches[key] = Searched(strings is not None, warnings)
+                settled = self._nuclei(strings, scales, ends[0], ends[1])
+            self.graph.searches[key] = found = Searched(strings is not None, warnings)
+            if not settled:
+                self.graph.searches[states.flip(0).cpu().numpy().tobytes()] = found
         return self.graph.searches[key]
 
-    def _nuclei(self, strings: Tensor | None, scales: Scales, start: FixedPoint, end: FixedPoint) -> None:
-        """The flow from a nucleus may stop in a third phase, and then the next nucleus grows in that."""
-        tried = [start]
+    def _nuclei(
+        self, strings: tuple[Tensor, Tensor] | None, scales: Scales, start: FixedPoint, end: FixedPoint
+    ) -> bool:
+        """The flow from a nucleus may stop in a third phase, and then the next nucleus grows in that.
+
+        Returns whether a small droplet settled it, so that the way back has shapes left to try.
+        """
+        tried, settled = [start], False
         while strings is not None:
-            rate = max(tried[-1].slow_rate, end.slow_rate)
-            saddles = track_edges(self.system, self.graph, scales, strings, rate)
+            here, (compact, wide) = tried[-1], strings
+            rate, saddles = max(here.slow_rate, end.slow_rate), []
+            if self.system.dense or not len(compact):
+                wide = torch.cat([wide, compact])
+            else:
+                saddles = track_edges(self.system, self.graph, scales, compact, rate)
+            if any(_small(scales, point, here, end) for point in saddles):
+                settled = True  # what spans the box costs in proportion to it
+            else:
+                saddles += track_edges(self.system, self.graph, scales, wide, rate)
             if not self.system.dense and saddles and all(point.unstable > 1 for point in saddles):
                 # A path over the wrong saddle is too dear to be solved first and challenged later.
                 top = min(saddles, key=lambda point: (not point.counted, point.unstable))
                 lower = down_ridges(self.system, self.graph, scales, top)
                 saddles += [point for point in lower if point.unstable == 1]
-            self._connect(saddles, scales)
+            self._connect(_distinct(self.system, saddles), scales)
             joined = linked(self.graph, start)
             onward = [point for point in joined if point.stable and point not in tried]
             if end in joined or not onward or len(tried) == _ROUNDS:
                 break
             tried.append(min(onward, key=lambda point: (point.state - end.state).norm().item()))
             strings = droplet_strings(self.system, tried[-1].state, end.state)
+        return settled
 
     def _scatter_near(self, scales: Scales, ends: list[FixedPoint | None]) -> tuple[str, ...]:
         system, graph, states = self.system, self.graph, scales.marks[0]
         seeds = self._between(states)
-        if not system.dense:
-            seeds = seeds[len(seeds) // 2, None]
-        elif len(states[0]) > 1:
+        if len(states[0]) > 1:
             count, (first, last) = self._budget // 3, scales.coordinates(scales.marks)[0]
             line = torch.lerp(first, last, 1.6 * fractions(count, states).unsqueeze(-1) - 0.3)
             cloud = line + 0.7 * scales.span * seeded_normal(*line.shape, like=line)
@@ -152,7 +169,7 @@ class Search:
             marks = graph.states()
             distances = scales.distances(marks[None], scales.marks)[0].amin(-1)
             marks = marks[distances < NEIGHBOURHOOD]
-            if not seen < len(marks) < _MOST or not system.dense:
+            if not seen < len(marks) < _MOST:
                 break
             seen, seeds = len(marks), torch.cat([self._around(marks), self._between(marks)])
         away = dict(zip((p for p in graph.points if p.isolated), distances.tolist(), strict=True))
@@ -162,8 +179,13 @@ class Search:
             return (
                 f"the search was cut short: it followed the nearest {_MOST_PASSES} of {len(passes)} saddles",
             )
-        if system.dense and ends[0] and ends[1] and ends[1] not in linked(graph, ends[0]) and not passes:
-            self.join([ends[0], ends[1]], scales)
+        if ends[0] and ends[1] and ends[1] not in linked(graph, ends[0]):
+            if not system.dense:
+                line = torch.lerp(states[0], states[1], fractions(SIZES + 2, states).unsqueeze(-1))
+                rate = max(ends[0].slow_rate, ends[1].slow_rate)
+                self._connect(track_edges(system, graph, scales, line[None], rate), scales)
+            elif not passes:
+                self.join([ends[0], ends[1]], scales)
         return ()
 
     def _connect(self, saddles: list[FixedPoint], scales: Scales | None, steps: int = PATIENT) -> None:
@@ -241,6 +263,19 @@ class Search:
             lines.append(torch.lerp(scales.coordinates(a), scales.coordinates(b), shares).exp())
         seeds = torch.cat(lines).flatten(0, 1)
         return seeds if self.system.on_grid else seeds.repeat_interleave(2, 0)
+
+
+def _small(scales: Scales, saddle: FixedPoint, home: FixedPoint, end: FixedPoint) -> bool:
+    """Whether it is a nucleus that has changed little of the box."""
+    changed, whole = (((point.state - home.state) / scales.span).abs().sum() for point in (saddle, end))
+    return saddle.unstable == 1 and bool(changed < _SMALL * whole)
+
+
+def _distinct(system: System, saddles: list[FixedPoint]) -> list[FixedPoint]:
+    """Without the translations and reflections of earlier ones, whose descents would be as dear as useless."""
+    if len(saddles) < 2 or system.dense or system.grid is None or not is_homogeneous(system, system.grid, saddles[0].state):
+        return saddles
+    return [point for k, point in enumerate(saddles) if not any(map(point.is_image_of, saddles[:k]))]
 
 
 def linked(graph: FlowGraph, point: FixedPoint) -> list[FixedPoint]:

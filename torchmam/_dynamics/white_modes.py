@@ -23,6 +23,7 @@ class WhiteModes:
 
     Attributes:
         rate: `(m,)`.
+        deviation: `(n,)`, the standard deviation of each variable at unit noise.
         degenerate: whether noise misses some mode that no conservation law accounts for.
     """
 
@@ -59,6 +60,14 @@ class WhiteModes:
 
     def synthesise(self, amplitudes: Tensor, kind: int) -> Tensor:
         return self._basis.synthesise(_mixed(self._blocks[kind], amplitudes), kind)
+
+    def weighed(self, values: Tensor, kind: int, gain: Tensor | None = None) -> Tensor:
+        """From the other kind to `kind`, through the modes: the noise times values for 0, and its inverse for 1."""
+        if len(self._blocks[kind]) == 1:
+            squares = self._blocks[kind][0, 0].square()
+            return self._basis.filter(values, squares if gain is None else squares * gain)
+        amplitudes = self.analyse(values, 1 - kind)
+        return self.synthesise(amplitudes if gain is None else amplitudes.mul_(gain), kind)
 
     def keep_totals(self, vectors: Tensor) -> Tensor:
         return vectors if self._totals is None else vectors - vectors @ self._totals @ self._totals.mT

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 
 from torchmam._dynamics.curves import arclength
-from torchmam._dynamics.graph import Crossing, FixedPoint
+from torchmam._dynamics.graph import Crossing
 from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.scales import gap
 from torchmam._routes.newton.coarse import SADDLE_SEARCHES, sampled
@@ -48,8 +48,7 @@ def below_the_ridge(survey: Survey, work: Workspace, ranked: list[Candidate]) ->
     tried = [c.crossing.saddle for c in ranked if c.crossing and c.action < 1.01 * best.action]
     new = []
     for saddle in trails:
-        # On a grid, saddles with one spectrum are translations or reflections of each other.
-        if not any(saddle is old or (survey.system.on_grid and _same_spectrum(saddle, old)) for old in tried):
+        if not any(saddle is old or (survey.system.on_grid and saddle.is_image_of(old)) for old in tried):
             tried.append(saddle)
             new.append((owner, saddle))
     candidates = []
@@ -59,10 +58,6 @@ def below_the_ridge(survey: Survey, work: Workspace, ranked: list[Candidate]) ->
         )
         candidates.append(Candidate(owner, fitting.fit(bvp, path), crossing, best.softening, damping=1e-2))
     return candidates
-
-
-def _same_spectrum(a: FixedPoint, b: FixedPoint) -> bool:
-    return a.unstable == b.unstable and torch.allclose(a.eigenvalues[0], b.eigenvalues[0], 1e-4, 0)
 
 
 def across_corners(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:

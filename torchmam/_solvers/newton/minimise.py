@@ -52,6 +52,7 @@ def minimise(
     steps: int,
     *,
     ceiling: Callable[[list[int], list[float]], list[float]],
+    estimating: bool = True,
 ) -> list[Outcome]:
     """Lower each action until it is within a small part of `tolerance (B,)` of a minimum on this mesh.
 
@@ -82,7 +83,7 @@ def minimise(
             row for row, status in enumerate(statuses) if status != Status.MOVING or count == steps - 1
         ]
         if leaving:
-            degree_gains = iteration.factor.degree_gains()
+            degree_gains = iteration.factor.degree_gains() if estimating else [None] * len(members)
             dampings, gains = damping.tolist(), iteration.step.gain.tolist()
             held_back = iteration.factor.held_back(iteration.step).tolist()
             for row in leaving:

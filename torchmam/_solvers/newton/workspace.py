@@ -92,7 +92,7 @@ class Workspace:
         """After one step at its present durations. Free ones would shorten to make its roughness cheap."""
         bvp, mesh = self.rows([candidate]), candidate.mesh
         bvp.geometric, settings = False, mesh.durations.new_tensor([[_ROUGH], [_SMOOTHING]])
-        (outcome,) = minimise(bvp, mesh, settings[0], settings[1], 1, ceiling=lambda _, actions: actions)
+        (outcome,) = minimise(bvp, mesh, settings[0], settings[1], 1, ceiling=lambda _, actions: actions, estimating=False)
         return mesh if outcome.status == Status.INFEASIBLE else outcome.point.mesh
 
     def _relax(

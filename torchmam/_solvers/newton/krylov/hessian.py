@@ -96,10 +96,10 @@ class Conjugate(Factor):
     def degree_gains(self) -> Tensor:
         """Each degree alone costs at least what it gains, since the lower ones could make up for some."""
         coefficients, gains = self.model.mesh.coefficients, []
+        alone, forces = torch.empty_like(coefficients), torch.empty_like(coefficients)
         for bubble in range(self.model.mesh.degree - 1)[-3:]:
-            alone = torch.zeros_like(coefficients)
-            alone[:, :, bubble] = coefficients[:, :, bubble]
-            gains.append(0.5 * vecdot(alone[:, :, bubble], self._product(alone)[:, :, bubble]).abs())
+            alone.zero_()[:, :, bubble] = coefficients[:, :, bubble]
+            gains.append(0.5 * vecdot(alone[:, :, bubble], self._product(alone, forces)[:, :, bubble]).abs())
         return torch.stack(gains, -1)
 
     def held_back(self, step: Step) -> Tensor:
@@ -111,19 +111,19 @@ class Conjugate(Factor):
 
     def _solve(self, forces: Tensor, negligible: float, most: int = MOST, forcing: float = _FORCING) -> _Solved:
         move, left = torch.zeros_like(forces), forces.clone()
-        way = self._preconditioned(left)
+        way, spare = self._preconditioned(left, torch.empty_like(left)), torch.empty_like(left)
         size, alive = _work(left, way), torch.ones((), dtype=torch.bool, device=forces.device)
         gains: list[float] = []
         while len(gains) < most:
             latest = []
             for _ in range(CHECK):
-                image = self._product(way)
+                image = self._product(way, spare)
                 curvature = _work(way, image)
                 alive = alive & (curvature > 0)
                 length = torch.where(alive, size / curvature, 0.0)
                 move.addcmul_(way, length), left.addcmul_(image, length, value=-1)
                 latest.append(0.5 * length * size)
-                search, old = self._preconditioned(left), size
+                search, old = self._preconditioned(left, spare), size
                 size = _work(left, search)
                 way = way.mul_(torch.where(alive, size / old, 1.0)).addcmul_(search, alive.to(size))
             *news, bend, rest = torch.stack([*latest, curvature, size]).tolist()
@@ -142,9 +142,9 @@ class Conjugate(Factor):
             gains.append(math.inf if sum(gains) < negligible else 0.0)
         return _Solved(move, left, min(sum(gains), max(sum(gains[:most]), 2 * negligible)), None)
 
-    def _product(self, move: Tensor) -> Tensor:
+    def _product(self, move: Tensor, forces: Tensor) -> Tensor:
+        """The Hessian times `move`, written to `forces`."""
         model, values = self.model, self.model.mesh.basis.values
-        forces = torch.empty_like(move) if len(model.stretches.slices) > 1 else None
         for rows, products in model.stretches:
             some = move[:, rows]
             carried, bent = products.of_move(values @ some)
@@ -156,23 +156,19 @@ class Conjugate(Factor):
                 coupling = self._coupling[:, rows]
                 stretch = vecdot(coupling.flatten(2), some.flatten(2)) / self.pivot[:, rows]
                 part.addcmul_(coupling, stretch[..., None, None], value=-1)
-            if forces is None:
-                forces = part
-            else:
-                forces[:, rows] = part
-        assert forces is not None
+            forces[:, rows] = part
         if model.geometric and not self._firm:
             slide = model.gauge_penalty * vecdot(model.gauge, move[:, :-1, -1])
             forces[:, :-1, -1] += slide.unsqueeze(-1) * model.gauge
         return forces
 
-    def _preconditioned(self, forces: Tensor) -> Tensor:
+    def _preconditioned(self, forces: Tensor, out: Tensor) -> Tensor:
         """A firm gauge is kept by projection. As a penalty it would cost an iteration for each node."""
         if not self._firm:
-            return self._inverse(forces)
+            return self._inverse(forces, out)
         across, own = self._across, forces[:, :-1, -1].clone()
         forces[:, :-1, -1].addcmul_(across, vecdot(own + forces[:, 1:, -2], across).unsqueeze(-1), value=-1)
-        move = self._inverse(forces)
+        move = self._inverse(forces, out)
         forces[:, :-1, -1] = own
         nodes = move[:, :-1, -1]
         move[:, 1:, -2] = nodes.addcmul_(across, vecdot(nodes, across).unsqueeze(-1), value=-1)

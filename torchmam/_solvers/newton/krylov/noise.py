@@ -38,22 +38,15 @@ class Noise:
         if system.on_grid and system.grid is not None:
             index = torch.unravel_index(torch.arange(system.grid.cells, device=start.device), system.grid.shape)
             self.probe = (1 - 2 * (sum(index[1:], index[0]) % 2)).to(start).repeat(system.grid.components)
-        self.reference = self.probe * self._modal(self.probe.expand(1, 1, -1), 0)[0, 0]
+        self.reference = self.probe * modes.weighed(self.probe.expand(1, 1, -1), 0)[0, 0]
         image, level = products.noise(vector), products.noise(self.probe.expand_as(phi)) * self.probe
         self.form, self.level = Form.GENERAL, level[0, 0, 0]
         if system.laws is None and _close(image, level * vector):
             self.form = Form.EVEN if _close(level, self.level) else Form.DIAGONAL
-        elif _close(image, self._modal(vector, 0)):
+        elif _close(image, modes.weighed(vector, 0)):
             self.form = Form.MODAL
         # Where variables share their noise, that product can be of either sign, and is no scale.
         self.scalable = self.form != Form.MODAL and bool(((level > 0) & (self.reference > 0)).all())
-
-    def inverse(self, vectors: Tensor) -> Tensor:
-        """Of the noise that is typical of the marks."""
-        return self._modal(vectors, 1)
-
-    def _modal(self, vectors: Tensor, kind: int) -> Tensor:
-        return self.modes.synthesise(self.modes.analyse(vectors, 1 - kind), kind)
 
 
 class Compliance:
@@ -88,7 +81,7 @@ class Compliance:
         if self._form == Form.EVEN:
             return vectors / self._noise.level
         if self._form == Form.MODAL:
-            return self._noise.inverse(vectors)
+            return self._noise.modes.weighed(vectors, 1)
         if self._form == Form.DIAGONAL:
             assert self.loudness is not None
             return vectors / (self.loudness[:, rows].square() * self._noise.reference)
@@ -105,8 +98,8 @@ class Compliance:
 
         def preconditioned(vectors: Tensor) -> Tensor:
             if loudness is None:
-                return self._noise.inverse(vectors)
-            return modes.keep_totals(self._noise.inverse(modes.keep_totals(vectors) / loudness) / loudness)
+                return self._noise.modes.weighed(vectors, 1)
+            return modes.keep_totals(modes.weighed(modes.keep_totals(vectors) / loudness, 1) / loudness)
 
         solution, way = torch.zeros_like(right), preconditioned(right)
         first = size = vecdot(right, way).unsqueeze(-1)

@@ -38,6 +38,7 @@ class SpaceTime:
         self._shapes = unknowns.flatten(0, 1) @ (root.mT @ axes)
         shares = shares.clamp(1e-15, 1 - 1e-15).unsqueeze(-1)
         self._gain = torch.addcmul(1 - shares, shares, (modes.rate / typical).square()).reciprocal_()
+        self._rows = self._gain.new_empty(len(shares), mesh.coefficients.shape[-1])
         self._loudness = None
         if loudness is not None:
             middle = torch.einsum("q,zeqn->zen", basis.weights, loudness)
@@ -45,15 +46,16 @@ class SpaceTime:
             self._loudness = middle.unsqueeze(2).repeat(1, 1, mesh.degree + 1, 1)
             self._loudness[:, :-1, -1], self._loudness[:, 1:, -2] = nodes, nodes
 
-    def __call__(self, forces: Tensor) -> Tensor:
+    def __call__(self, forces: Tensor, out: Tensor) -> Tensor:
+        """The move may be written to `out`, since a large tensor is slow to allocate."""
         modes, loudness = self._modes, self._loudness
         if loudness is not None:
             forces = modes.keep_totals(forces) * loudness
-        rows = self._shapes.mT @ forces.view(-1, forces.shape[-1])
+        rows = torch.mm(self._shapes.mT, forces.view(-1, forces.shape[-1]), out=self._rows)
         size = max(1, pass_size(rows) // rows.shape[-1])
         for some, gain in zip(rows.split(size), self._gain.split(size), strict=True):
-            some.copy_(modes.synthesise(modes.analyse(some, 1).mul_(gain), 0))
-        move = (self._shapes @ rows).view_as(forces)
+            some.copy_(modes.weighed(some, 0, gain))
+        move = torch.mm(self._shapes, rows, out=out.view(-1, out.shape[-1])).view_as(out)
         return move if loudness is None else modes.keep_totals(move.mul_(loudness))
 
 
