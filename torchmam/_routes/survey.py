@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.curves import fractions, interpolate
+from torchmam._dynamics.davidson import leading_modes
 from torchmam._dynamics.descents import connect
 from torchmam._dynamics.flow import SMALL_GRID
 from torchmam._dynamics.graph import Crossing, FixedPoint, flow_graphs, locate
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
+from torchmam._dynamics.stability import unstable_count
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
 from torchmam._solvers.newton.boundary_problem import NEAR
@@ -103,6 +105,12 @@ class Survey:
         return locate(
             self.system.select(owners), graphs, seeds, scales, steps=12 if scales.floor is None else 30
         )
+
+    def count_fully(self, owner: int, saddle: FixedPoint) -> None:
+        """A search stops counting a large system's unstable directions at a few, but a result gives them."""
+        if not saddle.counted:
+            values, _, saddle.counted = leading_modes(self.system.select([owner]), saddle.state, self.ends[owner, None])
+            saddle.unstable = max(int(unstable_count(values)), 1)
 
     def saddles_on(
         self, owners: list[int], paths: Tensor, times: Tensor, spent: Tensor, within: Sequence[float]

@@ -94,8 +94,9 @@ class Grid:
 
     def laplacian(self, field: Tensor) -> Tensor:
         """The three-point Laplacian over the trailing spatial axes."""
-        terms = [
-            (self.shift(field, axis, 1) + self.shift(field, axis, -1) - 2 * field) / step**2
-            for axis, step in enumerate(self.spacing)
-        ]
-        return sum(terms[1:], terms[0])
+        total = None
+        for axis, step in enumerate(self.spacing):
+            bend = (self.shift(field, axis, 1) + self.shift(field, axis, -1)).sub(field, alpha=2)
+            total = bend / step**2 if total is None else total.add(bend, alpha=step**-2)
+        assert total is not None
+        return total

@@ -19,13 +19,12 @@ from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.mesh import concatenate
 from torchmam._solvers.newton.minimise import Status
 from torchmam._solvers.newton.refine import refine_once
-from torchmam._solvers.newton.workspace import SOFTENING, Workspace
+from torchmam._solvers.newton.workspace import CONTENDER, SOFTENING, Workspace
 
 _TOLERANCE = 1e-2
 _ROUNDS = 5
 _STEPS = 8
 _NEAR = 0.35  # spans: a rough path this close to a saddle is taken to be heading for it
-_CONTENDER = 1.1  # a path is kept while it may yet fall to this multiple of the best
 SADDLE_SEARCHES = 4  # rounds of refinement in which a path's saddle is still looked for
 
 
@@ -59,7 +58,7 @@ def explore(survey: Survey, work: Workspace, group: Sequence[Candidate], least: 
             [
                 c
                 for c in moving
-                if _lower_bound(c.action, falls[c], count) > _CONTENDER * resting.get(c.owner, math.inf)
+                if _lower_bound(c.action, falls[c], count) > CONTENDER * resting.get(c.owner, math.inf)
             ]
         )
         moving = [c for c in moving if c in work.candidates]

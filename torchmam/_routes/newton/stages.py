@@ -94,6 +94,9 @@ def results(survey: Survey, work: Workspace) -> tuple[list[Result], list[FirstPa
     nuclei: dict[Candidate, FixedPoint | None] = {c: c.crossing.saddle for c in shown if c.crossing}
     if rest := [c for c in shown if c not in nuclei and math.isfinite(c.action)]:
         nuclei |= dict(zip(rest, survey.nuclei([c.owner for c in rest], *sampled(work, rest)), strict=True))
+    for best, *_ in table:
+        if saddle := nuclei.get(best):
+            survey.count_fully(best.owner, saddle)
     found: dict[Candidate, Result] = {}
     for shape in {c.mesh.momenta.shape for c in shown}:
         group = [c for c in shown if c.mesh.momenta.shape == shape]

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmam._memory import pass_size
 from torchmam._solvers.newton import spirals
 from torchmam._solvers.newton.adapt import element_errors
 from torchmam._solvers.newton.basis import SMALL, basis_for
 from torchmam._solvers.newton.candidate import Candidate
-from torchmam._solvers.newton.legendre import Iterate, settle
-from torchmam._solvers.newton.mesh import concatenate
+from torchmam._solvers.newton.legendre import settle
+from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.newton.minimise import Outcome
 from torchmam._solvers.newton.workspace import Workspace
+
+_PASSES = 4
+
+
+class Measured(NamedTuple):
+    mesh: Mesh
+    pieces: Tensor  # (B, E): the action of each element
+    action: Tensor  # (B,)
 
 
 def estimate_error(work: Workspace, candidate: Candidate, outcome: Outcome) -> None:
@@ -53,12 +63,20 @@ def _remove_softening(work: Workspace, candidate: Candidate) -> None:
     candidate.softening_slope = (softening, first_order / softening)
 
 
-def measured(work: Workspace, group: Sequence[Candidate], count: int, accuracy: Tensor) -> Iterate:
+def measured(work: Workspace, group: Sequence[Candidate], count: int, accuracy: Tensor) -> Measured:
     """The paths as they stand, with `count` Gauss points in each element."""
     mesh = concatenate([c.mesh for c in group])
-    points = basis_for(mesh.degree, count, mesh.durations).points
-    other = mesh._replace(momenta=mesh.interpolate(mesh.momenta, mesh.times_at(points)))
-    return settle(work.rows(group), other, accuracy)
+    points, bvp, parts = basis_for(mesh.degree, count, mesh.durations).points, work.rows(group), []
+    onto = torch.linalg.vander(2 * points - 1, N=mesh.momenta.shape[2]) @ mesh.basis.gauss_powers
+    # Elements are independent here, so a large path is measured a few at a time.
+    size = max(1, _PASSES * pass_size(points) // (count * mesh.coefficients[:, 0, 0].numel()))
+    for coefficients, durations, momenta in zip(*(part.split(size, 1) for part in mesh), strict=True):
+        share = durations.shape[1] / mesh.elements
+        point = settle(bvp, Mesh(coefficients, durations, onto @ momenta), share * accuracy)
+        back = torch.linalg.pinv(onto) @ point.momenta if work.bvp.matrix_free else point.momenta
+        parts.append((point.durations, back, point.pieces, point.action.unsqueeze(1)))
+    durations, momenta, pieces, actions = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+    return Measured(Mesh(mesh.coefficients, durations, momenta), pieces, actions.sum(1))
 
 
 def check_quadrature(work: Workspace, group: Sequence[Candidate]) -> None:

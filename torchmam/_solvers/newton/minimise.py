@@ -59,9 +59,7 @@ def minimise(
     After each step `ceiling(members, actions)` hears of the progress, and returns for each member the
     action above which it need not be followed off a ridge.
     """
-    extent = norms(mesh.nodes - mesh.nodes[:, :1], bvp.metric).amax(1) ** 2
-    metric = bvp.metric / torch.maximum(extent, bvp.reach * (1e-6 if bvp.geometric else 1))[:, None, None]
-    point = _first_point(bvp, mesh, tolerance)
+    metric, point = path_metric(bvp, mesh), _first_point(bvp, mesh, tolerance)
     outcomes = [
         Outcome(point.select(slice(row, row + 1)), Status.INFEASIBLE, 1.0) for row in range(len(metric))
     ]
@@ -93,6 +91,12 @@ def minimise(
                 )
         staying = [row for row, status in enumerate(statuses) if status == Status.MOVING]
     return outcomes
+
+
+def path_metric(bvp: BoundaryProblem, mesh: Mesh) -> Tensor:
+    """The metric in which each path has an extent of 1."""
+    extent = norms(mesh.nodes - mesh.nodes[:, :1], bvp.metric).amax(1) ** 2
+    return bvp.metric / torch.maximum(extent, bvp.reach * (1e-6 if bvp.geometric else 1))[:, None, None]
 
 
 def _first_point(bvp: BoundaryProblem, mesh: Mesh, tolerance: Tensor) -> Iterate:

@@ -10,10 +10,13 @@ from torchmam._solvers.newton.adapt import Plan, end_distances
 from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.estimate import check_quadrature, estimate_error
+from torchmam._solvers.newton.krylov.problem import LargeProblem
+from torchmam._solvers.newton.krylov.ridge import off_the_ridge
+from torchmam._solvers.newton.legendre import Iterate
 from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.newton.minimise import Outcome, Status
 from torchmam._solvers.newton.timing import retime
-from torchmam._solvers.newton.workspace import Workspace
+from torchmam._solvers.newton.workspace import CONTENDER, Workspace
 
 _STEPS = 10
 _LOOSE_ROUNDS = 4
@@ -25,6 +28,7 @@ def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
     tolerances = [_round_tolerance(work, c) for c in group]
     before = {c: (c.mesh, c.action) for c in group}
     outcomes = work.relax("refine", group, _next_mesh(work, group), tolerances, _STEPS)
+    points = {c: outcome.point for c, outcome in zip(group, outcomes, strict=True)}
     for candidate, outcome, tolerance in zip(group, outcomes, tolerances, strict=True):
         if outcome.status == Status.BEATEN:
             work.drop([candidate])
@@ -38,6 +42,8 @@ def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
     best = best_actions(work.candidates)
     for candidate in group:
         _judge(work, candidate, best[candidate.owner])
+        if candidate.done and not candidate.failure and candidate.action <= CONTENDER * best[candidate.owner]:
+            _test_minimum(work, candidate, points[candidate])
     work.drop([c for c in group if not c.done and _trails(work, c, before[c][1])])
     return [c for c in group if not c.done and c in work.candidates]
 
@@ -163,6 +169,15 @@ def _judge(work: Workspace, candidate: Candidate, best: float) -> None:
         )
     elif 0 < candidate.softening < 1e-9:
         _fail(candidate, "the noise does not seem able to drive the system to the end point")
+
+
+def _test_minimum(work: Workspace, candidate: Candidate, point: Iterate) -> None:
+    """A Cholesky factor shows a minimum by itself, but conjugate gradients do not."""
+    if not isinstance(bvp := work.rows([candidate]), LargeProblem):
+        return
+    if lower := off_the_ridge(bvp, point, 0.05 * work.target(candidate)):
+        candidate.mesh, candidate.action, candidate.damping = lower.mesh, lower.action.item(), 1.0
+        candidate.done = candidate.converged = candidate.relaxed = False
 
 
 def _trails(work: Workspace, candidate: Candidate, previous: float) -> bool:

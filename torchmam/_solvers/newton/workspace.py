@@ -20,8 +20,9 @@ from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.spirals import FOCUS, winds
 from torchmam._solvers.problem import Callback, Guess, Progress
 
-_ROUGH = 1e-3  # the tolerance of a step that only smooths a path
+_ROUGH = 0.1  # the tolerance of a step that only smooths a path
 _SMOOTHING = 100.0  # its damping, which leaves the soft modes for later
+CONTENDER = 1.1  # a path is kept while it may yet fall to this multiple of the best
 SOFTENING = 0.1  # the noise first added to a path that needs it, relative to the fluctuations at the start
 
 
@@ -105,7 +106,7 @@ class Workspace:
                 self.steps[owner] += 1
             self.announce(stage)
             best = best_actions(self.candidates)
-            return [1.1 * best[group[member].owner] for member in members]
+            return [CONTENDER * best[group[member].owner] for member in members]
 
         like = mesh.durations
         steps = max(1, min(steps, self.settings.max_steps - min(self.steps[c.owner] for c in group)))
