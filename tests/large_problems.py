@@ -111,3 +111,17 @@ def maier_stein_field(points, beta):
         return space.laplacian(x) + x - x**3 - beta * x * y**2, space.laplacian(y) - (1 + x**2) * y
 
     return torchmam.Field(drift, points=points, components=2), [-1.0, 0.0], [1.0, 0.0]
+
+
+def rotating_pair(points, length, *, spin=1.0, stiffness=2.0):
+    """Two components, whose forces are turned into each other. The second follows the first."""
+
+    def drift(fields, space):
+        u, v = fields
+        lag = stiffness * (v - u / 2)
+        along, across = space.laplacian(u) + u - u**3 + 0.2 + lag / 2, -lag
+        return along + spin * across, across - spin * along
+
+    model = torchmam.Field(drift, points=points, length=length, components=2, sigma=2**0.5)
+    low, _, high = np.sort(np.roots([-1, 0, 1, 0.2]).real)
+    return model, [low, low / 2], [high, high / 2]

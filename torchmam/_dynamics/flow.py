@@ -19,6 +19,7 @@ from torchmam._memory import pass_size
 _GAMMA = 1 / (2 + math.sqrt(2))
 _LONGEST_MOVE = 0.1  # spans, so that the steps also draw the curve
 _SHARE = (0.05, 0.12)  # of a move, that its error may be: with the Jacobian, and with its stand-in
+_MARGIN = 2.0  # of the stand-in over the Jacobian. With none, a mismatch of a fifth would make long steps unstable
 _LOST = 20.0  # spans from where it began, at which a trajectory is given up
 _FEW = 12  # variables, up to which it costs little to look between the steps
 SMALL_GRID = 32  # variables, above which a field's steps are preconditioned and form no Jacobian
@@ -154,12 +155,12 @@ class _Rosenbrock:
         self, diagonal: Preconditioner, way: Tensor, change: Tensor, shift: Tensor
     ) -> Callable[[Tensor], Tensor]:
         """By the formula of Sherman and Morrison."""
-        gain = shift / (shift + diagonal.rate)
-        image, dual = diagonal.filter(way - change / shift, gain), way * self._metric
+        inverse = diagonal.shifted(shift / _MARGIN)
+        image, dual = inverse(way - change / shift), way * self._metric
         correction = ((way - image) / vecdot(dual, image).unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0)
 
         def solve(vector: Tensor) -> Tensor:
-            plain = diagonal.filter(vector, gain)
+            plain = inverse(vector)
             return plain.addcmul(correction, vecdot(dual, plain).unsqueeze(-1))
 
         return solve

@@ -130,6 +130,15 @@ def waves(grid: Grid, like: Tensor) -> Fourier | Cosine:
     return Fourier(grid, like) if grid.boundary == "periodic" else Cosine(grid, like)
 
 
+def mixed(blocks: Tensor, amplitudes: Tensor) -> Tensor:
+    """`blocks (c, c, W)` times `amplitudes (..., c, W)`. Blocks this small are too slow as matrices."""
+    first, *rest = amplitudes.split(1, -2)
+    total = first * blocks[:, 0]
+    for column, part in enumerate(rest, 1):
+        total.addcmul_(part, blocks[:, column])
+    return total
+
+
 def _cosine_table(count: int, like: Tensor) -> Tensor:
     """One mode in each row."""
     index = torch.arange(count, dtype=like.dtype, device=like.device)

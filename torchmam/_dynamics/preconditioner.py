@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.modes import Axes, Coordinates
+from torchmam._dynamics.resolvent import Resolvent
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.spectra import Spectra, measure, responses
 from torchmam._dynamics.system import MOST_DENSE, System
@@ -38,15 +40,36 @@ class Preconditioner:
             self.basis = Axes(axes, dual)
         self.rate = rate.maximum(1e-12 * rate.amax(-1, keepdim=True)).clamp_min(1e-100).unsqueeze(1)
         self.noise = noise.unsqueeze(1)
+        self._waves: list[Resolvent] = []
+        if system.on_grid and (grid := system.grid) is not None:
+            self._waves = [Resolvent(system.select([row]), grid, own[None]) for row, own in enumerate(marks)]
         self._totals = None if system.laws is None else torch.linalg.qr(system.laws.mT)[0]
 
     def solve(self, vectors: Tensor) -> Tensor:
-        """`R^-1 vectors`, for `(B, K, n)`."""
-        return self.filter(vectors, 1 / self.rate)
+        """`R^-1 vectors`, for `(B, K, n)`, without what would change a conserved total."""
+        return self._inverse(vectors)
 
-    def filter(self, vectors: Tensor, gain: Tensor) -> Tensor:
-        """The vectors with each mode multiplied by `gain`, without what would change a conserved total."""
-        return self.keep_totals(self.basis.filter(self.keep_totals(vectors), gain))
+    def shifted(self, shift: Tensor) -> Callable[[Tensor], Tensor]:
+        """Multiplies vectors `(B, K, n)` by `(1 + R / shift)^-1`, with a `shift (B, K, 1)` for each."""
+        if not self._waves:
+            return self._filter([shift / (shift + self.rate)])
+        return self._filter([own / (own + waves.rate) for own, waves in zip(shift.unsqueeze(-1), self._waves, strict=True)])
+
+    @cached_property
+    def _inverse(self) -> Callable[[Tensor], Tensor]:
+        return self._filter([1 / waves.rate for waves in self._waves] or [1 / self.rate])
+
+    def _filter(self, gains: list[Tensor]) -> Callable[[Tensor], Tensor]:
+        def filtered(vectors: Tensor) -> Tensor:
+            vectors = self.keep_totals(vectors)
+            if not self._waves:
+                return self.keep_totals(self.basis.filter(vectors, gains[0]))
+            if len(gains) == 1:
+                return self.keep_totals(self._waves[0].filter(vectors, gains[0]))
+            members = zip(self._waves, vectors, gains, strict=True)
+            return self.keep_totals(torch.stack([waves.filter(own, gain) for waves, own, gain in members]))
+
+        return filtered
 
     def keep_totals(self, vectors: Tensor) -> Tensor:
         return vectors if self._totals is None else vectors - vectors @ self._totals @ self._totals.mT

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, wants_logs
 from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.preconditioner import by_variable
 from torchmam._dynamics.stability import covariance, spectrum
 from torchmam._dynamics.system import System
 
@@ -62,6 +63,10 @@ class Scales:
                 0
             ]
             self.span = torch.where(moves, span.minimum(_MOST_INFLATION * extent), span)
+        elif noisy:  # among so many variables, some move next to nothing by chance
+            _, rate, noise = by_variable(system, marks[:, :1])
+            deviation = (noise / rate).sqrt().nan_to_num(0.0, 0.0).unsqueeze(1)
+            self.span = expected_moves(self.span * (moves | (widest == 0)), deviation)[0]
 
     def select(self, members: Sequence[int]) -> Scales:
         chosen, rows = copy.copy(self), list(members)

@@ -152,7 +152,7 @@ class Search:
     def _scatter_near(self, scales: Scales, ends: list[FixedPoint | None]) -> tuple[str, ...]:
         system, graph, states = self.system, self.graph, scales.marks[0]
         seeds = self._between(states)
-        if len(states[0]) > 1:
+        if system.dense and len(states[0]) > 1:
             count, (first, last) = self._budget // 3, scales.coordinates(scales.marks)[0]
             line = torch.lerp(first, last, 1.6 * fractions(count, states).unsqueeze(-1) - 0.3)
             cloud = line + 0.7 * scales.span * seeded_normal(*line.shape, like=line)
@@ -171,7 +171,9 @@ class Search:
             marks = marks[distances < NEIGHBOURHOOD]
             if not seen < len(marks) < _MOST:
                 break
-            seen, seeds = len(marks), torch.cat([self._around(marks), self._between(marks)])
+            seen, seeds = len(marks), self._between(marks)
+            if system.dense:  # among very many variables, a scatter misses the few directions that matter
+                seeds = torch.cat([self._around(marks), seeds])
         away = dict(zip((p for p in graph.points if p.isolated), distances.tolist(), strict=True))
         passes = sorted((p for p in graph.passes if away[p] < NEIGHBOURHOOD), key=away.__getitem__)
         self._connect(passes[:_MOST_PASSES], scales, _BRIEF)
@@ -262,7 +264,7 @@ class Search:
         if scales.floor is not None and not self.system.on_grid:
             lines.append(torch.lerp(scales.coordinates(a), scales.coordinates(b), shares).exp())
         seeds = torch.cat(lines).flatten(0, 1)
-        return seeds if self.system.on_grid else seeds.repeat_interleave(2, 0)
+        return seeds if self.system.on_grid or not self.system.dense else seeds.repeat_interleave(2, 0)
 
 
 def _small(scales: Scales, saddle: FixedPoint, home: FixedPoint, end: FixedPoint) -> bool:

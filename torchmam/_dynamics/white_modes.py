@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.modes import Basis, Coordinates, waves
+from torchmam._dynamics.modes import Basis, Coordinates, mixed, waves
 from torchmam._dynamics.preconditioner import by_variable
 from torchmam._dynamics.spectra import extreme_values
 from torchmam._dynamics.system import MOST_DENSE, System
@@ -106,8 +106,4 @@ def _mixed(blocks: Tensor, amplitudes: Tensor) -> Tensor:
         return amplitudes * blocks[0, 0]
     if blocks.shape[-1] == 1:
         return amplitudes @ blocks[..., 0].mT
-    parts = amplitudes.unflatten(-1, (len(blocks), 1, -1)).unbind(-3)
-    total = parts[0] * blocks[:, 0]
-    for column, part in enumerate(parts[1:], 1):
-        total.addcmul_(part, blocks[:, column])
-    return total.flatten(-2)
+    return mixed(blocks, amplitudes.unflatten(-1, (len(blocks), -1))).flatten(-2)

@@ -99,10 +99,13 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
     if not survey.geometric or survey.variables == 1:
         return []
     survey.explore(owner)
-    if survey.extended[owner] and (survey.large or not survey.system.dense):
+    # With one saddle among very many variables there is nothing to rank, and the flow draws a finer path.
+    alone = not survey.system.dense and len(survey.graphs[owner].passes) == 1
+    if (survey.extended[owner] and (survey.large or not survey.system.dense)) or alone:
         paths = chains(survey, owner, _ROUTES[1])
-        survey.low_rank[owner] = bool(paths)
-        return paths
+        survey.low_rank[owner] = survey.extended[owner] and bool(paths)
+        if paths or survey.extended[owner]:
+            return paths
     ranking = ranked_routes(survey, owner, _ROUTES[survey.extended[owner]])
     survey.low_rank[owner] = ranking.flat or (survey.extended[owner] and bool(ranking.paths))
     if ranking.cut_short:
@@ -113,12 +116,10 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
 
 
 def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
-    """Straight and bent paths, unless the graph has covered the plane or found the nucleus of a field."""
+    """Straight and bent paths, unless the graph has covered the plane or found the nucleus of a large system."""
     system, (start, end) = survey.system.select([owner]), survey.ends[owner, :, None]
-    nucleated = survey.extended[owner] and any(
-        p.crossing and p.crossing.saddle.unstable == 1 for p in earlier
-    )
-    if nucleated or any(path.exhaustive for path in earlier):
+    nucleated = any(p.crossing and p.crossing.saddle.unstable == 1 for p in earlier)
+    if (nucleated and (survey.extended[owner] or not system.dense)) or any(p.exhaustive for p in earlier):
         return []
     paths = cold_starts(system, survey.ends[owner, None], _POINTS)[0]
     if survey.geometric or not (system.positive and ((end == 0) & (start > 0)).any()):
