@@ -108,7 +108,7 @@ def test_totals_count_as_conserved_only_if_the_drift_keeps_them_too():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"points": (4, 4, 4)}, "one or two dimensions"),
+        ({"points": (4, 4, 4, 4)}, "one, two or three dimensions"),
         ({"points": 0}, "points"),
         ({"points": (4, 4), "length": (1, 2, 3)}, "one per axis"),
         ({"length": -1}, "length"),

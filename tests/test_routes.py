@@ -17,7 +17,7 @@ from torchmam import Diffusion, minimize_action, models
 from torchmam._app.main import main
 from torchmam._dynamics import search
 from torchmam._routes import first_paths
-from torchmam._routes.newton import challenges, stages
+from torchmam._routes.newton import challenges, methods, stages
 
 BENCHMARKS = Path(__file__).parents[1] / "experiments/benchmarks"
 FAMILIES = runpy.run_path(str(BENCHMARKS / "landscape_families.py"))
@@ -233,7 +233,7 @@ def test_a_route_that_a_coarse_mesh_loses_is_taken_up_again_or_reported(retried,
         explore(survey, work, group, least)
 
     monkeypatch.setattr(stages, "explore", astray)
-    monkeypatch.setattr(stages, "CHALLENGES", (challenges.from_a_lower_path,) * retried)
+    monkeypatch.setattr(methods, "CHALLENGES", (challenges.from_a_lower_path,) * retried)
     result = minimize_action(*case[:3], initial=polygon, check=False)
     assert result.converged == retried
     assert result.action.item() == pytest.approx(

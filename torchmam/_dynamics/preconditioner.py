@@ -18,6 +18,7 @@ from torchmam._dynamics.system import MOST_DENSE, System
 from torchmam.models._base import Model
 
 _PROBES = 8  # random pushes that give each variable's rate where no Jacobian is formed
+_STIFF = 25.0  # the fastest rate over the slowest
 _AXES: weakref.WeakKeyDictionary[Model, tuple[Tensor, ...]] = weakref.WeakKeyDictionary()
 
 
@@ -38,6 +39,10 @@ class Preconditioner:
             members = [_singular_axes(system.select([row]), marks[row, None]) for row in range(len(marks))]
             axes, dual, rate, noise = map(torch.stack, zip(*members, strict=True))
             self.basis = Axes(axes, dual)
+            if rate.max() < _STIFF * rate.min():  # the change of basis would cost more than it saves
+                least = 0.5 * rate.amax(-1, keepdim=True)
+                self.basis, rate, noise = by_variable(system, marks)
+                rate = rate.maximum(least)
         self.rate = rate.maximum(1e-12 * rate.amax(-1, keepdim=True)).clamp_min(1e-100).unsqueeze(1)
         self.noise = noise.unsqueeze(1)
         self._waves: list[Resolvent] = []

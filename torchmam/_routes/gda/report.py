@@ -46,6 +46,7 @@ def report(
         spent = result.cumulative_action.cummax(0)[0] / result.action.clamp_min(1e-300)
         (saddle,) = survey.nuclei([best.owner], result.path[None], result.time[None], spent[None])
         if saddle is not None:
+            survey.count_fully(best.owner, saddle)
             count = saddle.unstable if saddle.counted else None
             result = replace(result, saddle=saddle.state.clone(), unstable_directions=count)
     return replace(result, local_minima=tuple(minima))

@@ -70,7 +70,7 @@ def as_candidates(
         if bvp.matrix_free and bvp.geometric and time is not None and path.estimate is not None:
             mesh = fitting.follow(bvp, z, time - time[:, :1], work.degree, work.tolerance, most_elements(work))
             warm.append(Candidate(owner, mesh, crossing, damping=_TRUSTING))
-            warm[-1].mesh = work.smoothed(warm[-1])
+            work.smooth(warm[-1])
             continue
         turning = not path.blind and (bvp.matrix_free or not path.estimate)
         mesh = fitting.fit(bvp, z, p, time, turning=turning, least=least)

@@ -103,6 +103,10 @@ def _first_point(bvp: BoundaryProblem, mesh: Mesh, tolerance: Tensor) -> Iterate
     """The size of the action is not known yet, so settle roughly and then as well as it needs."""
     accuracy = 1e3 * tolerance * bvp.floor
     point = settle(bvp, mesh, accuracy)
+    if (lost := point.action.isinf()).any():  # momenta from another mesh can lie far up an exponential
+        calm = Mesh(mesh.coefficients, mesh.durations, mesh.momenta * ~lost[:, None, None, None])
+        point = settle(bvp, calm, accuracy)
+        point = settle(bvp, point.mesh, accuracy) if point.action.isinf().any() else point
     needed = 1e-2 * tolerance * torch.maximum(point.action, bvp.floor)
     return settle(bvp, point.mesh, needed) if (needed < 0.1 * accuracy).any() else point
 

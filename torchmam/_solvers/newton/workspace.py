@@ -21,7 +21,7 @@ from torchmam._solvers.newton.spirals import FOCUS, winds
 from torchmam._solvers.problem import Callback, Guess, Progress
 
 _ROUGH = 0.1  # the tolerance of a step that only smooths a path
-_SMOOTHING = 100.0  # its damping, which leaves the soft modes for later
+_SMOOTHING = 300.0  # its damping, which leaves the soft modes for later
 CONTENDER = 1.1  # a path is kept while it may yet fall to this multiple of the best
 SOFTENING = 0.1  # the noise first added to a path that needs it, relative to the fluctuations at the start
 
@@ -89,12 +89,13 @@ class Workspace:
             outcomes += self._relax(stage, group[rows], mesh.select(rows), tolerances[rows], steps)
         return outcomes
 
-    def smoothed(self, candidate: Candidate) -> Mesh:
-        """After one step at its present durations. Free ones would shorten to make its roughness cheap."""
+    def smooth(self, candidate: Candidate) -> None:
+        """Take one step at its present durations. Free ones would shorten to make its roughness cheap."""
         bvp, mesh = self.rows([candidate]), candidate.mesh
         bvp.geometric, settings = False, mesh.durations.new_tensor([[_ROUGH], [_SMOOTHING]])
         (outcome,) = minimise(bvp, mesh, settings[0], settings[1], 1, ceiling=lambda _, actions: actions, estimating=False)
-        return mesh if outcome.status == Status.INFEASIBLE else outcome.point.mesh
+        if outcome.status != Status.INFEASIBLE:
+            candidate.mesh, candidate.action = outcome.point.mesh, outcome.point.action.item()
 
     def _relax(
         self, stage: str, group: Sequence[Candidate], mesh: Mesh, tolerances: Sequence[float], steps: int

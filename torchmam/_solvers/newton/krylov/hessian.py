@@ -19,6 +19,9 @@ from torchmam._solvers.newton.quadratic import Factor, Quadratic, Step
 CHECK = 4  # iterations between two looks at their gains
 MOST = 400  # iterations for one step
 _FORCING = 0.02  # a step is good enough once the last iterations add this share of its gain
+_ENDING = 10.0  # negligible gains, below which a step may be the last
+_HIDDEN = 15.0  # negligible gains that may hide in soft modes at the very worst: a third of the tolerance
+_ROUNDING = 1e-20
 _FIRM = 100.0  # a gauge penalty above this is taken as a constraint
 _HOLD = 5.0  # negligible gains, as the price of an e-fold of a duration. Next to a fixed point it is all but free
 
@@ -74,6 +77,10 @@ class Conjugate(Factor):
             self._coupling = model.coupling.view(self._shape)
             self._across = torch.nn.functional.normalize(model.gauge, dim=-1, eps=1e-300)
         white = (self._metric * model.modes.deviation.square()).mean() * 2 * model.modes.rate.median()
+        # No mode is softer than a neutral one that lasts as long as the path.
+        rates = model.modes.rate
+        slow = torch.where(rates > 1e-9 * rates.max(), rates, rates.max()).min()
+        self._softest = 1 / (1 + (slow * mesh.durations[0, 1:-1].sum() / math.pi).square())
         self._inverse = SpaceTime(mesh, model.modes, white / mesh.elements, model.compliance.loudness)
         if negligible is not None:
             self._solved = self._solve(-self.gradient.view(self._shape), negligible.item())
@@ -91,7 +98,7 @@ class Conjugate(Factor):
 
     def curves_down(self, forces: Tensor, iterations: int) -> bool:
         """Whether the response to `forces` meets a negative curvature, which `softest_mode` then gives."""
-        return self._solve(forces, 0.0, iterations, 0.0).curvature is not None
+        return self._solve(forces, 0.0, iterations).curvature is not None
 
     def degree_gains(self) -> Tensor:
         """Each degree alone costs at least what it gains, since the lower ones could make up for some."""
@@ -109,38 +116,39 @@ class Conjugate(Factor):
         forces = vecdot(left[:, :-1, -1] + left[:, 1:, -2], gauge) / vecdot(gauge, gauge).clamp_min(1e-300)
         return 0.5 * forces.square().sum(-1)
 
-    def _solve(self, forces: Tensor, negligible: float, most: int = MOST, forcing: float = _FORCING) -> _Solved:
-        move, left = torch.zeros_like(forces), forces.clone()
-        way, spare = self._preconditioned(left, torch.empty_like(left)), torch.empty_like(left)
-        size, alive = _work(left, way), torch.ones((), dtype=torch.bool, device=forces.device)
-        gains: list[float] = []
-        while len(gains) < most:
-            latest = []
+    def _solve(self, forces: Tensor, negligible: float, most: int = MOST) -> _Solved:
+        """With no `negligible` gain, it goes on for the `most` iterations."""
+        move, left, spare = torch.zeros_like(forces), forces.clone(), torch.empty_like(forces)
+        way = self._preconditioned(left, torch.empty_like(left))
+        size, gain = _work(left, way), 0.0
+        alive = size > 0
+        for _ in range(0, most, CHECK):
+            latest = torch.zeros_like(size)
             for _ in range(CHECK):
                 image = self._product(way, spare)
                 curvature = _work(way, image)
                 alive = alive & (curvature > 0)
                 length = torch.where(alive, size / curvature, 0.0)
-                move.addcmul_(way, length), left.addcmul_(image, length, value=-1)
-                latest.append(0.5 * length * size)
+                move.addcmul_(way, length)
+                left.addcmul_(image, length, value=-1)
+                latest.addcmul_(length, size, value=0.5)
                 search, old = self._preconditioned(left, spare), size
                 size = _work(left, search)
-                way = way.mul_(torch.where(alive, size / old, 1.0)).addcmul_(search, alive.to(size))
-            *news, bend, rest = torch.stack([*latest, curvature, size]).tolist()
-            gains += news
-            if not rest > 1e-20 * sum(gains):
+                way.mul_(torch.where(alive, size / old, 1.0)).addcmul_(search, alive.to(size))
+            gained, bend, rest, softest, going = torch.stack([latest, curvature, size, self._softest, alive]).tolist()
+            gain += gained
+            if not rest > _ROUNDING * gain:
                 break
-            if not bend > 0 and not news[-1] > 0:
+            if not going:
                 self.model.downhill = way
-                return _Solved(move, left, sum(gains), min(bend / self._weighed(way).item(), 0.0))
-            # Gains can pause before a soft mode is found, so a verdict of "stationary" waits longer.
-            total = sum(gains)
-            wait = CHECK if total > 3 * negligible else max(CHECK, len(gains) // 3)
-            if sum(gains[-wait:]) <= max(forcing * total, 0.1 * negligible):
+                return _Solved(move, left, gain, min(bend / self._weighed(way).item(), 0.0))
+            # Gains pause until a soft mode is found, so near the end the residual must show that none is left.
+            hidden = 0.5 * rest / softest > _HIDDEN * negligible and gain < _ENDING * negligible
+            if negligible and gained <= max(_FORCING * gain, 0.1 * negligible) and not hidden:
                 break
         else:
-            gains.append(math.inf if sum(gains) < negligible else 0.0)
-        return _Solved(move, left, min(sum(gains), max(sum(gains[:most]), 2 * negligible)), None)
+            gain = max(gain, 2 * negligible)  # no verdict
+        return _Solved(move, left, gain, None)
 
     def _product(self, move: Tensor, forces: Tensor) -> Tensor:
         """The Hessian times `move`, written to `forces`."""

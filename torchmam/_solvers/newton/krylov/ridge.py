@@ -11,7 +11,7 @@ from torchmam._solvers.newton.legendre import Iterate, settle
 from torchmam._solvers.newton.mesh import norms
 from torchmam._solvers.newton.minimise import path_metric
 
-_ITERATIONS = 24
+_ITERATIONS = 16
 _DAMPING = 1e-3  # so that a translation, which is neutral, does not pass for a way down
 _LENGTHS = (0.2, 0.06, 0.02, 0.006)  # of a step down, in units of the path's extent
 
