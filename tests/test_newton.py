@@ -187,7 +187,7 @@ def test_a_conservation_law_that_the_model_does_not_declare_is_kept():
 
 
 def test_an_end_that_no_noise_reaches_is_not_converged():
-    with pytest.raises(torchmam.ConvergenceError, match="noise does not seem able"):
+    with pytest.raises(torchmam.ConvergenceError, match="stalled"):
         minimize_action(Diffusion(lambda x: x - x**3, sigma=[1.0, 0.0]), [-1, -1], [1, 1])
 
 

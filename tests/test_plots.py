@@ -54,7 +54,7 @@ def test_paths_show_the_action_spent(model, size, images):
 def test_the_action_density_integrates_to_the_action():
     model = models.GinzburgLandau(points=8)
     result = straight(model, 8)
-    density = action_density(model._grid, tracks(model, result)[0])
+    density = action_density(model._grid, tracks(model, result)[0], np.linspace(0, 1, 9))
     assert density.mean() == pytest.approx(result.action.item())  # s and x both span a unit length
 
 

@@ -1,2 +1,2 @@
-# GDA with a Newton finish, or GDA alone where dense blocks would not fit in memory. It has no settings.
+# Newton's method, with dense blocks or by products as the size asks. It has no settings.
 {}

@@ -2,4 +2,4 @@
 _target_: torchmam.Newton
 max_steps: 1000
 max_elements: 600
-memory: 2.0  # gigabytes for dense blocks; a problem that needs more is left to GDA alone
+memory: 2.0  # gigabytes for dense blocks; large systems form none

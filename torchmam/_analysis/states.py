@@ -126,7 +126,8 @@ class _Survey:
         self.given = None if given is None else given[:, :: self.repeats]
         like = like.view(-1, self.repeats).mean(-1)
         self.typical = None if typical is None else like
-        self.system.dense = len(like) <= MOST_DENSE
+        if given is None or self.uniform is not None:  # with no guess, the search needs Jacobians
+            self.system.dense = len(like) <= MOST_DENSE
         (self.graph,) = flow_graphs(self.system, like[None], [model])
         self.searcher = Search(self.system, self.graph)
 
@@ -147,7 +148,6 @@ class _Survey:
 
     def settle(self, names: Sequence[str] | None) -> list[FixedPoint]:
         assert self.given is not None
-        self._check_size()
         chosen: list[FixedPoint] = []
         for row, point in enumerate(self.searcher.settle(self.given)):
             label = repr(names[row]) if names else str(row + 1)
@@ -171,6 +171,9 @@ class _Survey:
             if self.given is not None:
                 self.searcher.between(self.graph.states(list(dict.fromkeys(chosen))))
             self.searcher.join(chosen)
+            return
+        for pair in itertools.pairwise(dict.fromkeys(chosen)):
+            self.searcher.near(Scales(self.system, self.graph.states(pair)[None], noisy=True), list(pair))
 
     def ordered(self, points: Iterable[FixedPoint]) -> list[FixedPoint]:
         """By the first variable, or mean of a component, that differs."""
@@ -216,8 +219,8 @@ class _Survey:
     def _check_size(self) -> None:
         if not self.system.dense:
             raise StatesError(
-                f"states that are not uniform are found for at most {MOST_DENSE} variables, and this model "
-                f"has {self.whole.width}; pass the states themselves to minimize_action"
+                f"states that are not uniform are searched for in at most {MOST_DENSE} variables, and this model "
+                f"has {self.whole.width}; give guesses"
             )
 
 

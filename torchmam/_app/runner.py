@@ -62,6 +62,7 @@ def _warnings_on_terminal(job: Job) -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         job.line.clear()
         terminal.warn(str(message))
+        job.line.start()
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", TorchmamWarning)
@@ -123,8 +124,10 @@ def _deliver(job: Job, report: Report, heading: str) -> None:
         terminal.warn(warning)
     job.board.text("result", text)
     files = [SUMMARY, *(f"{name}.csv" for name in report.tables)]
-    if suffix := job.settings.figures:
+    if (suffix := job.settings.figures) and report.figures:
+        job.line.quietly("drawing the figures")
         files += [f"{name}.{suffix}" for name in report.figures if _draw(job, report, name, suffix)]
+    job.line.clear()
     files += ["*.npz"] if report.transitions or report.outcome is not None else []
     terminal.say(f"files in {_short(job.directory)}: {', '.join(files)}")
 
@@ -150,6 +153,7 @@ def _draw(job: Job, report: Report, name: str, suffix: str) -> bool:
         figure = report.figures[name]()
         picture = render(figure, suffix)
     except (ValueError, ArithmeticError, LookupError, RuntimeError) as error:
+        job.line.clear()
         terminal.warn(f"could not draw {name}.{suffix}: {error}")
         return False
     with atomic(job.directory / f"{name}.{suffix}") as file:

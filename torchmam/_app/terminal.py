@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, TextIO
@@ -19,26 +20,50 @@ class ProgressLine:
     def __init__(self, *, redraw: bool = True) -> None:
         self._redraw = redraw and is_watched()
         self._bar: Bar | None = None
-        self._began = time.monotonic()
-        self._due = 0.0
+        self._stop: threading.Event | None = None
+        self._began = self._said = time.monotonic()
+        self._due, self._text = 0.0, "searching for states and routes"
 
     def start(self) -> None:
-        """Let the bar's clock run, before there is anything to report."""
+        """Let the clock run, before there is anything to report."""
         if self._redraw and self._bar is None:
             self._bar = Bar("torchmam")
+        elif not self._redraw and self._stop is None:
+            self._stop = threading.Event()
+            threading.Thread(target=self._repeat, args=(self._stop,), daemon=True).start()
 
     def show(self, text: str, share: float | None = None) -> None:
         self.start()
+        self._text = text + ("" if share is None else f" ({share:.0%})")
         if self._bar is not None:
             self._bar.show(text, share)
-        elif (now := time.monotonic()) >= self._due:
-            self._due = now + _LOG_INTERVAL
-            say(f"[{now - self._began:6.1f} s] {text}" + ("" if share is None else f" ({share:.0%})"))
+        elif time.monotonic() >= self._due:
+            self._log()
+
+    def quietly(self, text: str) -> None:
+        """Shown only if it lasts."""
+        self._text, self._said = text, time.monotonic()
+        self.start()
+        if self._bar is not None:
+            self._bar.show(text)
 
     def clear(self) -> None:
         if self._bar is not None:
             self._bar.close()
-            self._bar = None
+        if self._stop is not None:
+            self._stop.set()
+        self._bar = self._stop = None
+
+    def _repeat(self, stop: threading.Event) -> None:
+        """One step of a large system can last longer than a reader of the log should wait."""
+        while not stop.wait(_LOG_INTERVAL / 10):
+            if time.monotonic() >= self._said + _LOG_INTERVAL:
+                self._log()
+
+    def _log(self) -> None:
+        self._said = time.monotonic()
+        self._due = self._said + _LOG_INTERVAL
+        say(f"[{self._said - self._began:6.1f} s] {self._text}")
 
 
 def say(text: str = "", *, end: str = "\n") -> None:

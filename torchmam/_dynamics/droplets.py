@@ -26,7 +26,9 @@ _STRONG = 0.1  # of a variable's strongest coupling
 _FAINT = 1e-8  # of it: weaker ones are not even kept
 _SPARSE = 0.4  # of all pairs; with more strong couplings there are no neighbourhoods
 _MOST_COUPLED = 20_000  # variables; finding their couplings costs the square of their number
-_WEAK_SPOTS = 4  # places tried in a medium that is not homogeneous
+_WIDTHS = (0.5, 1.0, 2.0, 3.5, 6.0)  # in couplings, of the droplets that rank the places on a graph
+_HEIGHTS = 12
+WEAK_SPOTS = 4  # places tried in a medium that is not homogeneous
 _WALL = (0.7, 2.0)  # its width in cells. One that is too sharp relaxes at once, and one too wide does not
 
 
@@ -42,7 +44,7 @@ def droplet_strings(system: System, start: Tensor, end: Tensor) -> tuple[Tensor,
     if system.on_grid and system.grid is not None:
         distances, stripes = _on_grid(system.grid, _barriers(system, line))
     elif len(start) <= _MOST_COUPLED and (links := _links(system, line)) is not None:
-        distances, stripes = _on_graph(links, _barriers(system, line)), []
+        distances, stripes = _on_graph(links, _droplet_costs(system, line, links)), []
     else:
         return None
     compact, wide = ([_string(start, end, distance) for distance in some] for some in (distances, stripes))
@@ -67,6 +69,28 @@ def _barriers(system: System, line: Tensor) -> np.ndarray:
     chord = line[-1] - line[0]
     against = (-system.drift(line[None])[0] / chord).clamp_min(0).sum(0)
     return torch.where(chord.abs() > 1e-6 * chord.abs().max(), against, torch.nan).cpu().numpy()
+
+
+def _droplet_costs(system: System, line: Tensor, links: csr_matrix) -> np.ndarray:
+    """The work against the drift to raise a droplet around each variable, for the cheapest of a few widths.
+
+    Unlike the flat path, it feels where the couplings are weak.
+    """
+    start, end, n = line[0], line[-1], line.shape[-1]
+    if n > MOST_DENSE:
+        return _barriers(system, line)
+    hops = start.new_tensor(shortest_path(links, directed=False, unweighted=True))
+    heights, costs = fractions(_HEIGHTS + 1, start).unsqueeze(-1), []
+    for centres in hops.split(max(1, pass_size(line) // (n * _HEIGHTS))):
+        options = []
+        for width in _WIDTHS:
+            shapes = (torch.exp(-centres.square() / (2 * width**2)) * (end - start)).unsqueeze(1)
+            drift = system.drift((start + 0.5 * (heights[1:] + heights[:-1]) * shapes)[None])[0]
+            work = -(drift * shapes).sum(-1).nan_to_num(0.0).cumsum(-1)
+            options.append(torch.where(work.amax(-1) > work[:, -1], work.amax(-1), torch.nan))  # it tips over
+        costs.append(torch.stack(options).nan_to_num(torch.inf).amin(0))
+    found = torch.cat(costs)
+    return found.cpu().numpy() if found.isfinite().any() else _barriers(system, line)
 
 
 def _on_grid(grid: Grid, barriers: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -130,8 +154,8 @@ def _weak_spots(costs: np.ndarray, distance: Callable[[int], np.ndarray]) -> lis
     costs = np.nan_to_num(costs, nan=np.inf)
     spots: list[int] = []
     highest = costs[np.isfinite(costs)].max(initial=0)
-    while len(spots) < _WEAK_SPOTS and costs.min() < (1 - 1e-6) * highest:
+    while len(spots) < WEAK_SPOTS and costs.min() < (1 - 1e-6) * highest:
         spots.append(int(costs.argmin()))
         away = distance(spots[-1])
-        costs = np.where(away <= max(1, away.max() / (2 * _WEAK_SPOTS)), np.inf, costs)
+        costs = np.where(away <= max(1, away.max() / (2 * WEAK_SPOTS)), np.inf, costs)
     return spots

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.descents import PATIENT, connect
-from torchmam._dynamics.droplets import SIZES, droplet_strings
+from torchmam._dynamics.droplets import SIZES, WEAK_SPOTS, droplet_strings
 from torchmam._dynamics.edges import along_edge, track_edges
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import FixedPoint, FlowGraph, Searched, locate, record, totals_of
+from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift, with_totals
 from torchmam._dynamics.scales import Scales
@@ -68,15 +69,17 @@ class Search:
     def settle(self, guesses: Tensor) -> list[FixedPoint | None]:
         """The state that the flow takes each of `guesses (K, n)` to."""
         system, guesses = self.system, self._on_totals(guesses)[None]
-        points, errors = find_roots(system, guesses, self.totals, steps=8)
-        scales = Scales(system, torch.cat([guesses, torch.zeros_like(guesses[:, :1])], 1))
+        marks = torch.cat([guesses, torch.zeros_like(guesses[:, :1])], 1)
+        scales = Scales(system, marks, noisy=not system.dense)
+        large = None if system.dense else scales
+        points, errors = find_roots(system, guesses, self.totals, large, steps=8)
         near = scales.distance(points, guesses) < 0.05 * scales.clearance(guesses, scales.marks)
         near |= extinct(system, guesses, self.totals).any(-1) & ((points == 0) == (guesses == 0)).all(-1)
-        (found,) = record(system, [self.graph], points, errors.masked_fill(~near.unsqueeze(-1), torch.nan))
+        (found,) = record(system, [self.graph], points, errors.masked_fill(~near.unsqueeze(-1), torch.nan), large)
         rough = [row for row, point in enumerate(found) if not (point and (point.holds or point.stable))]
         if rough:
             ends = self._flowed(guesses[0, rough], (guesses if system.positive else scales.marks)[0])
-            (reached,) = record(system, [self.graph], *find_roots(system, ends[None], self.totals))
+            (reached,) = record(system, [self.graph], *find_roots(system, ends[None], self.totals, large), large)
             for row, point in zip(rough, reached, strict=True):
                 found[row] = point if point and point.stable else None
         return found
@@ -111,6 +114,10 @@ class Search:
             warnings = self._scatter_near(scales, ends) if strings is None else ()
             if strings is not None and ends[0] and ends[1]:
                 settled = self._nuclei(strings, scales, ends[0], ends[1])
+                if len(_unlike([p for p in self.graph.points if p.descents])) > WEAK_SPOTS and len(strings[0]) > WEAK_SPOTS:
+                    warnings = (
+                        f"the search was cut short: the medium is disordered, and only its {WEAK_SPOTS} weakest spots were tried",
+                    )
             self.graph.searches[key] = found = Searched(strings is not None, warnings)
             if not settled:
                 self.graph.searches[states.flip(0).cpu().numpy().tobytes()] = found
@@ -206,10 +213,12 @@ class Search:
         return with_totals(self.system, x[None], self.totals)[0]
 
     def _flowed(self, x: Tensor, marks: Tensor) -> Tensor:
-        step = 0.1 / relaxed_drift(self.system, x[None], self.totals)[2]
-        return follow_flow(self.system, x[None], Scales(self.system, marks[None]), step, max_steps=400)[0][
-            0, :, -1
-        ]
+        system, scales = self.system, Scales(self.system, marks[None], noisy=not self.system.dense)
+        if system.dense:
+            rate = relaxed_drift(system, x[None], self.totals)[2]
+        else:
+            rate = Preconditioner(system, scales.marks).rate.median().expand(1, len(x))
+        return follow_flow(system, x[None], scales, 0.1 / rate, max_steps=400, last_only=True)[0][0, :, -1]
 
     def _scattered(self, typical: Tensor | None) -> Tensor:
         """Points from tiny to huge, whose variables are alike in size or far apart."""
@@ -277,6 +286,10 @@ def _distinct(system: System, saddles: list[FixedPoint]) -> list[FixedPoint]:
     """Without the translations and reflections of earlier ones, whose descents would be as dear as useless."""
     if len(saddles) < 2 or system.dense or system.grid is None or not is_homogeneous(system, system.grid, saddles[0].state):
         return saddles
+    return _unlike(saddles)
+
+
+def _unlike(saddles: list[FixedPoint]) -> list[FixedPoint]:
     return [point for k, point in enumerate(saddles) if not any(map(point.is_image_of, saddles[:k]))]
 
 

@@ -14,6 +14,7 @@ from torchmam._checks import as_number
 from torchmam._dynamics.contract import check_hamiltonian, why_impossible
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._memory import require
 from torchmam._routes import first_paths as kinds
 from torchmam._routes.gda import race
 from torchmam._routes.gradients import carries_gradient, differentiable
@@ -22,10 +23,10 @@ from torchmam._routes.newton import methods, stages
 from torchmam._routes.ranking import warnings
 from torchmam._routes.survey import Survey
 from torchmam._solvers.gda.settings import GDA
+from torchmam._solvers.newton.krylov.problem import DEGREE, element_bytes
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result
-from torchmam.models._grid import Grid
 from torchmam.models._network.spent import without_spent_species
 
 Solver = GDA | Newton
@@ -33,6 +34,8 @@ Solver = GDA | Newton
 _NEWTON_TOLERANCE = 1e-5
 _GDA_TOLERANCE = 1e-3
 _GRADIENT_TOLERANCE = 1e-7
+_LEAST_ELEMENTS = 12  # of a path to a nucleus; a front that must be driven far takes more
+_KEPT = 0.3  # of the memory of a solve, in its finished path
 _FINEST = 1e-12
 
 
@@ -53,6 +56,7 @@ def solve(
     start, end = (
         torch.stack(ends).detach() for ends in zip(*((p.start, p.end) for p in problems), strict=True)
     )
+    _check_room(problems, _as_solver(solver))
     check_hamiltonian(System([problem.model for problem in problems], start), start, end)
     solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
     results = [_without_solving(problem) for problem in problems]
@@ -77,8 +81,8 @@ def solve(
     ]
 
 
-def settle_on(solver: Any, tolerance: Any, variables: int, grid: Grid | None = None) -> tuple[Solver, float]:
-    """The solver that will run on a problem of this size, and its relative tolerance."""
+def settle_on(solver: Any, tolerance: Any, *_: Any) -> tuple[Solver, float]:
+    """The solver that will run, and its relative tolerance."""
     solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
     return solver, tolerance or (_GDA_TOLERANCE if isinstance(solver, GDA) else _NEWTON_TOLERANCE)
 
@@ -105,6 +109,15 @@ def _run(
         for owner, result in enumerate(found)
     ]
     return _sharpened(problems, judged, solver) if sharpen and isinstance(solver, Newton) else judged
+
+
+def _check_room(problems: Sequence[Problem], solver: Solver) -> None:
+    """Paths are minimised in turn, but all are kept."""
+    count, size = len(problems), len(problems[0].start)
+    needed = _LEAST_ELEMENTS * element_bytes(size, DEGREE) * (1 + _KEPT * (count - 1))
+    if isinstance(solver, Newton):
+        work = f"a path in {size:,} variables" if count == 1 else f"a batch of {count} paths in {size:,} variables"
+        require(needed, problems[0].start.device, work, "use a coarser grid or a smaller box")
 
 
 def _as_solver(solver: Any) -> Solver:

@@ -1,4 +1,4 @@
-"""Paths of fields: maps over (s, x) in one dimension, and snapshots in two."""
+"""Paths of fields: maps over (s, x) in one dimension, snapshots in two, and slices in three."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def ribbons(model: Model, grid: Grid, found: list[Track]) -> Figure:
     panels = figure.subplots(rows, len(found), sharex="col", squeeze=False)
     for track, column in zip(found, panels.T, strict=True):
         at = np.linspace(track.along[0], track.along[-1], 300)
-        shift = _centring(grid, track)
+        shift = _centring(grid, _nucleus(track))
         limits, position = _positions(grid, shift[0])
         for axes, layer in zip(column, _layers(model, grid, track, at), strict=False):
             extent = (at[0], at[-1], *limits)
@@ -51,25 +51,51 @@ def ribbons(model: Model, grid: Grid, found: list[Track]) -> Figure:
 
 def snapshots(model: Model, grid: Grid, found: list[Track]) -> Figure:
     """For each path, pictures of the same three quantities at a few points, the nucleus among them."""
-    rows = 2 * min(grid.components, _MOST_COMPONENTS) + 1
+    planes = _planes(grid)
+    count = min(grid.components, _MOST_COMPONENTS)
+    rows = (len(planes) + 1) * count + 1
     ratio = float(np.clip(grid.lengths[1] / grid.lengths[0], 0.4, 2.5))
     heights = [1.2 * ratio * rows + 0.6] * len(found) + [2.0]
     figure = new_figure(1.2 * _SNAPSHOTS + 1.2, sum(heights))
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     for track, part in zip(found, parts, strict=False):
         at, titles = _moments(track)
-        shift = _centring(grid, track)
-        panels = part.subplots(rows, _SNAPSHOTS)
-        for row, layer in zip(panels, _layers(model, grid, track, at), strict=True):
-            for axes, picture in zip(row, np.roll(layer.values, shift, (1, 2)), strict=True):
-                image = axes.imshow(picture.T, extent=(0, 1, 0, ratio), **layer.style)
+        panels, layers = part.subplots(rows, _SNAPSHOTS), _layers(model, grid, track, at)
+        views = [(layer, plane) for k, layer in enumerate(layers) for plane in planes[: None if k < count else 1]]
+        for row, (layer, plane) in zip(panels, views, strict=True):
+            pictures = _pictures(grid, layer.values, _nucleus(track), plane)
+            shape = float(np.clip(grid.lengths[plane[1]] / grid.lengths[plane[0]], 0.4, 2.5))
+            for axes, picture in zip(row, pictures, strict=True):
+                image = axes.imshow(picture.T, extent=(0, 1, 0, shape), **layer.style)
                 axes.set(xticks=[], yticks=[])
+            row[0].set_ylabel(f"{'xyz'[plane[0]]}–{'xyz'[plane[1]]} slice" if len(planes) > 1 else "")
             part.colorbar(image, ax=row, label=layer.name, pad=0.01, aspect=10)
         for axes, title in zip(panels[0], titles, strict=True):
             axes.set_title(title, fontsize="medium", fontweight="bold" if title == "nucleus" else None)
         part.suptitle(track.label)
     draw_action(parts[-1].subplots(), found)
     return figure
+
+
+def sketched_row(grid: Grid, path: np.ndarray) -> np.ndarray:
+    """The first component at a few even steps along `path (M + 1, n)`, side by side in one picture."""
+    length = np.linalg.norm(np.diff(path, axis=0, prepend=path[:1]), axis=1).cumsum()
+    states = path[np.searchsorted(length, np.linspace(0, length[-1], _SNAPSHOTS)).clip(0, len(path) - 1)]
+    fields = states.reshape(_SNAPSHOTS, -1, *grid.shape)[:, 0]
+    pictures = _pictures(grid, fields, states[1] - states[0], (0, 1))
+    return np.pad(pictures, ((0, 0), (0, 1 + grid.shape[0] // 20), (0, 0)), constant_values=np.nan).reshape(-1, grid.shape[1]).T
+
+
+def _planes(grid: Grid) -> list[tuple[int, int]]:
+    return [(0, 1), (0, 2), (1, 2)] if len(grid.shape) == 3 else [(0, 1)]
+
+
+def _pictures(grid: Grid, fields: np.ndarray, change: np.ndarray, plane: tuple[int, int]) -> np.ndarray:
+    """`fields (L, *shape)` in a plane through the centre of `change (n,)`, which a periodic box shows mid-way."""
+    centre, axes = _centre(grid, change), tuple(range(len(grid.shape)))
+    shift = _centring(grid, change)
+    cut = tuple(slice(None) if axis in plane else centre[axis] for axis in axes)
+    return np.roll(fields[:, *cut], [shift[axis] for axis in plane], (1, 2))
 
 
 def _moments(track: Track) -> tuple[np.ndarray, list[str]]:
@@ -96,22 +122,22 @@ def _layers(model: Model, grid: Grid, track: Track, at: np.ndarray) -> list[_Lay
     ]
     momenta = zip(names, fields(track.momentum), strict=False)
     layers += [_signed("θ" if len(names) == 1 else f"θ of {name}", values) for name, values in momenta]
-    return [*layers, _signed("action density", fields(action_density(grid, track))[0], "PuOr_r")]
+    return [*layers, _signed("action density", action_density(grid, track, at).reshape(len(at), *grid.shape), "PuOr_r")]
 
 
-def action_density(grid: Grid, track: Track) -> np.ndarray:
-    """`theta . dphi/ds` in each cell, `(K, cells)`, whose integral over `s` and space is the action.
+def action_density(grid: Grid, track: Track, at: np.ndarray) -> np.ndarray:
+    """`theta . dphi/ds` in each cell at the places `at`, `(L, cells)`, whose integral over `s` and space is the action.
 
     At a fixed duration the Lagrangian also has `-H`, which belongs to no cell and is spread evenly.
     """
     # Differences over a fixed window, since the points of a path crowd at the saddle.
     reach = 2e-3 * (track.along[-1] - track.along[0])
-    low, high = (np.clip(track.along + step, track.along[0], track.along[-1]) for step in (-reach, reach))
+    low, high = (np.clip(at + step, track.along[0], track.along[-1]) for step in (-reach, reach))
 
     def rate(values: np.ndarray) -> np.ndarray:
         return (track.sample(values, high) - track.sample(values, low)) / (high - low)[:, None]
 
-    density = (track.momentum * rate(track.path)).reshape(len(low), grid.components, -1).sum(1)
+    density = (track.sample(track.momentum, at) * rate(track.path)).reshape(len(low), grid.components, -1).sum(1)
     if track.symbol == "t":
         volume = grid.cell_volume * grid.cells
         density += rate(track.spent[:, None]) / volume - density.mean(1, keepdims=True)
@@ -123,14 +149,22 @@ def _signed(name: str, values: np.ndarray, colours: str = "RdBu_r") -> _Layer:
     return _Layer(name, values, {"cmap": colours, "origin": "lower", "vmin": -limit, "vmax": limit})
 
 
-def _centring(grid: Grid, track: Track) -> tuple[int, ...]:
+def _centre(grid: Grid, change: np.ndarray) -> tuple[int, ...]:
+    """The cell at the heart of what has changed, or of what has not if that is the smaller part."""
+    size = np.abs(change).reshape(grid.components, *grid.shape).sum(0)
+    if np.ptp(size) <= 1e-3 * size.max():
+        return tuple(count // 2 for count in grid.shape)
+    return tuple(map(int, np.unravel_index(size.argmax() if len(grid.shape) == 1 else np.abs(size - np.median(size)).argmax(), grid.shape)))
+
+
+def _centring(grid: Grid, change: np.ndarray) -> tuple[int, ...]:
     """The roll along each axis that brings a nucleus to the middle of a periodic domain."""
-    middle = len(track.path) // 2 if track.nucleus is None else track.nucleus
-    change = np.abs(track.path[middle] - track.path[0]).reshape(grid.components, *grid.shape).sum(0)
-    if grid.boundary != "periodic" or np.ptp(change) <= 1e-3 * change.max():
-        return (0,) * len(grid.shape)
-    peak = np.unravel_index(change.argmax(), grid.shape)
-    return tuple(count // 2 - int(index) for count, index in zip(grid.shape, peak, strict=True))
+    places = zip(grid.shape, _centre(grid, change), strict=True)
+    return tuple((count // 2 - index) * (grid.boundary == "periodic") for count, index in places)
+
+
+def _nucleus(track: Track) -> np.ndarray:
+    return track.path[len(track.path) // 2 if track.nucleus is None else track.nucleus] - track.path[0]
 
 
 def _positions(grid: Grid, roll: int) -> tuple[tuple[float, float], str]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
 from torchmam.plots._canvas import array, colour, literal, new_figure, spatial_grid, variable_labels
-from torchmam.plots._fields import ribbons, snapshots
+from torchmam.plots._fields import ribbons, sketched_row, snapshots
 from torchmam.plots._track import tracks
 from torchmam.plots._variables import over_flow, phase_plane, series
 
@@ -42,13 +42,17 @@ def paths(model: Model, results: Result | Iterable[Result] | Mapping[Any, Result
 
 def sketch(model: Model, live: Sequence[Tensor], labels: Sequence[str]) -> Figure:
     """A quick picture of paths `(M + 1, n)` that are still being solved."""
-    figure = new_figure(3.4 * len(live), 2.6)
+    grid = spatial_grid(model)
+    rows = grid is not None and len(grid.shape) > 1
+    figure = new_figure(8.0, 1.5 * len(live)) if rows else new_figure(3.4 * len(live), 2.6)
     figure.set_dpi(100)
-    for index, (axes, path) in enumerate(
-        zip(figure.subplots(1, len(live), squeeze=False)[0], live, strict=True)
-    ):
+    panels = figure.subplots(*((len(live), 1) if rows else (1, len(live))), squeeze=False).flat
+    for index, (axes, path) in enumerate(zip(panels, live, strict=True)):
         values = array(path.nan_to_num(0.0, 0.0, 0.0))
-        if spatial_grid(model):
+        if grid and rows:
+            axes.imshow(sketched_row(grid, values), origin="lower")
+            axes.set_axis_off()
+        elif grid:
             axes.imshow(values.T, aspect="auto", origin="lower")
             axes.set(xlabel="point on the path", ylabel="cell")
         elif values.shape[1] == 2:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 
 from torchmam._dynamics.chart import Chart, wants_logs
 from torchmam._dynamics.curves import arclength, fractions
+from torchmam._memory import require
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.gda.relaxation import search
 from torchmam._solvers.gda.settings import GDA
@@ -68,7 +70,7 @@ def as_candidates(
         time = None if guess.time is None else guess.time[None, : phi.shape[1]]
         crossing = path.crossing if stopped else None
         if bvp.matrix_free and bvp.geometric and time is not None and path.estimate is not None:
-            mesh = fitting.follow(bvp, z, time - time[:, :1], work.degree, work.tolerance, most_elements(work))
+            mesh = fitting.follow(bvp, z, time - time[:, :1], work.degree, work.tolerance, partial(_afforded, work))
             warm.append(Candidate(owner, mesh, crossing, damping=_TRUSTING))
             work.smooth(warm[-1])
             continue
@@ -84,6 +86,13 @@ def as_candidates(
             bound = (1 - _ESTIMATE_ERROR) * path.estimate
             work.seen.append(dataclasses.replace(rough[-1], mesh=polygon(z, time, p), action=bound))
     return warm, rough
+
+
+def _afforded(work: Workspace, elements: int) -> int:
+    """A path that plainly cannot be held is refused before any work is spent on it."""
+    job = f"a path of {elements} elements in {work.variables:,} variables"
+    require(elements * work.element_bytes(work.degree), work.bvp.start.device, job, "use a coarser grid or a smaller box")
+    return min(elements, most_elements(work))
 
 
 def _remembered(work: Workspace, path: FirstPath) -> Candidate | None:

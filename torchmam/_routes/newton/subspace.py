@@ -18,7 +18,7 @@ from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._routes.survey import WHOLE, FirstPath, Survey
 from torchmam._solvers.newton.basis import SMALL, degree_for
 from torchmam._solvers.newton.settings import Newton
-from torchmam._solvers.newton.workspace import element_bytes
+from torchmam._solvers.newton.workspace import block_budget, element_bytes
 from torchmam._solvers.result import Result
 
 SHARE = 0.3  # of the tolerance, for the directions left out
@@ -28,16 +28,17 @@ _BELOW = 5  # the most directions of a saddle, and saddles below it, that are he
 _ADDED = 0.03  # of the residual's
 
 
-def fits(variables: int, settings: Newton) -> bool:
+def fits(variables: int, budget: float) -> bool:
     """Whether the dense blocks of a typical path do."""
-    return 24 * element_bytes(variables, degree_for(variables)) <= settings.memory * 1e9
+    return 24 * element_bytes(variables, degree_for(variables)) <= budget
 
 
 class Subspace:
     """Orthonormal `axes (m, n)`, in units of each variable's span, shared by a batch of problems."""
 
     def __init__(self, survey: Survey, paths: Sequence[FirstPath], settings: Newton) -> None:
-        self.survey, self.settings, self.whole_fits = survey, settings, fits(survey.variables, settings)
+        self.survey, self.budget = survey, block_budget(settings, survey.ends)
+        self.whole_fits = fits(survey.variables, self.budget)
         self.units = survey.scales.span.mean(0)[0]
         self.axes: Tensor | None = None
         self._idle = 0  # rounds that found no direction to add
@@ -59,7 +60,7 @@ class Subspace:
         axes, survey = self.axes, self.survey
         if (
             axes is None
-            or not fits(len(axes), self.settings)
+            or not fits(len(axes), self.budget)
             or (self.whole_fits and len(axes) > 0.6 * survey.variables)
         ):
             return None

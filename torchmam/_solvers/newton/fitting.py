@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -55,10 +56,11 @@ def fit(
     return fine.resample(nodes.squeeze(-1), DEGREE)
 
 
-def follow(bvp: BoundaryProblem, path: Tensor, times: Tensor, degree: int, tolerance: float, most: int) -> Mesh:
+def follow(bvp: BoundaryProblem, path: Tensor, times: Tensor, degree: int, tolerance: float, afforded: Callable[[int], int]) -> Mesh:
     """A fine mesh along one `path (1, M + 1, n)` whose `times` are about right.
 
     It has elements for its length, for its turns, and for each few e-folds of its way from a fixed point.
+    `afforded` says how many of those it may have.
     """
     sides = path.diff(dim=1)
     lengths = norms(sides, bvp.metric)
@@ -70,7 +72,7 @@ def follow(bvp: BoundaryProblem, path: Tensor, times: Tensor, degree: int, toler
         need = need + (distance.clamp_min(near).log().diff() / _FOLDS).abs()
         need = need + (distance.clamp_max(near) / near).diff().abs()
     monitor = running_sum(need.nan_to_num(1.0))
-    elements = min(math.ceil(monitor[0, -1].item()), most)
+    elements = afforded(math.ceil(monitor[0, -1].item()))
     nodes = interpolate(times.unsqueeze(-1), monitor / monitor[:, -1:], fractions(elements + 1, path))
     return polygon(path, times, torch.zeros_like(path[..., :1]).expand_as(path)).resample(nodes.squeeze(-1), degree)
 

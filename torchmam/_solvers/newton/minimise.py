@@ -16,11 +16,13 @@ from torchmam._solvers.newton.hessian import DenseQuadratic
 from torchmam._solvers.newton.krylov.hessian import KrylovQuadratic
 from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.legendre import Iterate, settle
-from torchmam._solvers.newton.mesh import Mesh, norms
+from torchmam._solvers.newton.mesh import Mesh, norms, with_nodes
 from torchmam._solvers.newton.quadratic import Factor, Quadratic, Step
 
 _GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
 _MOST_DAMPING = 1e9
+_DOMINANT = 0.9  # of the action: one element that holds so much may have gone astray
+_SWING = 3.0  # how much dearer than its chord it then is
 _IDLE = 3  # steps without a gain after which rounding, not the path, is taken to be the cause
 
 
@@ -103,12 +105,24 @@ def _first_point(bvp: BoundaryProblem, mesh: Mesh, tolerance: Tensor) -> Iterate
     """The size of the action is not known yet, so settle roughly and then as well as it needs."""
     accuracy = 1e3 * tolerance * bvp.floor
     point = settle(bvp, mesh, accuracy)
-    if (lost := point.action.isinf()).any():  # momenta from another mesh can lie far up an exponential
-        calm = Mesh(mesh.coefficients, mesh.durations, mesh.momenta * ~lost[:, None, None, None])
-        point = settle(bvp, calm, accuracy)
-        point = settle(bvp, point.mesh, accuracy) if point.action.isinf().any() else point
+    if not (point.pieces.amax(-1) < _DOMINANT * point.action).logical_and(point.action.isfinite()).all():
+        point = _straightened(bvp, point, accuracy)
     needed = 1e-2 * tolerance * torch.maximum(point.action, bvp.floor)
     return settle(bvp, point.mesh, needed) if (needed < 0.1 * accuracy).any() else point
+
+
+def _straightened(bvp: BoundaryProblem, point: Iterate, accuracy: Tensor) -> Iterate:
+    """With each element replaced by its chord where that is far cheaper.
+
+    A coarse polynomial can swing between its Gauss points into velocities that cost orders more.
+    """
+    chords = Mesh(with_nodes(0 * point.coefficients[:, :, :-2], point.mesh.nodes), point.durations, 0 * point.momenta.nan_to_num(0.0, 0.0, 0.0))
+    straight = settle(bvp, chords, accuracy)
+    worse = ~(point.pieces.abs() <= _SWING * straight.pieces.abs()) & straight.pieces.isfinite()
+    if not worse.any():
+        return point
+    parts = zip(straight.mesh, point.mesh, strict=True)
+    return settle(bvp, Mesh(*(torch.where(worse.view(*worse.shape, *[1] * (a.ndim - 2)), a, b) for a, b in parts)), accuracy)
 
 
 class _Iteration:

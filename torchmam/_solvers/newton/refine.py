@@ -163,12 +163,17 @@ def _judge(work: Workspace, candidate: Candidate, best: float) -> None:
     if work.exhausted(candidate):
         _fail(candidate, f"it used all {work.settings.max_steps} steps; raise the solver's max_steps")
     elif candidate.relaxed and candidate.mesh.elements >= most_elements(work):
-        limit = "max_elements" if most_elements(work) == work.settings.max_elements else "memory"
-        _fail(
-            candidate, f"the path needs more than {most_elements(work)} elements; raise the solver's {limit}"
-        )
+        _fail(candidate, f"the path needs more than {most_elements(work)} elements; {_more_room(work)}")
     elif 0 < candidate.softening < 1e-9:
-        _fail(candidate, "the noise does not seem able to drive the system to the end point")
+        _fail(candidate, "it stalled while the noise that it had added was being removed; a path may still exist, so try one from a problem with a little noise on every variable as initial")
+
+
+def _more_room(work: Workspace) -> str:
+    if most_elements(work) == work.settings.max_elements:
+        return "raise the solver's max_elements"
+    if work.budget == work.settings.memory * 1e9:
+        return "raise the solver's memory"
+    return f"more would not fit in the memory of device {work.bvp.start.device}, so loosen tolerance or coarsen the grid"
 
 
 def _test_minimum(work: Workspace, candidate: Candidate, point: Iterate) -> None:

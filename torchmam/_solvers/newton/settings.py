@@ -14,7 +14,7 @@ class Newton:
     Attributes:
         max_steps: the most Newton steps, over all stages.
         max_elements: the most polynomial pieces in a path.
-        memory: gigabytes for dense blocks. A problem that needs more is left to GDA alone.
+        memory: gigabytes for dense blocks. Large systems form none, and use what the device has free.
     """
 
     max_steps: int = 1000

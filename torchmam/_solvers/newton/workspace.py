@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from torchmam._memory import available
 from torchmam._solvers.newton.basis import degree_for
@@ -31,6 +32,11 @@ def element_bytes(variables: int, degree: int) -> float:
     return 8.0 * variables**2 * (degree + 1) * (4 * (degree + 1) + 8)
 
 
+def block_budget(settings: Newton, like: Tensor) -> float:
+    """The bytes for dense blocks. A long path may take twice as many."""
+    return min(settings.memory * 1e9, 0.4 * available(like.device))
+
+
 class Workspace:
     """One solve of a batch of problems."""
 
@@ -47,9 +53,7 @@ class Workspace:
         self.softening = [SOFTENING * degenerate for degenerate in bvp.degenerate.tolist()]  # to begin with
         self.variables = bvp.start.shape[-1]
         self.degree = krylov.DEGREE if bvp.matrix_free else degree_for(self.variables)
-        self.budget = settings.memory * 1e9  # bytes
-        if bvp.matrix_free:
-            self.budget = available(bvp.start.device)
+        self.budget = available(bvp.start.device) if bvp.matrix_free else block_budget(settings, bvp.start)
 
     def element_bytes(self, degree: int) -> float:
         return (krylov.element_bytes if self.bvp.matrix_free else element_bytes)(self.variables, degree)

@@ -19,7 +19,7 @@ from torchmam._solvers.newton.krylov.products import Stretches
 from torchmam._solvers.newton.mesh import norms
 
 DEGREE = 6  # with no blocks to grow, a high degree costs only its points
-_COPIES = 40  # of a path at its Gauss points, at the peak of a step
+_COPIES = 55  # of a path at its Gauss points, at the peak of a step
 
 
 def element_bytes(variables: int, degree: int) -> float:
