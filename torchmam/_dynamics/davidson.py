@@ -61,10 +61,10 @@ def leading_modes(system: System, phi: Tensor, marks: Tensor, most: int = _MOST)
         # A translation can seem to grow until it has all its digits.
         sure = (values.real > _CLEAR * values[0].abs()) & (errors < 0.1 * _CLEAR)
         accurate, growing = torch.stack([(errors < allowed).all(), sure.sum()]).tolist()
-        settled = turn >= _LEAST_ROUNDS and bool(accurate)
+        settled = turn >= _LEAST_ROUNDS and not turn % 2 and bool(accurate)
         if settled or turn == _ROUNDS - 1 or growing > most or (count > _MOST and turn >= _LEAST_ROUNDS):
             break
-        fresh = misses[errors > 0.1 * allowed] if turn >= _LEAST_ROUNDS else misses
+        fresh = misses if turn < _LEAST_ROUNDS or turn % 2 else misses[errors > 0.1 * allowed]
         if len(rows) > 10 * len(top):
             kept = orthonormal(torch.cat([mixtures.real, mixtures.imag]), mixtures.real[:0])
             rows, images = kept @ rows, kept @ images

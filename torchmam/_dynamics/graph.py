@@ -100,6 +100,7 @@ class FlowGraph:
 
 _GRAPHS: weakref.WeakKeyDictionary[Model, list[FlowGraph]] = weakref.WeakKeyDictionary()
 _SEVERAL = 2  # unstable directions of a large system, beyond which a search needs no exact count
+_FULL_SPECTRUM = 1024  # variables with no grid; up to here all eigenvalues cost no more than the leading ones
 _KEPT = 4  # graphs of one model, at other totals or on other devices
 
 
@@ -194,7 +195,7 @@ def _classified(
     system: System, states: Tensor, errors: Tensor, totals: Tensor | None, marks: Tensor | None
 ) -> list[FixedPoint]:
     """For `states (B, n)`, one of each member."""
-    if not system.dense and marks is not None:
+    if not system.dense and marks is not None and (system.on_grid or system.width > _FULL_SPECTRUM):
         return [
             _vertex(system, state, error, *_large_modes(system.select([row]), state, marks[row, None]), False)
             for row, (state, error) in enumerate(zip(states, errors, strict=True))

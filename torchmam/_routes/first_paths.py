@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, interpolate, move_ends
+from torchmam._dynamics.curves import arclength, fractions, interpolate, move_ends
+from torchmam._dynamics.droplets import droplet_strings
 from torchmam._dynamics.graph import Crossing
 from torchmam._errors import is_out_of_memory
 from torchmam._routes.chains import chains
@@ -118,8 +119,8 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
 def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
     """Straight and bent paths, unless the graph has covered the plane or found the nucleus of a large system."""
     system, (start, end) = survey.system.select([owner]), survey.ends[owner, :, None]
-    nucleated = any(p.crossing and p.crossing.saddle.unstable == 1 for p in earlier)
-    if (nucleated and (survey.extended[owner] or not system.dense)) or any(p.exhaustive for p in earlier):
+    found = _nucleated(earlier) and (survey.extended[owner] or not system.dense)
+    if found or any(path.exhaustive for path in earlier):
         return []
     paths = cold_starts(system, survey.ends[owner, None], _POINTS)[0]
     if survey.geometric or not (system.positive and ((end == 0) & (start > 0)).any()):
@@ -129,6 +130,20 @@ def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPat
     timed = torch.cat([paths, fractions(_POINTS, paths).expand(len(paths), -1).unsqueeze(-1)], -1)
     timed = torch.cat([timed[:, :-1], torch.lerp(timed[:, -1:], timed[:, -2:-1], left), timed[:, -1:]], 1)
     return [FirstPath(owner, Guess(path[:, :-1], time=path[:, -1])) for path in timed]
+
+
+def droplets(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
+    """In a medium whose nucleus was not found, as when it travels, a droplet that grows where it is."""
+    if not survey.extended[owner] or _nucleated(earlier):
+        return []
+    strings = droplet_strings(survey.system.select([owner]), *survey.ends[owner])
+    strings = survey.ends[:0] if strings is None else strings[0][:1]
+    paths = [interpolate(string, arclength(string), fractions(_POINTS, string)) for string in strings]
+    return [FirstPath(owner, Guess(path), blind=True) for path in paths]
+
+
+def _nucleated(paths: list[FirstPath]) -> bool:
+    return any(path.crossing and path.crossing.saddle.unstable == 1 for path in paths)
 
 
 def detours(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
@@ -182,4 +197,4 @@ def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> 
     return [FirstPath(owner, guess) for guess in guesses]
 
 
-KINDS: tuple[Kind, ...] = (over_the_graph, lines, detours, out_of_a_focus, with_time_to_spare)
+KINDS: tuple[Kind, ...] = (over_the_graph, lines, droplets, detours, out_of_a_focus, with_time_to_spare)

@@ -26,6 +26,7 @@ from torchmam._solvers.problem import Guess, Problem
 from torchmam.models._network.spent import without_spent_species
 
 WHOLE = 72  # variables, up to which dense blocks in all of them are cheap
+_NEARER = 0.9  # of a saddle's distance from the ends, within which a path through a medium passes it
 _SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look for a path's saddle, as parts of its action
 
 
@@ -139,21 +140,16 @@ class Survey:
             saddles = [
                 p for p in graph.points if p.unstable and p.isolated and p is not self.points[owner][0]
             ]
-            gaps, nearest = (
-                scales.select([row]).distances(graph.states(saddles)[None], paths[row, None])[0].min(-1)
-            )
-            ranked = [
-                (
-                    distance + 0.1 * (saddle.unstable > 1) - share,
-                    saddle,
-                    time,
-                )  # past the nucleus nothing is spent
-                for saddle, (distance, share, time) in zip(
-                    saddles,
-                    torch.stack([gaps, spent[row, nearest], times[row, nearest]], 1).tolist(),
-                    strict=True,
-                )
-                if distance < within[row] and not math.isnan(share)
+            own = scales.select([row])
+            gaps, nearest = own.distances(graph.states(saddles)[None], paths[row, None])[0].min(-1)
+            near = gaps < within[row]
+            if self.extended[owner]:  # a droplet's path is as near to the flat saddle as its start is
+                near &= gaps < _NEARER * own.clearance(graph.states(saddles)[None], own.marks)[0]
+            facts = torch.stack([near.to(gaps), gaps, spent[row, nearest], times[row, nearest]], 1).tolist()
+            ranked = [  # past the nucleus nothing is spent
+                (distance + 0.1 * (saddle.unstable > 1) - share, saddle, time)
+                for saddle, (passed, distance, share, time) in zip(saddles, facts, strict=True)
+                if passed and not math.isnan(share)
             ]
             options.append([(saddle, time) for _, saddle, time in sorted(ranked, key=lambda item: item[0])])
         return options
