@@ -78,7 +78,7 @@ def neural(size, *, stiffness=10.0, twist=1.0, seed=0):
     return Case(torchmam.Diffusion(drift), *ends, 0.5)
 
 
-def units_on_a_graph(size, *, shortcuts=0.05, seed=0):
+def units_on_a_graph(size, *, shortcuts=0.05, disorder=1.0, seed=0):
     """Bistable units on a ring with random shortcuts and uneven links, with a circulation along the links.
 
     Returns the model, its two states, and the potential, whose rise is the action.
@@ -86,7 +86,7 @@ def units_on_a_graph(size, *, shortcuts=0.05, seed=0):
     generator = torch.Generator().manual_seed(seed)
     ring, extra = torch.arange(size), torch.randint(size, (2, int(shortcuts * size)), generator=generator)
     a, b = torch.cat([ring, extra[0]]), torch.cat([ring.roll(1), extra[1]])
-    strength, spin = 0.5 + torch.rand(2, len(a), generator=generator, dtype=torch.float64)
+    strength, spin = 1 + disorder * (torch.rand(2, len(a), generator=generator, dtype=torch.float64) - 0.5)
 
     def across(flux, onto_a, onto_b):
         return torch.zeros_like(flux).index_add(-1, a, onto_a).index_add(-1, b, onto_b)

@@ -30,7 +30,7 @@ class Operations(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.counts, self.written = collections.Counter(), 0
+        self.counts, self.written, self.shapes = collections.Counter(), 0, set()
 
     @classmethod
     def _should_skip_dynamo(cls):  # or torch imports its compiler, which takes seconds
@@ -43,6 +43,7 @@ class Operations(TorchDispatchMode):
         value = function(*args, **(kwargs or {}))
         self.counts[function.overloadpacket.__name__] += 1
         self.written += sum(x.numel() for x in tensors([value]))
+        self.shapes.update(x.shape for x in tensors([value]))
         return value
 
     @property
