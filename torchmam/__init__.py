@@ -7,6 +7,8 @@ from torchmam import models
 from torchmam._analysis.boundary import critical_value, transition_line
 from torchmam._analysis.network import StateNetwork, state_network
 from torchmam._analysis.quasipotential import quasipotential
+from torchmam._analysis.rates.result import Rate
+from torchmam._analysis.rates.transition import transition_rate
 from torchmam._analysis.results import CriticalValue, Quasipotential, Sample, Scan, TransitionLine
 from torchmam._analysis.sensitivities import sensitivities
 from torchmam._analysis.simulation.escape import escape_times
@@ -43,6 +45,7 @@ stable_states = _public(stable_states)
 state_network = _public(state_network)
 string_method = _public(string_method)
 transition_line = _public(transition_line)
+transition_rate = _public(transition_rate)
 
 __all__ = [
     "GDA",
@@ -58,6 +61,7 @@ __all__ = [
     "Newton",
     "Progress",
     "Quasipotential",
+    "Rate",
     "ReactionNetwork",
     "Result",
     "Results",
@@ -84,6 +88,7 @@ __all__ = [
     "state_network",
     "string_method",
     "transition_line",
+    "transition_rate",
 ]
 
 

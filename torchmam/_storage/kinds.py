@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 
 from torchmam._analysis.network import StateNetwork
+from torchmam._analysis.rates.result import Rate
 from torchmam._analysis.results import CriticalValue, Quasipotential, Scan, TransitionLine
 from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
 from torchmam._analysis.states import States
@@ -22,6 +23,7 @@ KINDS: dict[str, type] = {
     "Quasipotential": Quasipotential,
     "Trajectories": Trajectories,
     "EscapeTimes": EscapeTimes,
+    "Rate": Rate,
 }
 
 # With its quadrature, a loaded result still gives sensitivities.

@@ -38,6 +38,7 @@ class Model(ABC):
     _grid: Grid | None = None
     _positive: bool = False  # the variables are concentrations, and H has no meaning below zero
     _runs_user_code: bool = False  # H passes the state to a user's function, which must be checked
+    _no_prefactor: str = ""  # why H and `_correction` do not give the prefactor of a rate, if they do not
 
     def __init__(self, parameters: Parameters | None = None) -> None:
         self._parameters = {name: _as_parameter(value, name) for name, value in (parameters or {}).items()}
@@ -122,6 +123,10 @@ class Model(ABC):
     @abstractmethod
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
         """`H` at the parameters `p`. `phi` and `theta` have the same shape."""
+
+    def _correction(self, phi: Tensor, theta: Tensor) -> Tensor:
+        """`H_1`, where `H + noise * H_1` is the generator to first order. Itô's convention gives none."""
+        return torch.zeros_like(phi[..., 0])
 
     @property
     def _weight(self) -> float:

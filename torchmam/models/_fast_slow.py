@@ -43,6 +43,9 @@ class FastSlow(Model):
     """
 
     _runs_user_code = True
+    _no_prefactor = (
+        "averaging over the fast process leaves a term of first order in eps, which H does not hold"
+    )
 
     def __init__(
         self,

@@ -27,6 +27,11 @@ class _SchloglReactions(Model):
         growth = torch.exp(theta)
         return (growth - 1) * (births - deaths / growth)
 
+    def _correction(self, phi: Tensor, theta: Tensor) -> Tensor:
+        """From `n (n - 1)` and `n (n - 1) (n - 2)`. A cell's volume cancels against its number of molecules."""
+        births, deaths = (as_number(self._parameters[name], name) for name in ("lambda2", "lambda3"))
+        return -(phi * (births * torch.expm1(theta) + 3 * deaths * phi * torch.expm1(-theta))).sum(-1)
+
     def _check_parameters(self, p: Parameters) -> None:
         for name, value in p.items():
             as_number(value, f"the rate {name}", at_least=0)

@@ -72,6 +72,12 @@ def straight_line(
     )
 
 
+def counted_orders(jump: Jump, variables: Sequence[str]) -> dict[str, float]:
+    """The powers in a law of mass action that stand for falling factorials of a count."""
+    orders = (jump.mass_action or {}).items()
+    return {name: order for name, order in orders if name in variables and order.is_integer()}
+
+
 def kinetics(
     jumps: Sequence[Jump],
     variables: Sequence[str],
@@ -85,11 +91,7 @@ def kinetics(
             raise InputError(
                 f"{jump.reaction.label} moves a fraction of a molecule, so it cannot be simulated"
             )
-        counted = {
-            name: order
-            for name, order in (jump.mass_action or {}).items()
-            if name in variables and order.is_integer()
-        }
+        counted = counted_orders(jump, variables)
         formulas.append(substitute(jump.rate, dict.fromkeys(counted, ONE)))
         orders.append(counted)
     change, order = (change_matrix(rows, variables) for rows in ([jump.change for jump in jumps], orders))

@@ -22,7 +22,7 @@ from torchmam.models._formulas.tables import Table, Tables, column
 from torchmam.models._formulas.values import are_zero, as_floats, evaluate
 from torchmam.models._network.assemble import assemble
 from torchmam.models._network.description import describe
-from torchmam.models._network.kinetics import Kinetics, kinetics
+from torchmam.models._network.kinetics import Kinetics, counted_orders, kinetics
 from torchmam.models._network.lattice import hops, lattice, lattice_laws
 from torchmam.models._network.lines import read_lines
 from torchmam.models._network.options import Options
@@ -192,6 +192,17 @@ class ReactionNetwork(Model):
         moves = hops(self._grid, x.view(shape), scaled.view(shape)).flatten(1)
         cells = (self._columns(x, p) * torch.expm1(steps @ push)).sum(0) + (rates * moves).sum(0)
         return cells.view(*phi.shape[:-1], -1).sum(-1)
+
+    def _correction(self, phi: Tensor, theta: Tensor) -> Tensor:
+        """A falling factorial of order `m` is the power times `1 - m (m - 1) / (2 count)`, to first order."""
+        rows = [counted_orders(jump, self._names) for jump in self._network.jumps]
+        orders = change_matrix(rows, self._names)
+        pairs = phi.new_tensor(orders * (orders - 1) / (2 * self._numbers(self._network.volumes)))
+        x, push = (z.unflatten(-1, (len(self._names), -1)).mT for z in (phi, theta))
+        values = as_floats(self._parameters)
+        (steps,) = self._steps(values, phi)
+        shares = torch.where(x != 0, 1 / x, 0.0) @ pairs.mT
+        return -(self._rates(x, values) * shares * torch.expm1(push @ steps.mT)).sum((-2, -1))
 
     def _columns(self, x: Tensor, p: Parameters) -> Tensor:
         """The rates of the jumps, `(n, N) -> (J, N)`."""

@@ -1,0 +1,1 @@
+"""Transition rates: the prefactor that goes with an action."""

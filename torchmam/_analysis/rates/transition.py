@@ -1,0 +1,100 @@
+"""`transition_rate`: the rate from one stable state to another, with its prefactor."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmam._analysis.rates.law import TOLERANCE, rate_along, require_law
+from torchmam._analysis.rates.result import Rate
+from torchmam._checks import as_device, as_number
+from torchmam._dynamics.contract import as_model, as_states
+from torchmam._errors import ConvergenceError, InputError
+from torchmam._routes.inputs import checked
+from torchmam._routes.solve import Solver, solve
+from torchmam._solvers.problem import Callback, Problem
+from torchmam._solvers.result import Result
+from torchmam.models._base import Model
+
+_FINEST = 1e-5  # the tails are cut off at a tenth of this
+_SAME_END = 1e-3  # of the distance between the ends
+_FOREIGN = 0.05  # the part of the action by which `∫ |H| dt` may miss zero on the model's own path
+
+
+def transition_rate(
+    model: Model,
+    start: Any,
+    end: Any,
+    *,
+    path: Result | None = None,
+    tolerance: float = TOLERANCE,
+    solver: Solver | str | None = None,
+    device: str | torch.device | None = None,
+    callback: Callback | None = None,
+    check: bool = True,
+) -> Rate:
+    """The rate of arriving in `end` from the stable state `start`, as the noise tends to zero.
+
+    A diffusion is read in Itô's sense, and mass action with falling factorials, as in `simulate`.
+
+    Args:
+        end: a stable state in an adjacent basin, or a state of extinction. For the saddle between two
+            basins the rate is that of reaching the barrier, which is twice that of crossing it.
+        path: the result of `minimize_action` for this model and these ends, which is then not solved again.
+        tolerance: on the relative error of the prefactor.
+        solver, device, callback: as for `minimize_action`.
+        check: with `False`, a rate that did not converge is returned and not raised.
+
+    Raises:
+        InputError: for an argument that cannot be used, or a class of transition with no known prefactor.
+        ConvergenceError: with the partial rate as `.result`. The law itself fails at a change of mechanism.
+    """
+    began, tolerance = time.perf_counter(), as_number(tolerance, "tolerance")
+    if not _FINEST <= tolerance < 1:
+        raise InputError(
+            f"tolerance is relative, and must be at least {_FINEST:g} and below 1, not {tolerance:g}"
+        )
+    start, end = as_states(as_model(model), start, "start"), as_states(model, end, "end")
+    place = as_device(device, end.device if end.is_cuda else start.device)
+    problem = checked(Problem(model, start.detach().to(place), end.detach().to(place)))
+    require_law(model, problem.start)
+    with torch.no_grad():
+        path = solve([problem], solver, None, callback)[0] if path is None else _reused(problem, path)
+    rate = rate_along(model, [path], tolerance)
+    rate = dataclasses.replace(rate, seconds=time.perf_counter() - began)
+    if check and not rate.converged:
+        raise ConvergenceError(f"no rate: {rate.message} (pass check=False to get the partial result)", rate)
+    return rate
+
+
+def _reused(problem: Problem, path: Any) -> Result:
+    """The user's path, on the device of the ends, if it is a solution of this problem."""
+    if not isinstance(path, Result):
+        raise InputError(f"path must be one result of minimize_action, not a {type(path).__name__}")
+    start, end, path = problem.start, problem.end, _moved(path, problem.start.device)
+    ends, reach = torch.stack([start, end]), _SAME_END * (end - start).norm()
+    if path.path.shape[-1] != len(start) or (path.path[[0, -1]] - ends).norm() > reach:
+        raise InputError("path does not lead from this start to this end")
+    if path.solver == "string":
+        raise InputError("a path of the string method does not minimise the action; use minimize_action")
+    if path.converged and path.duration is None and 0 < path.action < math.inf:
+        phi, theta, dt = path._quadrature or (path.path[1:], path.momentum[1:], path.time.diff())
+        excess = (problem.model.hamiltonian(phi.to(start), theta.to(start)) @ dt.to(start)).abs()
+        if not excess <= _FOREIGN * path.action + 10 * path.error_estimate:
+            raise InputError(
+                "H does not vanish on this path, so it was found for another model or other values"
+            )
+    return path
+
+
+def _moved(result: Result, device: torch.device) -> Result:
+    tensors: dict[str, Any] = {
+        name: value.detach().to(device) for name, value in vars(result).items() if isinstance(value, Tensor)
+    }
+    others = tuple(_moved(other, device) for other in result.local_minima)
+    return dataclasses.replace(result, **tensors, local_minima=others)

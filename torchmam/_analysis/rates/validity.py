@@ -1,0 +1,99 @@
+"""Where the law fails: the noise at which each of its Gaussian approximations stops being one."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmam._analysis.rates.climb import Climb
+from torchmam._analysis.rates.result import Condition
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.stability import covariance
+from torchmam.models._base import Model
+from torchmam.models._langevin import Langevin
+
+LEAST_BARRIER = 2.0  # action over noise; below it a wait is hardly longer than the relaxation
+PRACTICAL = 30.0  # action over noise; a law that fails even here fails for every wait that can be observed
+_NONLINEAR = 0.3  # of the linear drift, one standard deviation from the saddle
+_SOFT_MODES = 8
+_OCTAVES = 40  # of noise below the action, over which the drift is probed
+_WHITE = 0.01  # the power at the grid's shortest wave, over that at its longest
+
+
+def barrier(action: float) -> Condition:
+    return 0.0, action / LEAST_BARRIER, "the noise is too large for the barrier"
+
+
+def soft_saddle(climb: Climb, slides: int) -> Condition:
+    """The noise at which a mode of the saddle fluctuates beyond the reach of its linear drift.
+
+    The slowest `slides` modes are translations, which have a condition of their own.
+    """
+    top, n = climb.top, len(climb.start.state)
+    modes = top.eigenvalues.abs().argsort()[slides : slides + _SOFT_MODES]
+    values, right, left = top.eigenvalues[modes], top.right.mT[modes], top.left[modes]
+    variance = ((left @ top.noise.to(left.dtype)) * left.conj()).sum(-1).real / (2 * values.real.abs())
+    noises = climb.action * 0.5 ** torch.arange(
+        _OCTAVES, -1, -1, dtype=variance.dtype, device=variance.device
+    )
+    widths = (noises.unsqueeze(-1) * variance).sqrt()
+    steps = torch.stack([widths, -widths]).unsqueeze(-1) * right.real
+    rest = climb.chart.drift(top.point[None, :n])[0]
+    drift = climb.chart.drift((top.point[:n] + steps)[None])[0] - rest
+    linear = values * (left * steps).sum(-1)
+    excess = ((left * drift).sum(-1) - linear).abs() / linear.abs()
+    # A mode without noise has no width, and one of a defective pair has no meaning on its own.
+    judged = (widths > 1e-6) & (left.norm(dim=-1) < 1e3)
+    failing = ((excess > _NONLINEAR) & judged).any(0).any(-1)
+    limit = torch.where(failing, noises, math.inf).min().item()
+    return 0.0, limit, "the saddle is too near a bifurcation for its fluctuations to be Gaussian"
+
+
+def soft_path(climb: Climb, spread: Tensor) -> Condition:
+    """The noise at which transition paths stray as far from the minimum as it is long.
+
+    Their covariance `spread` is measured against the usual fluctuations, at the start and at the top.
+    """
+    top, n = climb.top, len(climb.start.state)
+    noise, jacobian = (block[0] for block in linearise(climb.chart, top.point[None, :n]))
+    usual = climb.start.covariance + covariance(jacobian, noise, top.eigenvalues)
+    # Every variable ranges over about 1 at a noise as large as the action.
+    usual = usual + 0.1 / climb.action * torch.eye(n, dtype=usual.dtype, device=usual.device)
+    widening = (
+        torch.linalg.eigvals(torch.linalg.solve_ex(usual, spread)[0].nan_to_num(0.0)).abs().max().item()
+    )
+    reason = "transition paths stray too far from the minimum, as they do near a change of mechanism"
+    return 0.0, climb.action / max(widening**2, 1e-300), reason
+
+
+def lattice(rise: float, sliding: bool) -> Condition:
+    """A nucleus slides while the noise is far above the `rise` of the action between sites."""
+    if sliding:
+        return 5 * rise, math.inf, "the grid pins the nucleus, which the law takes to slide"
+    return 0.0, rise / 3, "the nucleus slides between the sites, to which the law takes it to be pinned"
+
+
+def rival(action: float, other: float) -> Condition:
+    """With a like prefactor, a dearer route adds a tenth to the rate at this noise."""
+    reason = f"another route, with an action of {other:.6g}, adds to the rate"
+    return 0.0, (other - action) / math.log(10), reason
+
+
+def white_noise(model: Model, state: Tensor) -> str:
+    """A warning for a field whose prefactor has no limit as its grid is refined."""
+    grid = model._grid
+    if not isinstance(model, Langevin) or grid is None or sum(count > 1 for count in grid.shape) < 2:
+        return ""
+    cells = torch.meshgrid(*(torch.arange(count, device=state.device) for count in grid.shape), indexing="ij")
+    longest = torch.cos(2 * math.pi * (cells[0].to(state) + 0.5) / grid.shape[0])
+    waves = torch.stack([longest, torch.cos(math.pi * torch.stack(cells).sum(0).to(state))])
+    theta = waves.flatten(1).repeat(1, grid.components)
+    smooth, rough = (model.hamiltonian(state, theta) + model.hamiltonian(state, -theta)).tolist()
+    if rough <= _WHITE * smooth:
+        return ""
+    return (
+        "with white noise in two or more dimensions the prefactor has no limit as the grid is refined, so "
+        "it holds for this grid only; give the noise a spectrum that the grid resolves"
+    )
