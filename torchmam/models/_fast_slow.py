@@ -44,7 +44,7 @@ class FastSlow(Model):
 
     _runs_user_code = True
     _no_prefactor = (
-        "averaging over the fast process leaves a term of first order in eps, which H does not hold"
+        "averaging leaves a term of first order in eps, which H does not hold; give it as correction="
     )
 
     def __init__(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -28,8 +30,9 @@ _SLOWEST = (
     30.0  # a mode this much slower than the unstable one has no time to matter before the momentum is gone
 )
 _PAUSE = 1e-3  # of the largest momentum: below this, a path is following the flow
-_PER_LENGTH = 2.5  # first elements per unit of distance,
-_PER_EFOLD = 0.6  # and per e-fold of the distance to the nearer end
+_RARE = 1e-3  # in units of the climb: a concentration or momentum that needs no relative accuracy yet
+_PER_LENGTH = 2.0  # first elements per unit of distance,
+_PER_EFOLD = 0.5  # and per e-fold of the speed, the momentum or a concentration, whichever changes most
 
 
 class Climb(NamedTuple):
@@ -41,6 +44,7 @@ class Climb(NamedTuple):
     top: Top
     action: float
     orbit: Orbit  # a first guess
+    guess: Callable[[float], Orbit]  # the same on a mesh that is so many times finer
 
     def lift(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The model's `phi` and `theta` at `z (..., 2 n)`."""
@@ -64,15 +68,17 @@ def climb_of(model: Model, result: Result) -> Climb:
     spent = result.cumulative_action.detach() / action
     halfway = int((spent - 0.5).abs().argmin())
     start = start_near(chart, z[0, :n])
-    to_start, to_top = ((z[:, :n] - state).abs().amax(-1) for state in (start.state, summit))
+    to_start, to_top = (_remoteness(chart, z[:, :n], state) for state in (start.state, summit))
     arrival = halfway + int(to_top[halfway:].argmin())
     first = min(int((to_start > _TRUSTED).int().argmax()), halfway - 1)
     last = max(arrival - int((to_top[: arrival + 1] > _TRUSTED).flip(0).int().argmax()), halfway + 1)
     _require_one_climb(z[first : last + 1, n:], start)
     top = top_near(chart, summit, z[last], z[halfway])
     times = result.time.detach() - result.time[halfway]
-    orbit = _with_tails(chart, start, top, times[first : last + 1], z[first : last + 1], halfway - first)
-    return Climb(model, chart, start, top, action, orbit)
+    guess = partial(
+        _with_tails, chart, start, top, times[first : last + 1], z[first : last + 1], halfway - first
+    )
+    return Climb(model, chart, start, top, action, guess(1.0), guess)
 
 
 def _chart(system: System, path: Tensor, action: float) -> Chart:
@@ -86,6 +92,12 @@ def _chart(system: System, path: Tensor, action: float) -> Chart:
     if free.basis is None or free.dual is None:
         return Chart(system, torch.zeros_like(path[:1]), unit[:, 0].diag(), (1 / unit[:, 0]).diag())
     return Chart(system, free.origin, free.basis * unit, free.dual / unit)
+
+
+def _remoteness(chart: Chart, z: Tensor, state: Tensor) -> Tensor:
+    """Kinetics is linear only while each species that is present stays near its own concentration."""
+    unit = torch.where(state > 0, state.clamp(_RARE, 1), 1.0) if chart.positive else 1.0
+    return ((z - state) / unit).abs().amax(-1)
 
 
 def _require_one_climb(momentum: Tensor, start: Start) -> None:
@@ -104,11 +116,18 @@ def _size(difference: Tensor, reference: Tensor) -> Tensor:
     return torch.maximum(difference[..., :n].abs().amax(-1), by_p)
 
 
-def _with_tails(chart: Chart, start: Start, top: Top, times: Tensor, z: Tensor, middle: int) -> Orbit:
+def _with_tails(
+    chart: Chart, start: Start, top: Top, times: Tensor, z: Tensor, middle: int, density: float
+) -> Orbit:
     """The points `z`, continued exponentially into both fixed points."""
     fixed = torch.stack([torch.cat([start.state, torch.zeros_like(start.state)]), top.point])
-    gaps = _size(z.unsqueeze(1) - fixed, z).clamp_min(0.1 * _TRUSTED)
-    pieces = _PER_LENGTH * _size(z.diff(dim=0), z) + _PER_EFOLD * gaps.amin(-1).log().diff().abs() + 1e-9
+    lengths, (phi, p) = _size(z.diff(dim=0), z), z.chunk(2, -1)
+    speeds = (lengths / times.diff()).log().nan_to_num(0.0, 0.0, 0.0)
+    momenta = p.abs().amax(-1, keepdim=True)
+    levels = torch.cat([momenta / momenta.max(), *[phi.abs()] * chart.positive], -1)
+    efolds = (levels + _RARE).log().diff(dim=0).abs().amax(-1)
+    efolds = torch.maximum(efolds, speeds.diff(prepend=speeds[:1]).abs())
+    pieces = _PER_LENGTH * lengths + _PER_EFOLD * efolds + 1e-9
     offsets = z[[0, -1]] - fixed
     paces = (_size(vector_field(chart, z[[0, -1]]), z) / _size(offsets, z)).tolist()
     growth = top.eigenvalues[0].real.item()
@@ -123,7 +142,7 @@ def _with_tails(chart: Chart, start: Start, top: Top, times: Tensor, z: Tensor, 
         torch.cat([times[0] - tails[0].flip(0), times, times[-1] + tails[1]]),
         middle + len(tails[0]),
     )
-    pieces = torch.cat([torch.ones_like(tails[0]), pieces, torch.ones_like(tails[1])])
+    pieces = density * torch.cat([torch.ones_like(tails[0]), pieces, torch.ones_like(tails[1])])
     nodes, middle = mesh((known[: middle + 1], pieces[:middle]), (known[middle:], pieces[middle:]))
 
     def at(wanted: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ class Start(NamedTuple):
 
     state: Tensor  # (n,)
     covariance: Tensor  # (n, n)
+    jacobian: Tensor  # (n, n)
     slowest: float  # rate of decay
 
 
@@ -74,7 +75,7 @@ def start_near(system: System, guess: Tensor) -> Start:
             "that does not decay, as on a cycle, under an undeclared conservation law, or in a pattern "
             "that can slide; stable_states gives the states"
         )
-    return Start(state, covariance(jacobian, noise, eigenvalues), -eigenvalues.real.max().item())
+    return Start(state, covariance(jacobian, noise, eigenvalues), jacobian, -eigenvalues.real.max().item())
 
 
 def top_near(system: System, state: Tensor, last: Tensor, halfway: Tensor) -> Top:

@@ -14,10 +14,17 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis.rates.climb import Climb
-from torchmam._analysis.rates.ends import blocks_at, hamiltonian_matrix, vector_field
+from torchmam._analysis.rates.ends import NoLawError, blocks_at, hamiltonian_matrix, vector_field
 from torchmam._analysis.rates.orbit import STAGES, Orbit
+from torchmam._dynamics.chart import Chart
 
-_MOST_STEPS = 40
+_MOST_STEPS = 25
+_FEW = 32  # variables, up to which a subspace saves nothing
+_MOST_SHARE = 0.7  # of the variables, past which it saves nothing either
+_MOST_ADDED = 24  # directions in one round
+_NOTICED = 10.0  # tolerances: a singular value sums the errors of all stages and variables
+_MOST_NUMBERS = 2**28  # in the factors of the elements: 2 GB
+_LOST = 10.0  # in units of the climb: after a longer step, a finer mesh is the better hope
 _TRUST_RADIUS = 0.3  # in units of the climb
 _CONTRACTION = 0.2  # an old Jacobian is kept while each step is at most this share of the last
 
@@ -36,31 +43,83 @@ class Gauge(NamedTuple):
         return self.covectors.mT @ self.covectors
 
 
-class Sharp(NamedTuple):
-    orbit: Orbit
-    converged: bool
-    spread: Tensor  # (n, n): the covariance of transition paths at the middle node, per unit of noise
+def sharpen(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Orbit | None:
+    """The solution of the collocation equations near `orbit`, to within `tolerance` in units of the climb.
+
+    A climb uses few directions, however many variables there are. So a large one is solved in those that it
+    has, and those in which the equations then fail are added, until they fail in none.
+    """
+    n = len(climb.start.state)
+    if n <= _FEW:
+        return _newton(climb, orbit, gauge, tolerance)
+    origin = torch.cat([climb.start.state, torch.zeros_like(climb.start.state)])
+    unit = torch.cat([origin.new_ones(n), orbit.nodes[:, n:].abs().max().expand(n)])
+    eye = torch.eye(n, dtype=origin.dtype, device=origin.device)
+    resolvent = torch.linalg.inv_ex(climb.top.eigenvalues[0].real * eye - climb.start.jacobian)[0]
+    used = torch.cat([orbit.stages.flatten(0, 1), climb.top.point[None]]) - origin
+    basis = _widened(eye[:0], used / unit, tolerance)
+    while len(basis) < _MOST_SHARE * n:
+        found = _in_subspace(climb, orbit, gauge, tolerance, basis)
+        if found is None:
+            return None
+        orbit, slopes = found, found.rule.slopes / found.times.diff()[:, None, None]
+        defect = vector_field(climb.chart, orbit.stages) - slopes @ orbit.rises
+        errors = torch.cat([defect[..., :n] @ resolvent.mT, defect[..., n:] @ resolvent], -1) / unit
+        basis, known = _widened(basis, errors, tolerance), len(basis)
+        if len(basis) == known:
+            return orbit
+    return _newton(climb, orbit, gauge, tolerance)
 
 
-def sharpen(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Sharp:
-    """The solution of the collocation equations near `orbit`, to within `tolerance` in units of the climb."""
-    jacobian, last, converged = _Jacobian(climb, orbit, gauge), math.inf, False
+def _widened(basis: Tensor, z: Tensor, tolerance: float) -> Tensor:
+    """The orthonormal rows `basis`, and those that both halves of `z (..., 2 n)` need besides."""
+    rest = z.reshape(-1, basis.shape[-1])
+    _, sizes, directions = torch.linalg.svd(rest - rest @ basis.mT @ basis, full_matrices=False)
+    if not sizes[0] > _NOTICED * tolerance:
+        return basis
+    # Weaker directions come along, since each round costs more than they do.
+    new = directions[sizes > tolerance / _NOTICED][:_MOST_ADDED]
+    return torch.linalg.qr(torch.cat([basis, new]).mT)[0].mT
+
+
+def _in_subspace(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float, basis: Tensor) -> Orbit | None:
+    """Galerkin's method on the plane through the start."""
+    start, top, both = climb.start, climb.top, torch.block_diag(basis, basis)
+    origin = torch.cat([start.state, torch.zeros_like(start.state)])
+    small = orbit._replace(nodes=(orbit.nodes - origin) @ both.mT, stages=(orbit.stages - origin) @ both.mT)
+    reduced = climb._replace(
+        chart=Chart(climb.chart, start.state[None], basis, basis),
+        start=start._replace(state=0 * basis[:, 0], covariance=basis @ start.covariance @ basis.mT),
+        top=top._replace(point=both @ (top.point - origin), hessian=basis @ top.hessian @ basis.mT),
+        orbit=small,
+    )
+    springs = Gauge(gauge.covectors @ basis.mT, basis @ (gauge.anchor - start.state))
+    found = _newton(reduced, small, springs, tolerance)
+    return found and found._replace(nodes=found.nodes @ both + origin, stages=found.stages @ both + origin)
+
+
+def _newton(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Orbit | None:
+    if orbit.stages.numel() * orbit.stages[0].numel() > _MOST_NUMBERS:
+        raise NoLawError(
+            f"the climb needs {len(climb.start.state)} directions on {len(orbit.stages)} elements, which is "
+            "too many for the dense algebra of a prefactor; use a coarser grid"
+        )
+    jacobian, last = _Jacobian(climb, orbit, gauge), math.inf
     for _ in range(_MOST_STEPS):
         nodes, stages = jacobian.step(orbit)
         size = climb.distance(stages).max().item()
-        if last < math.inf and not size < _CONTRACTION * last and not size < tolerance:
+        if last < math.inf and not size < max(_CONTRACTION * last, tolerance):
             del jacobian  # two would not fit where one barely does
             jacobian = _Jacobian(climb, orbit, gauge)
             nodes, stages = jacobian.step(orbit)
             size = climb.distance(stages).max().item()
-        if not math.isfinite(size):
-            break
-        share = _TRUST_RADIUS / max(size, _TRUST_RADIUS)
+        if not size < _LOST:
+            return None
+        share, last = _TRUST_RADIUS / max(size, _TRUST_RADIUS), size
         orbit = orbit._replace(nodes=orbit.nodes + share * nodes, stages=orbit.stages + share * stages)
-        last, converged = size, size < tolerance
-        if converged:
-            break
-    return Sharp(orbit, converged, jacobian.spread())
+        if size < tolerance:
+            return orbit
+    return None
 
 
 class _Jacobian:
@@ -114,12 +173,6 @@ class _Jacobian:
         move = torch.stack(moves).unsqueeze(-1)
         change = torch.cat([move, self.hessians @ move + shift], -2)
         return change.squeeze(-1), inner + (self.response @ change[:-1, None]).squeeze(-1)
-
-    def spread(self) -> Tensor:
-        total = self.closing @ self.climb.start.covariance
-        for gain, noise in zip(self.gains[: self.middle], self.noise, strict=False):
-            total = (gain.mT @ total + noise) @ gain
-        return total
 
     def _before(self, hessian: Tensor, node: int) -> Tensor:
         return hessian - self.gauge.stiffness if node == self.middle else hessian

@@ -20,14 +20,19 @@ from torchmam._analysis.rates.instanton import Gauge, sharpen
 from torchmam._analysis.rates.orbit import STAGES, Orbit
 from torchmam._analysis.rates.symmetry import slide
 
-_MOST_MESHES = 7
-_MOST_NUMBERS = 2**29  # in the factors of Newton's method: 4 GB
-_ITERATION = 0.01  # of the tolerance: where iterations stop, and so the least error that is claimed
+_MOST_MESHES = 8
+_MOST_RESTARTS = 3
+_ITERATION = 0.01  # of the tolerance: where iterations stop
+_LEAST_ERROR = 0.1  # of the tolerance, since two meshes may agree by chance
 _ROUGHNESS = 0.2  # the fourth root of the highest coefficient, in each element of the second mesh
-_REFINING = (1.25, 4.0)  # the least and the most by which an element is divided
+_SHARPENING = 1.5  # of that aim, from each mesh to the next
+_REFINING = (1.3, 4.0)  # the least and the most by which an element is divided
 _LINEAR = 1e-6  # of the largest momentum: from here on the committor is an error function
+_DECAY = 2.5  # e-folds of the momentum in an element, at that roughness, while the flow is still nonlinear
+_NONLINEAR = 1e-3  # in units of the climb: the distance from the saddle down to which it is
 
-CHANGE = "the path is not a strict minimum of the action, as at a change of mechanism"
+_UNSOLVED = "Hamilton's equations could not be solved near the path"
+_NO_MINIMUM = "the path is not a strict minimum of the action, as at a change of mechanism"
 
 
 class Prefactor(NamedTuple):
@@ -37,7 +42,7 @@ class Prefactor(NamedTuple):
     action: float
     error: float  # relative
     orbit: Orbit
-    spread: Tensor  # see `Sharp`
+    spread: Tensor  # see `riccati.spread`
     failure: str
 
 
@@ -46,34 +51,32 @@ class _Flux(NamedTuple):
     action: float
     truncation: float  # the relative error from the finite tails
     roughness: Tensor  # (E,)
+    spread: Tensor
 
 
 def prefactor(climb: Climb, axes: list[int], tolerance: float) -> Prefactor:
     """On ever finer meshes, until two agree. The path is free to slide along `axes` of the grid."""
-    orbit, n = climb.orbit, len(climb.start.state)
+    orbit, fine, restarts = climb.orbit, _ITERATION * tolerance, 0
     best = Prefactor(math.nan, climb.action, math.inf, orbit, torch.zeros_like(climb.top.hessian), "")
     for level in range(_MOST_MESHES):
         gauge = gauge_at(climb, orbit.nodes[orbit.middle], axes)
-        sharp = sharpen(climb, orbit, gauge, _ITERATION * tolerance)
-        flux = _flux(climb, sharp.orbit, gauge, axes, _ITERATION * tolerance) if sharp.converged else None
-        if flux is None:  # a mesh that is too coarse can cause either failure
-            failure = CHANGE if sharp.converged else "Hamilton's equations could not be solved near the path"
-            best = best._replace(log=math.nan, error=math.inf, failure=failure)
-            if level >= _MOST_MESHES // 2:
-                break
-            orbit = (sharp.orbit if sharp.converged else orbit).refined(torch.full_like(orbit.times[1:], 2.0))
-        else:
-            error = abs(flux.log - best.log) + flux.truncation + _ITERATION * tolerance
-            failure = (
-                "" if error <= tolerance else f"the prefactor still changed by {error:.1e} on the last mesh"
+        sharp = sharpen(climb, orbit, gauge, fine)
+        flux = sharp and _flux(climb, sharp, gauge, axes, fine)
+        if sharp is None or flux is None:  # a mesh that is too coarse can cause either
+            best = best._replace(
+                log=math.nan, error=math.inf, failure=_UNSOLVED if sharp is None else _NO_MINIMUM
             )
-            error = math.inf if math.isnan(error) else error
-            best = Prefactor(flux.log, flux.action, error, sharp.orbit, sharp.spread, failure)
-            if not failure:
+            if (restarts := restarts + 1) > _MOST_RESTARTS:
                 break
-            orbit = sharp.orbit.refined((flux.roughness / _ROUGHNESS * 1.5**level).clamp(*_REFINING))
-        if len(orbit.stages) * (2 * n * STAGES) ** 2 > _MOST_NUMBERS:
-            return best._replace(failure=f"{best.failure}, and a finer one would not fit in memory")
+            orbit = climb.guess(2.0**restarts)
+            continue
+        error = math.inf if math.isnan(best.log) else abs(flux.log - best.log) + flux.truncation
+        error += _LEAST_ERROR * tolerance
+        failure = "" if error <= tolerance else f"the prefactor still changed by {error:.1e} on the last mesh"
+        best = Prefactor(flux.log, flux.action, error, sharp, flux.spread, failure)
+        if not failure:
+            break
+        orbit = sharp.refined((flux.roughness / _ROUGHNESS * _SHARPENING**level).clamp(*_REFINING))
     return best
 
 
@@ -117,7 +120,8 @@ def _flux(climb: Climb, orbit: Orbit, gauge: Gauge, axes: list[int], tolerance: 
     log = committor + springs + (correction * orbit.weights).sum() - 0.5 * closing.log().sum()
     left = left + climb.distance(orbit.nodes[0], torch.cat([start.state, 0 * start.state]))
     total, spent, truncation = torch.stack([log, action, left]).tolist()
-    return _Flux(total, spent, truncation, roughness) if math.isfinite(total) else None
+    spread = riccati.spread(orbit, blocks, swept, start.covariance)
+    return _Flux(total, spent, truncation, roughness, spread) if math.isfinite(total) else None
 
 
 def _from_saddle(
@@ -128,7 +132,7 @@ def _from_saddle(
     Where the momentum is small, `Y = -p p^T / v` and the amplitude is `1 / sqrt(2 pi v)`. The decay of `p` is
     integrated from its local rate, which long elements get right, though they get `p` itself only roughly.
     """
-    n, rule = len(climb.start.state), orbit.rule
+    n = len(climb.start.state)
     squares, p = _squares(orbit.nodes[:, n:], climb), orbit.stages[..., n:]
     shares = (squares / squares.max()).sqrt()
     index = torch.arange(len(shares), device=shares.device)
@@ -137,10 +141,9 @@ def _from_saddle(
     curvature = -(climb.start.covariance * swept.hessians[cut]).sum()
     amplitude = 0.5 * (curvature / (2 * math.pi * squares[orbit.middle])).log()
     log = amplitude + swept.traces[:cut].sum() - decay[orbit.middle : cut].sum()
-    highest = _squares(rule.highest @ orbit.rises[..., n:], climb) / squares[:-1]
-    error = highest.sqrt() * climb.distance(orbit.nodes[:-1], climb.top.point)
-    rough = torch.where((index >= orbit.middle) & (index < cut), 1.0, 0.0)[:-1] * error.nan_to_num(0.0, 0.0)
-    return log, shares[cut], rough ** (1 / STAGES)
+    index, far = index[:-1], climb.distance(orbit.nodes[:-1], climb.top.point) > _NONLINEAR
+    rough = decay.sum(-1).abs() * _ROUGHNESS / _DECAY
+    return log, shares[cut], torch.where(far & (index >= orbit.middle) & (index < cut), rough, 0.0)
 
 
 def _squares(p: Tensor, climb: Climb) -> Tensor:

@@ -19,6 +19,9 @@ from torchmam._dynamics.derivatives import Curvature
 from torchmam._dynamics.seeded import seeded_normal
 
 _MOST_STEPS = 25
+_FEW = 32  # variables, up to which single precision saves nothing
+_SKEWED = 100.0  # an inverse of the eigenvectors, whose square must not use up single precision
+_DOUBLINGS = 4  # of a step of the midpoint rule, across one element
 _MOST_HALVINGS = 9  # of an element; if these do not help, Y has a pole there
 _DEFECTIVE = (
     1e-3  # per step: a perturbation that parts coinciding eigenvectors, and hardly slows the iteration
@@ -27,12 +30,14 @@ _DEFECTIVE = (
 
 class Sweep(NamedTuple):
     hessians: Tensor  # (E + 1, n, n), at the nodes
+    means: Tensor  # (E, n, n), over each element
     traces: Tensor  # (E,): the integral of tr(D Y) / 2
     roughness: Tensor  # (E,): the root of degree s of the highest coefficient of Y, relative
 
 
 class _Piece(NamedTuple):
     hessian: Tensor
+    integral: Tensor
     trace: Tensor
     roughness: Tensor
 
@@ -53,8 +58,27 @@ def sweep(
             return None
         pieces.append(piece)
         hessian = piece.hessian
-    hessians, traces, roughness = (torch.stack(part[::-1]) for part in zip(*pieces, strict=True))
-    return Sweep(torch.cat([hessians, last[None]]), traces, roughness)
+    hessians, integrals, traces, roughness = (torch.stack(part[::-1]) for part in zip(*pieces, strict=True))
+    return Sweep(
+        torch.cat([hessians, last[None]]), integrals / orbit.times.diff()[:, None, None], traces, roughness
+    )
+
+
+def spread(orbit: Orbit, blocks: Curvature, swept: Sweep, first: Tensor) -> Tensor:
+    """Roughly, the covariance of transition paths at the middle node, from their `first` one at the start.
+
+    Conditioning on the transition adds `D Y` to the Jacobian of the drift.
+    """
+    half, eye = orbit.middle, torch.eye(len(first), dtype=first.dtype, device=first.device)
+    noise, jacobian = (torch.einsum("s,esij->eij", orbit.rule.weights, block[:half]) for block in blocks[:2])
+    steps = orbit.times.diff()[:half, None, None] / 2**_DOUBLINGS
+    inverse = torch.linalg.inv_ex(eye - 0.5 * steps * (jacobian + noise @ swept.means[:half]))[0]
+    flows, kicks = 2 * inverse - eye, steps * inverse @ noise @ inverse.mT
+    for _ in range(_DOUBLINGS):
+        flows, kicks = flows @ flows, kicks + flows @ kicks @ flows.mT
+    for flow, kick in zip(flows, kicks, strict=True):
+        first = flow @ first @ flow.mT + kick
+    return first
 
 
 class _Stepper:
@@ -69,16 +93,21 @@ class _Stepper:
         if rises is not None:
             trace = 0.5 * duration * rule.weights @ (blocks.pp * (first + rises)).sum((1, 2))
             highest = _mixed(rule.highest, rises).norm() / (self.unit + first.norm())
-            return _Piece(first + _mixed(rule.onward, rises), trace, highest ** (1 / STAGES))
+            return _Piece(
+                first + _mixed(rule.onward, rises),
+                duration * (first + _mixed(rule.weights, rises)),
+                trace,
+                highest ** (1 / STAGES),
+            )
         if depth == _MOST_HALVINGS:
             return None
-        total = _Piece(first, first.new_zeros(()), first.new_zeros(()))
+        total = _Piece(first, torch.zeros_like(first), first.new_zeros(()), first.new_zeros(()))
         for half in self.halves:
             own = Curvature(*(_mixed(half, block) for block in blocks))
             piece = self.cross(own, total.hessian, duration / 2, depth + 1)
             if piece is None:
                 return None
-            total = _Piece(piece.hessian, total.trace + piece.trace, total.roughness + piece.roughness)
+            total = _Piece(piece.hessian, *map(torch.add, total[1:], piece[1:]))
         return total
 
     def _stages(self, blocks: Curvature, first: Tensor, duration: float) -> Tensor | None:
@@ -88,14 +117,19 @@ class _Stepper:
         rates, modes = torch.linalg.eig((frozen + self.scatter / duration).nan_to_num(0.0, 0.0, 0.0))
         inverse = torch.linalg.inv_ex(modes)[0]
         gains = 1 / (rule.poles[:, None, None] / duration - rates - rates.unsqueeze(-1))
+        into, back = rule.to_poles, rule.from_poles
+        if len(first) > _FEW and inverse.abs().max() < _SKEWED:  # the steps need few digits
+            modes, inverse, gains, into, back = (
+                z.to(torch.complex64) for z in (modes, inverse, gains, into, back)
+            )
         slopes, limit = rule.slopes / duration, self.unit + first.norm().item()
         rises, sizes = torch.zeros_like(blocks.pp), [math.inf] * 2
         for _ in range(_MOST_STEPS):
             hessian = first + rises
             half = hessian @ torch.baddbmm(blocks.px, blocks.pp, hessian, alpha=0.5)
             defect = blocks.xx + half + half.mT - _mixed(slopes, rises)
-            diagonal = gains * (modes.mT @ _mixed(rule.to_poles, defect.to(modes.dtype)) @ modes)
-            step = _mixed(rule.from_poles, inverse.mT @ diagonal @ inverse).real
+            diagonal = gains * (modes.mT @ _mixed(into, defect.to(modes.dtype)) @ modes)
+            step = _mixed(back, inverse.mT @ diagonal @ inverse).real
             rises = rises + 0.5 * (step + step.mT)
             size = step.norm().item() / limit
             if size < self.tolerance:

@@ -113,7 +113,8 @@ def _is_symmetry(climb: Climb, end: Tensor, candidate: Map) -> bool:
     z = climb.orbit.stages[climb.orbit.middle - 1 : climb.orbit.middle + 1].flatten(0, 1)
     phi, theta = climb.lift(z * (1 + 0.01 * seeded_normal(*z.shape, like=z)))
     before, after = (
-        climb.model.hamiltonian(*point) for point in ((phi, 2 * theta), candidate(phi, 2 * theta))
+        climb.model.hamiltonian(*point) + climb.action * climb.model._correction(*point)
+        for point in ((phi, 2 * theta), candidate(phi, 2 * theta))
     )
     return bool((after - before).abs().max() < _EXACT * before.abs().max())
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -32,6 +34,7 @@ def transition_rate(
     end: Any,
     *,
     path: Result | None = None,
+    correction: Callable[[Tensor, Tensor], Tensor] | None = None,
     tolerance: float = TOLERANCE,
     solver: Solver | str | None = None,
     device: str | torch.device | None = None,
@@ -46,6 +49,8 @@ def transition_rate(
         end: a stable state in an adjacent basin, or a state of extinction. For the saddle between two
             basins the rate is that of reaching the barrier, which is twice that of crossing it.
         path: the result of `minimize_action` for this model and these ends, which is then not solved again.
+        correction: `h1(phi, theta)`, where `H + noise * h1` is the generator: a term of first order besides
+            the model's own. A drift `noise * c(phi)`, such as Stratonovich's, has `h1 = c . theta`.
         tolerance: on the relative error of the prefactor.
         solver, device, callback: as for `minimize_action`.
         check: with `False`, a rate that did not converge is returned and not raised.
@@ -62,6 +67,7 @@ def transition_rate(
     start, end = as_states(as_model(model), start, "start"), as_states(model, end, "end")
     place = as_device(device, end.device if end.is_cuda else start.device)
     problem = checked(Problem(model, start.detach().to(place), end.detach().to(place)))
+    model = model if correction is None else _corrected(problem, correction)
     require_law(model, problem.start)
     with torch.no_grad():
         path = solve([problem], solver, None, callback)[0] if path is None else _reused(problem, path)
@@ -70,6 +76,21 @@ def transition_rate(
     if check and not rate.converged:
         raise ConvergenceError(f"no rate: {rate.message} (pass check=False to get the partial result)", rate)
     return rate
+
+
+def _corrected(problem: Problem, correction: Any) -> Model:
+    """A copy of the model with the user's term added to its own."""
+    model, ends = problem.model, torch.stack([problem.start, problem.end])[None]
+    value = correction(ends, torch.zeros_like(ends)) if callable(correction) else None
+    if not isinstance(value, Tensor) or value.shape != ends.shape[:-1] or value.any():
+        raise InputError(
+            "correction must be a function that maps phi (..., n) and theta (..., n) to a tensor (...), "
+            "which is 0 at theta = 0"
+        )
+    twin: Any = copy.copy(model)
+    twin._correction = lambda phi, theta: model._correction(phi, theta) + correction(phi, theta)
+    twin._no_prefactor = ""
+    return twin
 
 
 def _reused(problem: Problem, path: Any) -> Result:

@@ -17,8 +17,9 @@ from torchmam.models._langevin import Langevin
 LEAST_BARRIER = 2.0  # action over noise; below it a wait is hardly longer than the relaxation
 PRACTICAL = 30.0  # action over noise; a law that fails even here fails for every wait that can be observed
 _NONLINEAR = 0.3  # of the linear drift, one standard deviation from the saddle
+_STRAYING = 2.0  # noise over action, times the widening squared: the size of the first term left out
 _SOFT_MODES = 8
-_OCTAVES = 40  # of noise below the action, over which the drift is probed
+_PROBES = 80  # noises below the action at which the drift is probed, two to an octave
 _WHITE = 0.01  # the power at the grid's shortest wave, over that at its longest
 
 
@@ -35,24 +36,24 @@ def soft_saddle(climb: Climb, slides: int) -> Condition:
     modes = top.eigenvalues.abs().argsort()[slides : slides + _SOFT_MODES]
     values, right, left = top.eigenvalues[modes], top.right.mT[modes], top.left[modes]
     variance = ((left @ top.noise.to(left.dtype)) * left.conj()).sum(-1).real / (2 * values.real.abs())
-    noises = climb.action * 0.5 ** torch.arange(
-        _OCTAVES, -1, -1, dtype=variance.dtype, device=variance.device
-    )
+    noises = climb.action * 0.5 ** (0.5 * torch.arange(_PROBES, dtype=variance.dtype, device=variance.device))
     widths = (noises.unsqueeze(-1) * variance).sqrt()
     steps = torch.stack([widths, -widths]).unsqueeze(-1) * right.real
     rest = climb.chart.drift(top.point[None, :n])[0]
     drift = climb.chart.drift((top.point[:n] + steps)[None])[0] - rest
     linear = values * (left * steps).sum(-1)
-    excess = ((left * drift).sum(-1) - linear).abs() / linear.abs()
+    ahead, behind = (left * drift).sum(-1) / linear - 1
+    # A quadratic term enters the rate only through its square.
+    excess = (0.5 * (ahead + behind)).abs() + (0.5 * (ahead - behind)).abs() ** 2
     # A mode without noise has no width, and one of a defective pair has no meaning on its own.
     judged = (widths > 1e-6) & (left.norm(dim=-1) < 1e3)
-    failing = ((excess > _NONLINEAR) & judged).any(0).any(-1)
+    failing = ((excess > _NONLINEAR) & judged).any(-1)
     limit = torch.where(failing, noises, math.inf).min().item()
     return 0.0, limit, "the saddle is too near a bifurcation for its fluctuations to be Gaussian"
 
 
 def soft_path(climb: Climb, spread: Tensor) -> Condition:
-    """The noise at which transition paths stray as far from the minimum as it is long.
+    """The noise at which transition paths stray too far from the minimum for a quadratic action.
 
     Their covariance `spread` is measured against the usual fluctuations, at the start and at the top.
     """
@@ -65,7 +66,7 @@ def soft_path(climb: Climb, spread: Tensor) -> Condition:
         torch.linalg.eigvals(torch.linalg.solve_ex(usual, spread)[0].nan_to_num(0.0)).abs().max().item()
     )
     reason = "transition paths stray too far from the minimum, as they do near a change of mechanism"
-    return 0.0, climb.action / max(widening**2, 1e-300), reason
+    return 0.0, _STRAYING * climb.action / max(widening**2, 1e-300), reason
 
 
 def lattice(rise: float, sliding: bool) -> Condition:
