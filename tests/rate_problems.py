@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 import torch
+from backward_equation import DIMERS, swirl, swirl_variances
 
 import torchmam
 from torchmam import models
@@ -18,6 +19,7 @@ class Law(NamedTuple):
     action: float
     prefactor: float
     power: float = 0.0
+    correction: Any = None
 
 
 def between(model, way, *law, guesses=None):
@@ -65,6 +67,23 @@ def allen_cahn(points, length, tilt=0.0, **options):
     return torchmam.Field(drift, points=points, length=length, sigma=2**0.5, **options)
 
 
+def swirl_rate():
+    def sigma(state):
+        return torch.stack(swirl_variances(*state.unbind(-1)), -1).sqrt()
+
+    model = torchmam.Diffusion(lambda state: swirl(*state.unbind(-1)), sigma)
+    return torchmam.transition_rate(model, [-1, 0], [1, 0])
+
+
+def dimer_rate():
+    model = torchmam.ReactionNetwork(DIMERS, species=["X", "Y"])
+    return torchmam.transition_rate(model, [0.2, 0.01], [2.5, 1.5625])
+
+
+def rate_of(law, **options):
+    return torchmam.transition_rate(*law[:3], correction=law.correction, **options)
+
+
 REFERENCES = {
     "maier-stein-1": lambda: maier_stein(1.0, 0.5, 1 / math.pi),
     "maier-stein-2": lambda: maier_stein(2.0, 0.5, 0.483227),
@@ -84,11 +103,11 @@ REFERENCES = {
 }
 
 
-def gradient_problem(seed, *, curved=False):
+def gradient_problem(seed, coordinates="plain"):
     """A tilted double well, coupled to wells of uneven stiffness and turned, with Eyring and Kramers' law.
 
-    `curved` writes the same process in `y = B sinh(x)`. Itô's formula then adds a drift of first order in the
-    noise. The model leaves it out, so its density gains the Jacobian and its prefactor their ratio.
+    The "linear" coordinates are `y = B x`, with units that differ by up to 400. The "curved" ones are
+    `y = B sinh(x)`, for which Itô's formula adds a drift of first order in the noise.
     """
     random = np.random.default_rng(seed)
     n = 2 + seed % 9
@@ -129,10 +148,10 @@ def gradient_problem(seed, *, curved=False):
     prefactor = (-top[0] / (2 * math.pi) * (well.prod() / -top.prod()).sqrt()).item()
     mix = torch.tensor(np.linalg.qr(random.normal(size=(n, n)))[0] * np.exp(random.uniform(-1, 1, n)))
     mix = mix * torch.tensor(np.exp(random.uniform(-3, 3, (n, 1))))
-    if curved is False:
+    if coordinates == "plain":
         return Law(torchmam.Diffusion(force, 2**0.5), start, end, action, prefactor)
     back = torch.linalg.inv(mix)
-    if curved == "linear":
+    if coordinates == "linear":
         model = torchmam.Diffusion(lambda y: force(y @ back.T) @ mix.T, 2**0.5 * mix)
         return Law(model, mix @ start, mix @ end, action, prefactor)
 
@@ -143,7 +162,7 @@ def gradient_problem(seed, *, curved=False):
     def sigma(y):
         return 2**0.5 * mix * torch.asinh(y @ back.T).cosh().unsqueeze(-2)
 
-    ratio = (start.cosh().prod() / saddle.cosh().prod()).item()
-    return Law(
-        torchmam.Diffusion(drift, sigma), mix @ start.sinh(), mix @ end.sinh(), action, prefactor * ratio
-    )
+    def ito(y, theta):
+        return (y * theta).sum(-1)
+
+    return Law(torchmam.Diffusion(drift, sigma), mix @ start.sinh(), mix @ end.sinh(), action, prefactor, 0.0, ito)

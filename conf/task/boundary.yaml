@@ -2,3 +2,5 @@
 name: boundary
 parameter: null
 range: null  # [low, high]
+noise: null  # eps or 1 / Omega; adds where the two rates are equal at that noise
+size: null   # Omega or 1 / eps, in place of the noise

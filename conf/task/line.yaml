@@ -8,3 +8,5 @@ along:
   points: 11
   log: false    # space the points evenly in the logarithm
   values: null  # a list, in place of the range
+noise: null  # eps or 1 / Omega; adds where the two rates are equal at that noise
+size: null   # Omega or 1 / eps, in place of the noise

@@ -12,3 +12,4 @@ along:         # the second parameter, if there is one
   log: false
   values: null
 warm_start: true
+rates: false   # add the prefactor of each rate

@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchmam._analysis.coexistence import Coexistence, coexistence
 from torchmam._analysis.crossing import Search, hermite, newton_step
 from torchmam._analysis.family import Family, as_axis, stride_for
 from torchmam._analysis.point import Point
+from torchmam._analysis.rates.result import warn_unreliable
 from torchmam._analysis.results import CriticalValue, Sample, SampleCallback, TransitionLine
-from torchmam._checks import as_tensor
+from torchmam._checks import as_number, as_tensor
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
 from torchmam._routes.solve import Solver
 from torchmam.models._base import Model
@@ -33,11 +35,13 @@ def critical_value(
     solver: Solver | str | None = None,
     device: str | torch.device | None = None,
     callback: SampleCallback | None = None,
+    noise: float | None = None,
 ) -> CriticalValue:
     """The value of `parameter` within `range` at which the two stable states exchange stability.
 
     Parts of the range may have a single state. Of several crossings, one is returned. The other arguments
-    are those of `scan`; `tolerance` is on the actions.
+    are those of `scan`; `tolerance` is on the actions. With a `noise`, the result also has the value at
+    which the two rates are equal at that noise.
 
     Raises:
         StatesError: if the range holds no crossing.
@@ -49,8 +53,12 @@ def critical_value(
         if callback is not None:
             callback(point.sample(family.names, len(search.tried), None))
 
-    search = Search(family, _as_bounds(family, range, []), [], report)
+    bounds, noise = _as_bounds(family, range, []), _as_noise(noise)
+    search = Search(family, bounds, [], report)
     point = search.run()
+    value, error, doubt = (
+        (None, None, "") if noise is None else _coexistences(family, [point], bounds, noise)[0]
+    )
     up, down = point.legs[0].result, point.legs[1].result
     assert up is not None
     assert down is not None
@@ -66,6 +74,10 @@ def critical_value(
         down=down,
         samples=up.path.new_tensor([[p.values[0], *p.actions] for p in search.tried]),
         seconds=time.perf_counter() - began,
+        noise=noise,
+        coexistence=value,
+        coexistence_error=error,
+        warning=doubt,
         _slopes=tuple(float(point.legs[way].slopes[0]) for way in (0, 1)),
     )
 
@@ -82,12 +94,13 @@ def transition_line(
     solver: Solver | str | None = None,
     device: str | torch.device | None = None,
     callback: SampleCallback | None = None,
+    noise: float | None = None,
 ) -> TransitionLine:
     """The critical value of `parameter` within `range`, at each of the `values` of the parameter `along`.
 
     Each crossing predicts the next and lends it its paths. A value with no crossing, or whose search fails,
     is marked, and the rest go on. The other arguments are those of `scan`, but the default `tolerance` of
-    Newton's method is 1e-4.
+    Newton's method is 1e-4. A `noise` adds the line on which the two rates are equal at that noise.
 
     Raises:
         StatesError: if there is no crossing at any value.
@@ -97,9 +110,8 @@ def transition_line(
     if parameter == along:
         raise InputError(f"a line needs two different parameters, but both are {parameter}")
     axis = as_axis(values, along)
-    found = _Continuation(
-        family, _as_bounds(family, range, axis.tolist()), sorted(axis.tolist()), callback
-    ).run()
+    bounds, noise = _as_bounds(family, range, axis.tolist()), _as_noise(noise)
+    found = _Continuation(family, bounds, sorted(axis.tolist()), callback).run()
     outcomes = [found[value] for value in axis.tolist()]
     if all(isinstance(outcome, StatesError) for outcome in outcomes):
         raise StatesError(f"no value of {along} has a transition; for one, {outcomes[len(outcomes) // 2]}")
@@ -108,6 +120,11 @@ def transition_line(
         for o in outcomes
     ]
     critical, error, slope, action = torch.tensor(rows, dtype=torch.float64, device=family.device).unbind(1)
+    finite: dict[str, Any] = {}
+    if noise is not None:
+        roots, errors, doubts = zip(*_coexistences(family, outcomes, bounds, noise), strict=True)
+        finite = {"coexistence": critical.new_tensor(roots), "coexistence_error": critical.new_tensor(errors)}
+        finite |= {"noise": noise, "warnings": doubts}
     return TransitionLine(
         parameter=parameter,
         along=along,
@@ -120,7 +137,25 @@ def transition_line(
         below=tuple(_below(o) if isinstance(o, Point) else "" for o in outcomes),
         message=tuple("" if isinstance(o, Point) else str(o) for o in outcomes),
         seconds=time.perf_counter() - began,
+        **finite,
     )
+
+
+def _as_noise(noise: Any) -> float | None:
+    return None if noise is None else as_number(noise, "noise", above=0)
+
+
+def _coexistences(
+    family: Family, crossings: Sequence[Point | TorchmamError], bounds: tuple[float, float], noise: float
+) -> list[Coexistence]:
+    found = [
+        coexistence(family, c, bounds, noise) if isinstance(c, Point) else Coexistence() for c in crossings
+    ]
+    if doubts := [each.doubt for each in found if each.doubt]:
+        warn_unreliable(
+            doubts[0] + f" (and at {len(doubts) - 1} more points of the line)" * (len(doubts) > 1)
+        )
+    return found
 
 
 class _Continuation:

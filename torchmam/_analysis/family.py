@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmam._analysis.point import Branch, Job, Leg, Point
+from torchmam._analysis.point import Branch, Job, Law, Leg, Point
+from torchmam._analysis.rates.law import rate_or_reason
 from torchmam._analysis.sensitivities import derivatives
 from torchmam._analysis.states import stable_states
 from torchmam._checks import as_device, as_tensor
@@ -44,7 +45,8 @@ def stride_for(count: int) -> int:
 class Family:
     """`model` with the parameters `names` free, and the settings of its solves.
 
-    `finest` bounds the default tolerance, which otherwise is the solver's own.
+    `finest` bounds the default tolerance, which otherwise is the solver's own. `rates` is the tolerance
+    on the prefactor of each leg, or 0 for none.
     """
 
     def __init__(
@@ -57,9 +59,11 @@ class Family:
         device: str | torch.device | None,
         *,
         finest: float = 0.0,
+        rates: float = 0.0,
     ) -> None:
         self.model, self.names, self.device = as_model(model), tuple(names), as_device(device)
         self._guesses, self._tolerance, self._solver, self._finest = states, tolerance, solver, finest
+        self.rates = rates
         for name in self.names:
             if not isinstance(name, str):
                 raise InputError(f"a parameter is given by its name, not by {name!r}")
@@ -136,9 +140,19 @@ class Family:
                 old.branches = new.branches
                 if new.unstable > old.unstable:
                     old.saddle, old.unstable, old.result = new.saddle, new.unstable, new.result
+                    old.law = None
             kept = job.point.legs[job.way] = new if old is None or new.beats(old) else old
             kept.explored = problem.explore or (old is not None and old.explored)
+            if self.rates and kept.law is None and kept.result is not None and not kept.failure:
+                kept.law = self._law(job.point, kept.result)
         return improved
+
+    def _law(self, point: Point, result: Result) -> Law:
+        rate = rate_or_reason(point.model, [result], self.rates)
+        if not rate.converged:
+            return Law(doubt=rate.message)
+        numbers = rate.prefactor.item(), rate.power, rate.error_estimate, *rate._noise_range
+        return Law(*numbers, "; ".join(rate.warnings))
 
     def _problem(self, job: Job) -> Problem:
         ends = (job.point.states[0], job.point.states[-1])

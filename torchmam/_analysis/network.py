@@ -15,10 +15,13 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis import jumps
+from torchmam._analysis.rates.ends import DetourError, NoLawError
+from torchmam._analysis.rates.law import rate_along, rate_tolerance, require_law, without_law
+from torchmam._analysis.rates.result import Rate
 from torchmam._analysis.results import Rows, Sample, SampleCallback
 from torchmam._analysis.states import States, stable_states
 from torchmam._checks import as_number
-from torchmam._errors import StatesError
+from torchmam._errors import ConvergenceError, StatesError
 from torchmam._routes.solve import Solver, solve
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Result
@@ -34,12 +37,14 @@ _BATCH = 32
 class StateNetwork:
     """Jumps between stable states, at rates `exp(-action / noise)`, where `noise` is eps or 1 / Omega.
 
-    The rates have no prefactors, so a logarithm is right up to a term that stays bounded as the noise falls.
+    Unless `rates` were asked for there are no prefactors, and a logarithm is right only up to a term that
+    stays bounded as the noise falls.
 
     Attributes:
         states: by name, in the order of the rows and columns.
         action, error_estimate: `(N, N)`, from row to column; infinite between basins that are not adjacent.
         pairs, results: the names of each adjacent start and end, and its path.
+        rates: the `Rate` of each pair, if they were asked for.
         converged: whether every solve did; `message` names those that did not.
     """
 
@@ -51,11 +56,12 @@ class StateNetwork:
     converged: bool
     message: str = ""
     seconds: float = 0.0
+    rates: tuple[Rate, ...] = ()
 
     @property
     def potential(self) -> Tensor:
         """`(N,)`: as the noise falls, each state's weight goes as `exp(-potential / noise)`."""
-        return self._apply(lambda rates: 0.0 - jumps.log_weights(rates, np.maximum), 1.0)
+        return 0.0 - self.action.new_tensor(jumps.log_weights(-self.action.cpu().numpy(), np.maximum))
 
     @property
     def stable_phases(self) -> tuple[str, ...]:
@@ -68,7 +74,13 @@ class StateNetwork:
 
     def log_rates(self, noise: float) -> Tensor:
         """`(N, N)`, from row to column, with minus infinity on the diagonal."""
-        return (-self.action / as_number(noise, "noise", above=0)).fill_diagonal_(-math.inf)
+        logs = (-self.action / as_number(noise, "noise", above=0)).fill_diagonal_(-math.inf)
+        names = list(self.states)
+        for (start, end), rate in zip(self.pairs, self.rates, strict=False):
+            if not rate.converged:
+                raise ConvergenceError(f"{start} to {end} has no rate: {rate.message}", rate)
+            logs[names.index(start), names.index(end)] = rate.log(noise)
+        return logs
 
     def log_weights(self, noise: float) -> Tensor:
         """`(N,)`: the logarithm of the stationary distribution."""
@@ -80,11 +92,18 @@ class StateNetwork:
 
     def table(self) -> Rows:
         """One row for each adjacent pair."""
-        return [
+        rows: Rows = [
             {"start": start, "end": end, "action": result.action.item()}
             | {"error_estimate": result.error_estimate, "converged": result.converged}
             for (start, end), result in zip(self.pairs, self.results, strict=True)
         ]
+        for row, rate in zip(rows, self.rates, strict=False):
+            row |= {
+                "prefactor": rate.prefactor.item(),
+                "power": rate.power,
+                "prefactor_error": rate.error_estimate,
+            }
+        return rows
 
     def _apply(self, function: Callable[[np.ndarray], np.ndarray], noise: float) -> Tensor:
         return self.action.new_tensor(function(self.log_rates(noise).cpu().numpy()))
@@ -103,16 +122,22 @@ def state_network(
     solver: Solver | str | None = None,
     device: str | torch.device | None = None,
     callback: SampleCallback | None = None,
+    rates: bool | float = False,
 ) -> StateNetwork:
     """The quasipotentials between all adjacent basins. The arguments are those of `scan`.
 
     Two basins are adjacent if a saddle joins them, or if a path between them is cheaper than any that stops
     at a third state. A solve that fails does not raise: the network is then not `converged`.
+    With `rates`, the jumps have their prefactors, and so do the weights and passage times.
     """
-    began, found = time.perf_counter(), stable_states(model, states, device=device)
+    began, fineness = time.perf_counter(), rate_tolerance(rates)
+    found = stable_states(model, states, device=device)
     names, points = list(found), list(found.values())
     if len(names) < 2:
         raise StatesError("the model has only one stable state at these parameters, so there are no jumps")
+
+    if fineness:
+        require_law(model, points[0])
 
     def solved(ends: list[tuple[Tensor, Tensor]]) -> list[Result]:
         with torch.no_grad():
@@ -130,11 +155,22 @@ def state_network(
     detours = _detours(results, len(names))
     # Where the cheapest way is round by a third state, a saddle between the two still gives a direct jump.
     climbs = [(pair, saddle) for pair in detours for saddle in gates.get(pair, ())]
-    results = {pair: result for pair, result in results.items() if pair not in detours}
+    routes = {pair: [result] for pair, result in results.items() if pair not in detours}
     for (pair, _), result in zip(climbs, solved([(points[i], s) for (i, _), s in climbs]), strict=True):
-        results[pair] = min(results.get(pair, result), result, key=lambda r: r.action.item())
-    network = _assembled(found, {pair: r for pair, r in sorted(results.items()) if not _impossible(r)})
-    return dataclasses.replace(network, seconds=time.perf_counter() - began)
+        routes.setdefault(pair, []).append(result)
+    results = {pair: min(routes[pair], key=lambda r: r.action.item()) for pair in sorted(routes)}
+    laws = {pair: _rate(model, routes[pair], fineness, pair in detours) for pair in results if fineness}
+    return dataclasses.replace(assembled(found, results, laws), seconds=time.perf_counter() - began)
+
+
+def _rate(model: Model, routes: list[Result], tolerance: float, to_saddles: bool) -> Rate:
+    try:
+        return rate_along(model, routes, tolerance, onward=True)
+    except NoLawError as error:
+        rate = without_law(min(routes, key=lambda route: route.action.item()), str(error))
+        if to_saddles and isinstance(error, DetourError):  # the jumps through the third state hold this flux
+            return dataclasses.replace(rate, prefactor=0 * rate.action, error_estimate=0.0, converged=True)
+        return rate
 
 
 def _sample(up: Result, down: Result, done: int, total: int) -> Sample:
@@ -186,14 +222,21 @@ def _impossible(result: Result) -> bool:
     return result.converged and result.action.item() == math.inf
 
 
-def _assembled(states: States, results: Mapping[Pair, Result]) -> StateNetwork:
-    names = list(states)
+def assembled(
+    states: Mapping[str, Tensor], results: Mapping[Pair, Result], rates: Mapping[Pair, Rate]
+) -> StateNetwork:
+    names, results = list(states), {pair: r for pair, r in results.items() if not _impossible(r)}
+    rates = {pair: rates[pair] for pair in results if rates}
     action = states[names[0]].new_full((len(names), len(names)), math.inf).fill_diagonal_(0.0)
     error = torch.zeros_like(action)
     for pair, result in results.items():
         action[pair], error[pair] = result.action, result.error_estimate
     failures = [f"{names[i]} to {names[j]} {r.message}" for (i, j), r in results.items() if not r.converged]
+    failures = failures or [
+        f"{names[i]} to {names[j]} has no rate: {r.message}" for (i, j), r in rates.items() if not r.converged
+    ]
     return StateNetwork(
+        rates=tuple(rates.values()),
         states=dict(states),
         action=action,
         error_estimate=error,

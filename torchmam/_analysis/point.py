@@ -28,6 +28,17 @@ class Branch(NamedTuple):
     guess: Guess
 
 
+class Law(NamedTuple):
+    """What a scan keeps of a `Rate`."""
+
+    prefactor: float = math.nan
+    power: float = math.nan
+    error: float = math.nan
+    least_noise: float = math.nan
+    most_noise: float = math.nan
+    doubt: str = ""  # why there is no prefactor, or its warnings
+
+
 @dataclass
 class Leg:
     """The best path found in one direction."""
@@ -41,6 +52,7 @@ class Leg:
     explored: bool = False  # the solver's own starts have been tried
     branches: list[Branch] = field(default_factory=list)  # the best first
     result: Result | None = None
+    law: Law | None = None  # of `result`, in a scan with rates
 
     def beats(self, other: Leg) -> bool:
         """Whether this should replace `other`. A lower path that failed still shows `other` to be wrong."""

@@ -9,6 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchmam._analysis.rates.result import log_law, warn_unreliable
+from torchmam._checks import as_number
+from torchmam._errors import InputError
 from torchmam._solvers.result import Result
 
 Rows = list[dict[str, Any]]
@@ -51,6 +54,9 @@ class Scan:
             those between the lowest and the highest.
         phase: the stable one: "low", "high", "both" if they are equal within the error, or "" if unknown.
         message: why a point failed.
+        prefactor, power, prefactor_error: `(*shape, 2)`, as in `Rate`, or `None` unless rates were asked for.
+        noise_range: `(*shape, 2, 2)`, the least and the greatest noise that meet the law's conditions.
+        warnings: for each point, why it has no prefactor, or why the law may fail there.
     """
 
     parameters: Mapping[str, Tensor]
@@ -64,6 +70,11 @@ class Scan:
     phase: tuple[str, ...]
     message: tuple[str, ...]
     seconds: float = 0.0
+    prefactor: Tensor | None = None
+    power: Tensor | None = None
+    prefactor_error: Tensor | None = None
+    noise_range: Tensor | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -82,16 +93,30 @@ class Scan:
         """Whether no point failed."""
         return "failed" not in self.status
 
+    def log_rates(self, noise: float) -> Tensor:
+        """`(*shape, 2)`: the logarithm of each rate. It warns if the law fails anywhere at this noise."""
+        if self.prefactor is None or self.power is None or self.noise_range is None:
+            raise InputError("this scan has no prefactors; run it with rates=True")
+        noise, (least, most) = as_number(noise, "noise", above=0), self.noise_range.unbind(-1)
+        if outside := int(((noise < least) | (noise > most)).sum()):
+            warn_unreliable(f"a noise of {noise:.3g} is outside noise_range for {outside} of the rates")
+        return log_law(self.action, self.prefactor, self.power, self.action.new_tensor(noise))
+
     def table(self) -> Rows:
         """One row for each point."""
+        laws: dict[str, Any] = {}
+        for name in ("prefactor", "power", "prefactor_error") * (self.prefactor is not None):
+            laws[f"up_{name}"], laws[f"down_{name}"] = getattr(self, name).reshape(-1, 2).T
         points = itertools.product(*(values.tolist() for values in self.parameters.values()))
         action, error = self.action.reshape(-1, 2).T, self.error_estimate.reshape(-1, 2).T
         return _rows(
             *zip(self.parameters, zip(*points, strict=True), strict=True),
             *zip(("up", "down", "up_error", "down_error"), (*action, *error), strict=True),
+            **laws,
             phase=self.phase,
             status=self.status,
             message=self.message,
+            **({"warnings": self.warnings} if laws else {}),
         )
 
     def __repr__(self) -> str:
@@ -108,6 +133,9 @@ class CriticalValue:
         slope: the derivative of up minus down.
         states, up, down: the states and paths of the last sample, which is within the error of `value`.
         samples: `(K, 3)`: the parameter, up and down, in the order tried.
+        noise, coexistence, coexistence_error: if a noise was given, the value at which the two rates are
+            equal there, and its absolute error within the law. NaN if there is none.
+        warning: why there is none, or why the law does not hold there.
     """
 
     parameter: str
@@ -121,6 +149,10 @@ class CriticalValue:
     down: Result
     samples: Tensor
     seconds: float = 0.0
+    noise: float | None = None
+    coexistence: float | None = None
+    coexistence_error: float | None = None
+    warning: str = ""
     _slopes: tuple[float, ...] = ()  # of up and down, for the figure
 
     def table(self) -> Rows:
@@ -130,7 +162,8 @@ class CriticalValue:
     def __repr__(self) -> str:
         return (
             f"CriticalValue({self.parameter}={self.value:.8g}, error_estimate={self.error_estimate:.1e}, "
-            f"below={self.below!r}, above={self.above!r})"
+            f"below={self.below!r}, above={self.above!r}"
+            + (")" if self.coexistence is None else f", coexistence={self.coexistence:.7g})")
         )
 
 
@@ -144,6 +177,7 @@ class TransitionLine:
         action: the barrier, which is the same both ways.
         status: "converged", "no crossing" or "failed"; `message` says why.
         below: the stable phase below the line.
+        noise, coexistence, coexistence_error, warnings: as in `CriticalValue`, for each value.
     """
 
     parameter: str
@@ -157,6 +191,10 @@ class TransitionLine:
     below: tuple[str, ...]
     message: tuple[str, ...]
     seconds: float = 0.0
+    noise: float | None = None
+    coexistence: Tensor | None = None
+    coexistence_error: Tensor | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -166,7 +204,8 @@ class TransitionLine:
     def table(self) -> Rows:
         """One row for each value."""
         names = ("error_estimate", "slope", "action", "below", "status", "message")
-        columns = {name: getattr(self, name) for name in names}
+        finite = ("coexistence", "coexistence_error", "warnings") * (self.coexistence is not None)
+        columns = {name: getattr(self, name) for name in (*names, *finite)}
         return _rows((self.along, self.values), (self.parameter, self.critical), **columns)
 
     def __repr__(self) -> str:

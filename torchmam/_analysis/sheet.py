@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmam._analysis.point import WAYS, Leg, Point
+from torchmam._analysis.point import WAYS, Law, Leg, Point
 from torchmam._analysis.results import Scan
 from torchmam._analysis.scan import Index, Scanner
 
@@ -46,10 +46,26 @@ def as_scan(scanner: Scanner, axes: Mapping[str, np.ndarray], seconds: float) ->
         phase=tuple(phases.get(index, "") for index in order),
         message=tuple(point.failure for point in points),
         seconds=seconds,
+        **(_laws(legs, shape, blank) if family.rates else {}),
     )
 
 
-def finished(scanner: Scanner) -> dict[str, Tensor]:
+def _laws(legs: Sequence[Leg], shape: tuple[int, ...], blank: Tensor) -> dict[str, Any]:
+    laws = [leg.law or Law() for leg in legs]
+    numbers = blank.new_tensor([law[:-1] for law in laws]).unflatten(0, shape)
+    both = zip(laws[::2], laws[1::2], strict=True)
+    return dict(zip(("prefactor", "power", "prefactor_error"), numbers.unbind(-1), strict=False)) | {
+        "noise_range": numbers[..., -2:],
+        "warnings": tuple(
+            "; ".join(
+                f"{way}: {law.doubt}" for way, law in zip(("up", "down"), pair, strict=True) if law.doubt
+            )
+            for pair in both
+        ),
+    }
+
+
+def finished(scanner: Scanner) -> dict[str, Any]:
     """The points that need no more solving. One that failed is left out, so that it is tried again."""
     done = {row: p for row, p in enumerate(scanner.points.values()) if len(p.legs) == 2 and not p.failure}
     legs, blank = [point.legs[way] for point in done.values() for way in WAYS], _blank(scanner)
@@ -58,6 +74,8 @@ def finished(scanner: Scanner) -> dict[str, Tensor]:
         "rows": blank.new_tensor(list(done), dtype=torch.int64),
         "legs": blank.new_tensor(numbers),
         "saddles": _saddles(legs, blank),
+        "laws": blank.new_tensor([leg.law[:-1] for leg in legs if leg.law]),
+        "doubts": [leg.law.doubt for leg in legs if leg.law],
     }
 
 
@@ -69,6 +87,9 @@ def restore(scanner: Scanner, stored: Mapping[str, Any]) -> None:
     for (point, way), numbers, saddle in zip(places, stored["legs"].tolist(), saddles, strict=True):
         action, error, unstable, explored, *slopes = numbers
         point.legs[way] = Leg(action, error, np.array(slopes), saddle, int(unstable), explored=bool(explored))
+    if scanner.family.rates:
+        for (point, way), law, doubt in zip(places, stored["laws"].tolist(), stored["doubts"], strict=True):
+            point.legs[way].law = Law._make([*law, doubt])
 
 
 def _blank(scanner: Scanner) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 
 from torchmam._analysis import sheet
 from torchmam._analysis.family import Family
+from torchmam._analysis.rates.law import rate_tolerance
 from torchmam._analysis.results import SampleCallback, Scan
 from torchmam._analysis.scan import Scanner, as_axes
 from torchmam._routes.solve import Solver
@@ -31,6 +32,7 @@ def scan(
     callback: SampleCallback | None = None,
     warm_start: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    rates: bool | float = False,
 ) -> Scan:
     """The actions up and down at every point of a grid. A point that fails is marked, and the rest go on.
 
@@ -42,9 +44,10 @@ def scan(
         warm_start: start most points from their neighbours' paths. `False` tries the solver's own starts
             everywhere, which finds a mechanism that exists only within a few points.
         checkpoint: a file that keeps the finished points. If it exists, the scan resumes from it.
+        rates: add the prefactor of each rate. A number sets its tolerance.
     """
     began, axes = time.perf_counter(), as_axes(parameters)
-    family = Family(model, list(axes), states, tolerance, solver, device)
+    family = Family(model, list(axes), states, tolerance, solver, device, rates=rate_tolerance(rates))
     scanner = Scanner(family, list(axes.values()), callback)
     scanner.run(warm_start, (lambda: None) if checkpoint is None else _resume(scanner, checkpoint))
     return sheet.as_scan(scanner, axes, time.perf_counter() - began)
@@ -70,10 +73,11 @@ def _resume(scanner: Scanner, checkpoint: PathLike) -> Callable[[], None]:
 
 def _identity(scanner: Scanner) -> dict[str, Any]:
     family, points = scanner.family, list(scanner.points.values())
-    identity = {
+    identity: dict[str, Any] = {
         "names": family.names,
         "grid": torch.tensor([[*p.values, p.bistable] for p in points], dtype=torch.float64, device="cpu"),
     }
+    identity |= {"rates": family.rates} if family.rates else {}
     first = next((point for point in points if point.bistable), None)
     if first is None:
         return identity

@@ -28,7 +28,7 @@ class _SchloglReactions(Model):
         return (growth - 1) * (births - deaths / growth)
 
     def _correction(self, phi: Tensor, theta: Tensor) -> Tensor:
-        """From `n (n - 1)` and `n (n - 1) (n - 2)`. A cell's volume cancels against its number of molecules."""
+        """From `n (n - 1)` and `n (n - 1) (n - 2)`. A cell's volume cancels against its count."""
         births, deaths = (as_number(self._parameters[name], name) for name in ("lambda2", "lambda3"))
         return -(phi * (births * torch.expm1(theta) + 3 * deaths * phi * torch.expm1(-theta))).sum(-1)
 

@@ -3,6 +3,7 @@
 from torchmam.plots._diagrams import critical_value, scan, transition_line
 from torchmam.plots._landscape import quasipotential, stable_states, state_network
 from torchmam.plots._paths import paths
+from torchmam.plots._rates import rates
 from torchmam.plots._sensitivities import sensitivities
 from torchmam.plots._simulation import escape_times, trajectories
 
@@ -11,6 +12,7 @@ __all__ = [
     "escape_times",
     "paths",
     "quasipotential",
+    "rates",
     "scan",
     "sensitivities",
     "stable_states",

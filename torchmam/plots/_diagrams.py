@@ -33,8 +33,10 @@ def scan(result: Scan) -> Figure:
     named = [(symbol(name), np.sort(axis)) for name, axis in zip(result.parameters, values, strict=True)]
     named = [item for item in named if len(item[1]) > 1] or named[:1]
     shape = [len(axis) for _, axis in named]
-    draw = _curves if len(named) == 1 else _maps
-    return draw(named, action.reshape(*shape, 2), codes.reshape(shape), palette)
+    if len(named) == 2:
+        return _maps(named, action.reshape(*shape, 2), codes.reshape(shape), palette)
+    prefactor = None if result.prefactor is None else array(result.prefactor)[order].reshape(-1, 2)
+    return _curves(named, action.reshape(-1, 2), codes.reshape(shape), palette, prefactor)
 
 
 def critical_value(result: CriticalValue) -> Figure:
@@ -45,9 +47,13 @@ def critical_value(result: CriticalValue) -> Figure:
     samples = samples[np.argsort(samples[:, 0])]
     _draw_actions(axes, samples[:, 0], np.where(np.isfinite(samples[:, 1:]), samples[:, 1:], np.nan))
     axes.axvline(result.value, label=f"{name} = {result.value:.7g} ± {result.error_estimate:.0e}", **MARK)
-    reach = np.abs(samples[:, 0] - result.value).max() or 0.1 * abs(result.value) or 1.0
-    low = min(samples[0, 0] - 0.05 * reach, result.value - 0.3 * reach)
-    high = max(samples[-1, 0] + 0.05 * reach, result.value + 0.3 * reach)
+    shown = samples[:, 0]
+    if result.coexistence is not None and np.isfinite(result.coexistence):
+        axes.axvline(result.coexistence, color=COLOURS[2], label=_equal_rates(result.noise))
+        shown = np.append(shown, result.coexistence)
+    reach = np.abs(shown - result.value).max() or 0.1 * abs(result.value) or 1.0
+    low = min(shown.min() - 0.05 * reach, result.value - 0.3 * reach)
+    high = max(shown.max() + 0.05 * reach, result.value + 0.3 * reach)
     # The search often comes from one side only, and the tangents show the crossing from the other.
     ends = result.value + 0.3 * reach * np.array([-1.0, 1.0])
     level = (result.up.action + result.down.action).item() / 2
@@ -73,6 +79,9 @@ def transition_line(result: TransitionLine) -> Figure:
     x, y, error = (array(part)[order] for part in (result.values, result.critical, result.error_estimate))
     below, status = np.array(result.below)[order], np.array(result.status)[order]
     axes.errorbar(x, y, error, color="black", marker="o", markersize=3.5, label="transition")
+    if result.coexistence is not None:
+        finite = array(result.coexistence)[order]
+        axes.plot(x, finite, "s--", color=COLOURS[2], markersize=3.5, label=_equal_rates(result.noise))
     axes.margins(0.02, 0.15)
     bottom, top = axes.get_ylim()
     for under, over in (("low", "high"), ("high", "low")):
@@ -92,6 +101,10 @@ def transition_line(result: TransitionLine) -> Figure:
     return figure
 
 
+def _equal_rates(noise: float | None) -> str:
+    return f"equal rates at noise {noise:.3g}"
+
+
 def _kind(status: str, phase: str) -> tuple[str, str]:
     """A point's label and colour."""
     if status == "one state" and phase in _LONE:
@@ -102,9 +115,19 @@ def _kind(status: str, phase: str) -> tuple[str, str]:
     return status, _OTHER[status]
 
 
-def _curves(named: list[Any], action: np.ndarray, codes: np.ndarray, palette: dict[str, str]) -> Figure:
-    figure = new_figure(6.4, 3.8)
-    axes, (name, x) = figure.subplots(), named[0]
+def _curves(
+    named: list[Any],
+    action: np.ndarray,
+    codes: np.ndarray,
+    palette: dict[str, str],
+    prefactor: np.ndarray | None,
+) -> Figure:
+    figure, (name, x) = new_figure(6.4, 3.8 if prefactor is None else 5.6), named[0]
+    panels = figure.subplots(1 + (prefactor is not None), sharex=True, squeeze=False)[:, 0]
+    axes = panels[0]
+    if prefactor is not None:
+        _draw_actions(panels[1], x, np.where(prefactor > 0, prefactor, np.nan))
+        panels[1].set(ylabel="prefactor", yscale="log" if (prefactor > 0).any() else "linear")
     _draw_actions(axes, x, action)
     edges, labels = _edges(x), list(palette)
     cuts = [0, *(np.flatnonzero(np.diff(codes)) + 1), len(x)]
@@ -115,7 +138,8 @@ def _curves(named: list[Any], action: np.ndarray, codes: np.ndarray, palette: di
         label = labels[codes[first]]
         style = {"color": palette[label], "alpha": 0.6, "linewidth": 0, "zorder": 0, "label": label}
         axes.axvspan(edges[first], edges[last], **style)
-    axes.set(xlabel=name, ylabel="action", xscale=_scale(x), xlim=(edges[0], edges[-1]))
+    panels[-1].set_xlabel(name)
+    axes.set(ylabel="action", xscale=_scale(x), xlim=(edges[0], edges[-1]))
     legend(axes, loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, frameon=False)
     return figure
 

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchmam._analysis.rates.result import Rate
 from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
 from torchmam.models._base import Model
 from torchmam.plots import _canvas as canvas
 from torchmam.plots._canvas import array, colour, expect, legend, new_figure
+from torchmam.plots._rates import draw_law
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,8 +53,11 @@ def trajectories(model: Model, result: Trajectories) -> Figure:
     return figure
 
 
-def escape_times(result: EscapeTimes, action: float | None = None) -> Figure:
-    """Mean times against the size, with a line whose slope is `action` and whose height is fitted."""
+def escape_times(result: EscapeTimes, action: Rate | float | None = None) -> Figure:
+    """Mean times against the size, with the line that a `Rate` predicts, in which nothing is fitted.
+
+    A bare `action` gives only the slope, so the height of its line is fitted.
+    """
     expect(result, EscapeTimes)
     figure = new_figure(5.2, 3.8)
     axes = figure.subplots()
@@ -65,7 +70,10 @@ def escape_times(result: EscapeTimes, action: float | None = None) -> Figure:
         axes.errorbar(size[seen], mean[seen], bars, fmt="o", color=colour(1), capsize=3, label=label)
     if not seen.all():
         axes.plot(size[~seen], low[~seen], "^", color=colour(1), fillstyle="none", label="lower bound")
-    if action is not None and seen.sum() > 1:
+    if isinstance(action, Rate):
+        sizes = (0.95 * size.min(), 1.05 * size.max())
+        draw_law(axes, action, sizes, colour(0), label=f"predicted, with no fit: slope {action.action:.4g}")
+    elif action is not None and seen.sum() > 1:
         slope, ends = float(action), np.array([size[seen].min(), size[seen].max()])
         height = (np.log(mean[seen]) - slope * size[seen]).mean()
         axes.plot(ends, np.exp(height + slope * ends), color=colour(0), label=f"action: slope {slope:.4g}")

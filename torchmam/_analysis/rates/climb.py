@@ -1,4 +1,4 @@
-"""The climb of a solved path, in coordinates fit for dense algebra, and with the tails that solvers cut off."""
+"""The climb of a solved path, in coordinates fit for dense algebra, with the tails that solvers cut off."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._analysis.rates.ends import NoLawError, Start, Top, start_near, top_near, vector_field
+from torchmam._analysis.rates.ends import DetourError, Start, Top, start_near, top_near, vector_field
 from torchmam._analysis.rates.orbit import STAGES, Orbit, mesh, stage_times
 from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.curves import interpolate
@@ -22,13 +22,9 @@ from torchmam.models._base import Model
 from torchmam.models._network.spent import without_spent_species
 
 _TRUSTED = 0.02  # in units of the climb: nearer to a fixed point, a solver's times are stand-ins
-_TAIL = (
-    14.0  # e-folds of the slowest mode from there on; the prefactor's error is of the order of what is left
-)
+_TAIL = 14.0  # e-folds of the slowest mode from there on; the prefactor's error is about what is left
 _WIDENING = 1.5  # of each element of a tail over the one before
-_SLOWEST = (
-    30.0  # a mode this much slower than the unstable one has no time to matter before the momentum is gone
-)
+_SLOWEST = 2.0  # a mode of the saddle that is this much slower than its growth outlasts the momentum
 _PAUSE = 1e-3  # of the largest momentum: below this, a path is following the flow
 _RARE = 1e-3  # in units of the climb: a concentration or momentum that needs no relative accuracy yet
 _PER_LENGTH = 2.0  # first elements per unit of distance,
@@ -36,7 +32,7 @@ _PER_EFOLD = 0.5  # and per e-fold of the speed, the momentum or a concentration
 
 
 class Climb(NamedTuple):
-    """From a stable state to the top. In `chart` each variable ranges over about 1, and no total is conserved."""
+    """From a stable state to the top. In `chart` each variable ranges over about 1, and none is conserved."""
 
     model: Model
     chart: Chart
@@ -57,7 +53,7 @@ class Climb(NamedTuple):
 
 
 def climb_of(model: Model, result: Result) -> Climb:
-    """Raises `NoLawError` unless the path is one climb from a stable state to a saddle or to extinction."""
+    """Raises a `NoLawError` unless the path is one climb from a stable state to a saddle or to extinction."""
     path, action = result.path.detach(), result.action.item()
     summit = path[-1] if result.saddle is None else result.saddle.to(path)
     models, ends = without_spent_species([model], path[None, [0, -1]])
@@ -104,7 +100,7 @@ def _require_one_climb(momentum: Tensor, start: Start) -> None:
     size = ((momentum @ start.covariance) * momentum).sum(-1).clamp_min(0).sqrt()
     around = torch.minimum(size.cummax(0)[0], size.flip(0).cummax(0)[0].flip(0))
     if ((size < _PAUSE * around) & (around > math.sqrt(_PAUSE) * size.max())).any():
-        raise NoLawError(
+        raise DetourError(
             "the path stops at a third state or saddle on its way, so the wait has no single rate; "
             "state_network(model, rates=True) gives the passage times through such states"
         )

@@ -22,6 +22,10 @@ class NoLawError(InputError):
     """The transition is of a class for which no prefactor is known."""
 
 
+class DetourError(NoLawError):
+    """The path is several transitions, one after another."""
+
+
 class Start(NamedTuple):
     """A stable state. The climb leaves it on `phi - state = covariance @ p`."""
 
@@ -42,6 +46,12 @@ class Top(NamedTuple):
     left: Tensor  # (n, n): the inverse
     noise: Tensor  # (n, n)
     slowest: float  # rate of approach
+
+    @property
+    def second_growth(self) -> float:
+        """The rate of a second unstable mode over that of the first, or 0."""
+        growth = self.eigenvalues.real
+        return max(0.0, (growth[1] / growth[0]).item()) if len(growth) > 1 else 0.0
 
 
 def vector_field(system: System, z: Tensor) -> Tensor:

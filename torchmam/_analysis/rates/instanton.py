@@ -1,8 +1,8 @@
 """Newton's method on Hamilton's equations, from a path that is nearly right.
 
 A minimiser leaves an error in the path of the square root of that in the action, and far more in the tails,
-which cost nothing. The prefactor has the error of the path. Hamilton's equations need no inverse of the noise,
-so degenerate noise and extinction are no special cases.
+which cost nothing. The prefactor has the error of the path. Hamilton's equations need no inverse of the
+noise, so degenerate noise and extinction are no special cases.
 """
 
 from __future__ import annotations

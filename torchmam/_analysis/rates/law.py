@@ -6,7 +6,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,17 +18,20 @@ from torchmam._analysis.rates.orbit import stage_times
 from torchmam._analysis.rates.prefactor import gauge_at, prefactor
 from torchmam._analysis.rates.result import Condition, Rate
 from torchmam._analysis.rates.symmetry import Images, pinning, slide
+from torchmam._checks import as_number
 from torchmam._dynamics.curves import interpolate
-from torchmam._dynamics.stability import unstable_count
+from torchmam._errors import InputError
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
 
 TOLERANCE = 1e-4
 MOST_VARIABLES = 512  # every step is dense, and the cost grows as the cube
+_FINEST = 1e-5  # the tails are cut off at a tenth of this
 _SLIDING = (
     3e-3  # the grid's hold on a nucleus, over that of a spring; half of it is an error of the prefactor
 )
-_NEUTRAL = 0.02  # of the unstable rate: a translation grows more slowly than this
+_WEAK = 0.1  # of the unstable rate. Along a second unstable mode the Riccati equation diverges from 1/2 on
+_ALONG = 0.99  # the cosine between the last momentum and the normal of the basin's edge
 _SAME_ROUTE = 0.05  # in units of the climb: how well the action so far fixes a point of a solver's path
 _SAME_ACTION = 1e-3  # relative: the most that sharpening may change an action
 _TIE = 1e-6  # relative: sharpened actions are better than this
@@ -43,6 +46,21 @@ class _Route(NamedTuple):
     images: Images
     conditions: list[Condition]
     failure: str
+
+
+def as_tolerance(value: Any, name: str) -> float:
+    if not _FINEST <= (tolerance := as_number(value, name)) < 1:
+        raise InputError(
+            f"{name} is relative, and must be at least {_FINEST:g} and below 1, not {tolerance:g}"
+        )
+    return tolerance
+
+
+def rate_tolerance(rates: Any) -> float:
+    """For the argument `rates` of an analysis: true, false or a tolerance. 0 stands for no rates."""
+    return (
+        TOLERANCE * rates if isinstance(rates, bool) else as_tolerance(rates, "rates, unless True or False,")
+    )
 
 
 def require_law(model: Model, state: Tensor) -> None:
@@ -112,10 +130,12 @@ def rate_along(
     )
 
 
-def rate_or_reason(model: Model, results: Sequence[Result], *, onward: bool = True) -> Rate:
+def rate_or_reason(
+    model: Model, results: Sequence[Result], tolerance: float = TOLERANCE, *, onward: bool = True
+) -> Rate:
     """For one transition among many: a class that is not covered is marked, and the rest go on."""
     try:
-        return rate_along(model, results, onward=onward)
+        return rate_along(model, results, tolerance, onward=onward)
     except NoLawError as error:
         return without_law(min(results, key=lambda result: result.action.item()), str(error))
 
@@ -162,7 +182,7 @@ def _route(model: Model, result: Result, tolerance: float, onward: bool) -> _Rou
     rises = pinning(climb, end)
     holds = {axis: _hold(climb, axis, rise) for axis, rise in rises.items()}
     axes = [axis for axis, hold in holds.items() if hold < _SLIDING]
-    _require_one_way_down(climb, bool(axes))
+    _require_one_way_down(climb)
     found = prefactor(climb, axes, tolerance)
     failure = found.failure
     if (
@@ -179,7 +199,7 @@ def _route(model: Model, result: Result, tolerance: float, onward: bool) -> _Rou
     if len(axes) == len(rises):  # or the hold of the lattice is the softest, and has its own condition
         conditions.append(validity.soft_path(climb, found.spread))
     if not climb.top.extinct:
-        conditions.append(validity.soft_saddle(climb, len(rises)))
+        conditions.append(validity.soft_saddle(climb, found.spread, len(rises)))
     power = 0.0 - 0.5 * (len(axes) + climb.top.extinct)
     error = found.error + sum(holds[axis] for axis in axes) / 2
     action = climb.action if failure else found.action
@@ -199,13 +219,18 @@ def _hold(climb: Climb, axis: int, rise: float) -> float:
     return 2 * math.pi**2 * rise / spring.item() ** 2
 
 
-def _require_one_way_down(climb: Climb, slides: bool) -> None:
-    growth = climb.top.eigenvalues.real
-    count = int((growth > _NEUTRAL * growth[0]).sum() if slides else unstable_count(climb.top.eigenvalues))
-    if count > 1 and not climb.top.extinct:
+def _require_one_way_down(climb: Climb) -> None:
+    """A second mode may grow, if it lies in the edge of the basin and paths cross before it matters."""
+    top, orbit = climb.top, climb.orbit
+    if top.extinct or top.second_growth < _WEAK**2:
+        return
+    momenta = orbit.nodes.chunk(2, -1)[1]
+    late = momenta[(momenta.norm(dim=-1) > _WEAK * momenta.norm(dim=-1).max()).nonzero().max()]
+    along = (late @ top.hessian @ late / (top.hessian.trace() * (late @ late))).sqrt()
+    if top.second_growth > _WEAK or along < _ALONG:
         raise NoLawError(
-            f"the barrier has {count} unstable directions, and no prefactor is known for this class; the "
-            "action still gives the exponent"
+            f"the barrier has {int((top.eigenvalues.real > 0).sum())} unstable directions, and no "
+            "prefactor is known for this class; the action still gives the exponent"
         )
 
 

@@ -1,8 +1,8 @@
 """The prefactor of one route: the flux of density times committor through a plane halfway up the climb.
 
-The plane's delta function is written as a Gaussian spring. The flux is then a stationary expectation, which the
-backward equation carries from the top to the start, where the density is Gaussian. So only one Riccati equation
-is needed, it has no pole on a minimum, and no covariance is inverted. docs/rates.md has the formula.
+The plane's delta function is written as a Gaussian spring. The flux is then a stationary expectation, which
+the backward equation carries from the top to the start, where the density is Gaussian. So only one Riccati
+equation is needed, it has no pole on a minimum, and no covariance is inverted. docs/rates.md has the formula.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ _DECAY = 2.5  # e-folds of the momentum in an element, at that roughness, while 
 _NONLINEAR = 1e-3  # in units of the climb: the distance from the saddle down to which it is
 
 _UNSOLVED = "Hamilton's equations could not be solved near the path"
-_NO_MINIMUM = "the path is not a strict minimum of the action, as at a change of mechanism"
+_NO_MINIMUM = "the path is no strict minimum, as at a change of mechanism or under a continuous symmetry"
 
 
 class Prefactor(NamedTuple):
@@ -81,7 +81,7 @@ def prefactor(climb: Climb, axes: list[int], tolerance: float) -> Prefactor:
 
 
 def gauge_at(climb: Climb, z: Tensor, axes: list[int]) -> Gauge:
-    """Springs along the momentum and its slopes in space. They excite no fast mode, and are as soft as `Y`."""
+    """Springs along the momentum and its slopes in space, which excite no fast mode; as soft as `Y`."""
     phi, p = z.chunk(2)
     covectors = torch.stack([p, *(slide(climb, z, axis)[len(p) :] for axis in axes)])
     lengths = _squares(covectors, climb).sqrt().unsqueeze(-1)
@@ -127,7 +127,7 @@ def _flux(climb: Climb, orbit: Orbit, gauge: Gauge, axes: list[int], tolerance: 
 def _from_saddle(
     climb: Climb, orbit: Orbit, swept: riccati.Sweep, force: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The logarithm of the committor's amplitude, the momentum that was neglected, and each element's roughness.
+    """The logarithm of the committor's amplitude, its error from the tail, and each element's roughness.
 
     Where the momentum is small, `Y = -p p^T / v` and the amplitude is `1 / sqrt(2 pi v)`. The decay of `p` is
     integrated from its local rate, which long elements get right, though they get `p` itself only roughly.
@@ -143,7 +143,11 @@ def _from_saddle(
     log = amplitude + swept.traces[:cut].sum() - decay[orbit.middle : cut].sum()
     index, far = index[:-1], climb.distance(orbit.nodes[:-1], climb.top.point) > _NONLINEAR
     rough = decay.sum(-1).abs() * _ROUGHNESS / _DECAY
-    return log, shares[cut], torch.where(far & (index >= orbit.middle) & (index < cut), rough, 0.0)
+    return (
+        log,
+        shares[cut] ** (1 - 2 * climb.top.second_growth),
+        torch.where(far & (index >= orbit.middle) & (index < cut), rough, 0.0),
+    )
 
 
 def _squares(p: Tensor, climb: Climb) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -69,9 +70,15 @@ class Rate:
             if high > most or low < least
         )
 
+    @property
+    def _noise_range(self) -> tuple[float, float]:
+        """Where every condition holds."""
+        least = max((condition[0] for condition in self.conditions), default=0.0)
+        return least, min((condition[1] for condition in self.conditions), default=math.inf)
+
     def _checked(self, noise: Any, size: Any) -> Tensor:
-        for doubt in self.doubts(noise, size=size):
-            warnings.warn(f"the law for the rate is unreliable: {doubt}", TorchmamWarning, stacklevel=3)
+        if doubts := self.doubts(noise, size=size):
+            warn_unreliable("; ".join(doubts))
         return as_noise(noise, size)
 
     def _log(self, noise: Tensor) -> Tensor:
@@ -80,11 +87,15 @@ class Rate:
 
     def __repr__(self) -> str:
         return (
-            f"Rate(action={self.action.item():.9g}, prefactor={self.prefactor.item():.6g}, power={self.power:g}, "
-            f"error_estimate={self.error_estimate:.1e}, converged={self.converged}"
+            f"Rate(action={self.action.item():.9g}, prefactor={self.prefactor.item():.6g}, "
+            f"power={self.power:g}, error_estimate={self.error_estimate:.1e}, converged={self.converged}"
             + f", warnings={list(self.warnings)}" * bool(self.warnings)
             + ")"
         )
+
+
+def warn_unreliable(reason: str) -> None:
+    warnings.warn(f"the law for the rate is unreliable: {reason}", TorchmamWarning, stacklevel=4)
 
 
 def log_law(action: Tensor, prefactor: Tensor, power: Tensor | float, noise: Tensor) -> Tensor:

@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmam._analysis.rates.law import TOLERANCE, rate_along, require_law
+from torchmam._analysis.rates.law import TOLERANCE, as_tolerance, rate_along, require_law
 from torchmam._analysis.rates.result import Rate
-from torchmam._checks import as_device, as_number
+from torchmam._checks import as_device
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._errors import ConvergenceError, InputError
 from torchmam._routes.inputs import checked
@@ -23,7 +23,6 @@ from torchmam._solvers.problem import Callback, Problem
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
 
-_FINEST = 1e-5  # the tails are cut off at a tenth of this
 _SAME_END = 1e-3  # of the distance between the ends
 _FOREIGN = 0.05  # the part of the action by which `∫ |H| dt` may miss zero on the model's own path
 
@@ -59,11 +58,7 @@ def transition_rate(
         InputError: for an argument that cannot be used, or a class of transition with no known prefactor.
         ConvergenceError: with the partial rate as `.result`. The law itself fails at a change of mechanism.
     """
-    began, tolerance = time.perf_counter(), as_number(tolerance, "tolerance")
-    if not _FINEST <= tolerance < 1:
-        raise InputError(
-            f"tolerance is relative, and must be at least {_FINEST:g} and below 1, not {tolerance:g}"
-        )
+    began, tolerance = time.perf_counter(), as_tolerance(tolerance, "tolerance")
     start, end = as_states(as_model(model), start, "start"), as_states(model, end, "end")
     place = as_device(device, end.device if end.is_cuda else start.device)
     problem = checked(Problem(model, start.detach().to(place), end.detach().to(place)))

@@ -18,6 +18,9 @@ LEAST_BARRIER = 2.0  # action over noise; below it a wait is hardly longer than 
 PRACTICAL = 30.0  # action over noise; a law that fails even here fails for every wait that can be observed
 _NONLINEAR = 0.3  # of the linear drift, one standard deviation from the saddle
 _STRAYING = 2.0  # noise over action, times the widening squared: the size of the first term left out
+_STAY = 3.0  # growth times that a path spends near the saddle
+_FASTER = 3.0  # than a mode, for another to follow it
+_RELAXATIONS = 4
 _SOFT_MODES = 8
 _PROBES = 80  # noises below the action at which the drift is probed, two to an octave
 _WHITE = 0.01  # the power at the grid's shortest wave, over that at its longest
@@ -27,27 +30,33 @@ def barrier(action: float) -> Condition:
     return 0.0, action / LEAST_BARRIER, "the noise is too large for the barrier"
 
 
-def soft_saddle(climb: Climb, slides: int) -> Condition:
+def soft_saddle(climb: Climb, spread: Tensor, slides: int) -> Condition:
     """The noise at which a mode of the saddle fluctuates beyond the reach of its linear drift.
 
+    A slow mode has no time to fill out, so it keeps about the `spread` that the paths bring with them.
     The slowest `slides` modes are translations, which have a condition of their own.
     """
     top, n = climb.top, len(climb.start.state)
     modes = top.eigenvalues.abs().argsort()[slides : slides + _SOFT_MODES]
     values, right, left = top.eigenvalues[modes], top.right.mT[modes], top.left[modes]
-    variance = ((left @ top.noise.to(left.dtype)) * left.conj()).sum(-1).real / (2 * values.real.abs())
+    kicks, brought = (((left @ m.to(left.dtype)) * left.conj()).sum(-1).real for m in (top.noise, spread))
+    passing = brought + kicks * _STAY / top.eigenvalues[0].real
+    variance = torch.minimum(kicks / (2 * values.real.abs()), passing)
     noises = climb.action * 0.5 ** (0.5 * torch.arange(_PROBES, dtype=variance.dtype, device=variance.device))
     widths = (noises.unsqueeze(-1) * variance).sqrt()
     steps = torch.stack([widths, -widths]).unsqueeze(-1) * right.real
-    rest = climb.chart.drift(top.point[None, :n])[0]
-    drift = climb.chart.drift((top.point[:n] + steps)[None])[0] - rest
-    linear = values * (left * steps).sum(-1)
-    ahead, behind = (left * drift).sum(-1) / linear - 1
-    # A quadratic term enters the rate only through its square.
-    excess = (0.5 * (ahead + behind)).abs() + (0.5 * (ahead - behind)).abs() ** 2
+    # Faster modes follow a slow one along a curve, on which its drift is far tamer than on a straight line.
+    faster = top.eigenvalues.abs() > _FASTER * values.abs().unsqueeze(-1)
+    rest, moves, excess = climb.chart.drift(top.point[None, :n])[0], steps, torch.full_like(widths, math.inf)
+    for _ in range(_RELAXATIONS):
+        drift = (climb.chart.drift((top.point[:n] + moves)[None])[0] - rest).to(left.dtype)
+        ahead, behind = (left * drift).sum(-1) / (values * (left * steps).sum(-1)) - 1
+        # A quadratic term enters the rate only through its square.
+        excess = excess.fmin((0.5 * (ahead + behind)).abs() + (0.5 * (ahead - behind)).abs() ** 2)
+        moves = moves - (torch.where(faster, drift @ top.left.mT / top.eigenvalues, 0.0) @ top.right.mT).real
     # A mode without noise has no width, and one of a defective pair has no meaning on its own.
     judged = (widths > 1e-6) & (left.norm(dim=-1) < 1e3)
-    failing = ((excess > _NONLINEAR) & judged).any(-1)
+    failing = ((excess > _NONLINEAR) & excess.isfinite() & judged).any(-1)
     limit = torch.where(failing, noises, math.inf).min().item()
     return 0.0, limit, "the saddle is too near a bifurcation for its fluctuations to be Gaussian"
 
@@ -65,7 +74,7 @@ def soft_path(climb: Climb, spread: Tensor) -> Condition:
     widening = (
         torch.linalg.eigvals(torch.linalg.solve_ex(usual, spread)[0].nan_to_num(0.0)).abs().max().item()
     )
-    reason = "transition paths stray too far from the minimum, as they do near a change of mechanism"
+    reason = "paths stray too far from the minimum, as near a change of mechanism or with weak damping"
     return 0.0, _STRAYING * climb.action / max(widening**2, 1e-300), reason
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torchmam._app.job import Report
-from torchmam._app.tasks import diagrams, landscape, merge, paths, simulation
+from torchmam._app.tasks import diagrams, landscape, merge, paths, rates, simulation
 
 
 class Task(NamedTuple):
@@ -20,6 +20,7 @@ _SOLVE = (*_PATH, "solver", "tolerance")
 TASKS = {
     "transitions": Task(paths.transitions),
     "sensitivities": Task(paths.sensitivities),
+    "rates": Task(rates.rates, ("duration",)),
     "string": Task(paths.string, ("duration", "solver")),
     "scan": Task(diagrams.scan, _PATH),
     "boundary": Task(diagrams.boundary, _PATH),

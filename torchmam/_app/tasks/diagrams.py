@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 
 from torchmam import plots
 from torchmam._analysis.boundary import critical_value, transition_line
-from torchmam._analysis.results import Scan, TransitionLine
+from torchmam._analysis.results import CriticalValue, Scan, TransitionLine
 from torchmam._api.scan import scan as scan_grid
 from torchmam._app.job import Job, Report, Rows
 from torchmam._app.monitors import SampleMonitor
 from torchmam._app.settings import call, required
+from torchmam._app.tasks.rates import noises_of
 from torchmam._app.terminal import table
 from torchmam._checks import as_count, as_number
 from torchmam._errors import ConvergenceError, InputError
@@ -21,9 +23,12 @@ from torchmam._errors import ConvergenceError, InputError
 _MOST_POINTS = 10**6
 
 
-def scan(job: Job, /, along: Any = None, warm_start: bool = True, **first: Any) -> Report:
-    if not isinstance(warm_start, bool):
-        raise InputError(f"task.warm_start must be true or false, not {warm_start!r}")
+def scan(
+    job: Job, /, along: Any = None, warm_start: bool = True, rates: bool = False, **first: Any
+) -> Report:
+    for key, flag in (("warm_start", warm_start), ("rates", rates)):
+        if not isinstance(flag, bool):
+            raise InputError(f"task.{key} must be true or false, not {flag!r}")
     axes = dict([call(_axis, "task", first, job, "task")])
     if any(_along(along).get(key) is not None for key in ("parameter", "range", "values")):
         name, values = call(_axis, "task.along", along, job, "task.along")
@@ -31,14 +36,18 @@ def scan(job: Job, /, along: Any = None, warm_start: bool = True, **first: Any) 
             raise InputError(f"task.parameter and task.along.parameter are both {name}")
         axes[name] = values
     options: dict[str, Any] = job.options | {"warm_start": warm_start, "checkpoint": job.checkpoint()}
-    return scan_report(scan_grid(job.model, axes, callback=SampleMonitor(job), **options))
+    return scan_report(scan_grid(job.model, axes, callback=SampleMonitor(job), rates=rates, **options))
 
 
-def boundary(job: Job, parameter: Any = None, range: Any = None) -> Report:
+def boundary(
+    job: Job, parameter: Any = None, range: Any = None, noise: Any = None, size: Any = None
+) -> Report:
     name, bounds = _name(job, parameter, "task"), as_range(range, "task.range")
     monitor = SampleMonitor(job)
     try:
-        found = critical_value(job.model, name, bounds, **job.options, callback=monitor)
+        found = critical_value(
+            job.model, name, bounds, **job.options, callback=monitor, noise=_noise(noise, size)
+        )
     except ConvergenceError as error:
         summary: dict[str, Any] = {"parameter": name, "critical_value": None}
         text = [table(monitor.rows)] if monitor.rows else []
@@ -47,6 +56,12 @@ def boundary(job: Job, parameter: Any = None, range: Any = None) -> Report:
     summary = {"parameter": name, "critical_value": found.value, "error_estimate": found.error_estimate}
     paths = {("low", "high"): found.up, ("high", "low"): found.down}
     verdict = f"critical {name} = {found.value:.8g} +/- {found.error_estimate:.1e}"
+    summary |= _finite_size(found)
+    if found.coexistence is not None and math.isfinite(found.coexistence):
+        verdict += (
+            f"\nat a noise of {found.noise:.6g} the rates are equal at "
+            f"{name} = {found.coexistence:.7g} +/- {found.coexistence_error:.1e}"
+        )
     return Report(
         states=found.states,
         outcome=found,
@@ -60,11 +75,20 @@ def boundary(job: Job, parameter: Any = None, range: Any = None) -> Report:
     )
 
 
-def line(job: Job, parameter: Any = None, range: Any = None, along: Any = None) -> Report:
+def line(
+    job: Job, parameter: Any = None, range: Any = None, along: Any = None, noise: Any = None, size: Any = None
+) -> Report:
     name, bounds = _name(job, parameter, "task"), as_range(range, "task.range")
     other, values = call(_axis, "task.along", _along(along), job, "task.along")
     found = transition_line(
-        job.model, name, bounds, other, values, **job.options, callback=SampleMonitor(job)
+        job.model,
+        name,
+        bounds,
+        other,
+        values,
+        **job.options,
+        callback=SampleMonitor(job),
+        noise=_noise(noise, size),
     )
     for index, value in enumerate(found.critical.tolist()):
         job.board.scalars({"critical_value": value}, index)
@@ -72,14 +96,21 @@ def line(job: Job, parameter: Any = None, range: Any = None, along: Any = None) 
 
 
 def scan_report(found: Scan) -> Report:
-    summary = {"axes": found.parameters, "up": found.up, "down": found.down, "phase": found.phase}
-    return _tabulated(found, "scan", summary, lambda: plots.scan(found))
+    summary: dict[str, Any] = {"axes": found.parameters, "up": found.up, "down": found.down, "phase": found.phase}
+    if found.prefactor is not None:
+        summary |= {"prefactor": found.prefactor, "power": found.power, "warnings": found.warnings}
+    report = _tabulated(found, "scan", summary, lambda: plots.scan(found))
+    if doubts := [text for text in found.warnings if text]:
+        report.warnings.append(
+            f"scan.csv has warnings on the rates at {len(doubts)} points; the first: {doubts[0]}"
+        )
+    return report
 
 
 def line_report(found: TransitionLine) -> Report:
     summary = {"parameter": found.parameter, "axes": {found.along: found.values}}
     summary |= {"critical_values": found.critical, "error_estimates": found.error_estimate}
-    return _tabulated(found, "line", summary, lambda: plots.transition_line(found))
+    return _tabulated(found, "line", summary | _finite_size(found), lambda: plots.transition_line(found))
 
 
 def as_range(value: Any, key: str) -> tuple[float, float]:
@@ -103,10 +134,24 @@ def spaced(bounds: Any, points: Any, group: str, *, log: bool = False) -> list[f
     return [round(value, int(count)) + 0.0 for value, count in zip(values.tolist(), digits, strict=True)]
 
 
+def _noise(noise: Any, size: Any) -> float | None:
+    noises = noises_of(noise, size)
+    if len(noises) > 1:
+        raise InputError("this task takes one task.noise or task.size; use --multirun for several")
+    return noises[0] if noises else None
+
+
+def _finite_size(found: CriticalValue | TransitionLine) -> dict[str, Any]:
+    names = ("noise", "coexistence", "coexistence_error") * (found.noise is not None)
+    return {name: getattr(found, name) for name in names}
+
+
 def _tabulated(found: Scan | TransitionLine, name: str, summary: dict[str, Any], figure: Any) -> Report:
     rows, failed = found.table(), found.status.count("failed")
     counts = ", ".join(f"{found.status.count(word)} {word}" for word in dict.fromkeys(found.status))
-    shown: Rows = [{key: value for key, value in row.items() if key != "message"} for row in rows]
+    shown: Rows = [
+        {key: value for key, value in row.items() if key not in ("message", "warnings")} for row in rows
+    ]
     first = found.message[found.status.index("failed")] if failed else ""
     return Report(
         outcome=found,

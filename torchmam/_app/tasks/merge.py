@@ -23,6 +23,8 @@ _FAMILIES = {"transitions": "scan", "sensitivities": "scan", "string": "string",
 _FAMILIES |= {"boundary": "line", "line": "line"}
 _HOLE = {"status": "failed", "message": "no finished run covers this point"}
 _SCAN_ARRAYS = ("action", "error_estimate", "states", "saddle", "unstable_directions")
+_LAW_ARRAYS = ("prefactor", "power", "prefactor_error", "noise_range")
+_FINITE_SIZE = ("coexistence", "coexistence_error")
 _LINE_NUMBERS = ("critical", "error_estimate", "slope", "action")
 
 
@@ -95,8 +97,10 @@ def _scan_points(run: Run) -> Iterator[_Point]:
     place, found = _place(run), run.outcome
     if isinstance(found, Scan):
         axes = [values.tolist() for values in found.parameters.values()]
-        arrays = {name: getattr(found, name).flatten(0, len(axes) - 1) for name in _SCAN_ARRAYS}
-        columns = arrays | {name: getattr(found, name) for name in ("status", "phase", "message")}
+        names = _SCAN_ARRAYS + _LAW_ARRAYS * (found.prefactor is not None)
+        arrays = {name: getattr(found, name).flatten(0, len(axes) - 1) for name in names}
+        texts = ("status", "phase", "message", *["warnings"] * bool(found.warnings))
+        columns = arrays | {name: getattr(found, name) for name in texts}
         for row, values in enumerate(itertools.product(*axes)):
             facts = {name: column[row] for name, column in columns.items()}
             yield _Point(place | dict(zip(found.parameters, values, strict=True)), facts)
@@ -134,14 +138,20 @@ def _pair_facts(run: Run) -> dict[str, Any]:
 def _line_points(run: Run) -> Iterator[_Point]:
     place, found, task = _place(run), run.outcome, run.summary["settings"]["task"]
     place.pop(task["parameter"])
+    noise = getattr(found, "noise", None)
+    finite = {name: getattr(found, name) for name in _FINITE_SIZE if noise}
     if isinstance(found, TransitionLine):
         columns = {name: getattr(found, name) for name in (*_LINE_NUMBERS, "status", "below", "message")}
+        columns |= finite | (
+            {"warnings": found.warnings, "noise": [noise] * len(found.values)} if noise else {}
+        )
         for row, value in enumerate(found.values.tolist()):
             yield _Point(
                 place | {found.along: value}, {name: column[row] for name, column in columns.items()}
             )
     elif found is not None:
         facts = {"critical": found.value, "error_estimate": found.error_estimate, "below": found.below}
+        facts |= finite | ({"warnings": found.warning, "noise": noise} if noise else {})
         yield _Point(
             place, facts | {"action": (found.up.action + found.down.action) / 2, "status": "converged"}
         )
@@ -185,12 +195,15 @@ def _as_scan(points: Sequence[_Point], seconds: float) -> Scan:
         )
         for name, blank in zip(_SCAN_ARRAYS, blanks, strict=True)
     }
+    rated = any("prefactor" in cell for cell in cells)
+    for name, blank in zip(_LAW_ARRAYS * rated, (pair, pair, pair, pair.expand(2, 2)), strict=False):
+        arrays[name] = torch.stack([cell.get(name, blank) for cell in cells]).unflatten(0, shape)
     fixed = {key: value for key, value in points[0].place.items() if type(value) is float and key not in axes}
     return Scan(
         parameters={name: pair.new_tensor(values) for name, values in axes.items()},
         fixed=fixed,
         **arrays,
-        **_texts(cells, ("status", "phase", "message")),
+        **_texts(cells, ("status", "phase", "message", *["warnings"] * rated)),
         seconds=seconds,
     )
 
@@ -214,10 +227,15 @@ def _as_line(points: Sequence[_Point], parameter: str, seconds: float) -> Transi
     axes, cells = _grid(points, 1)
     ((along, values),) = axes.items()
     axis = torch.tensor(values, dtype=torch.float64, device="cpu")
+    noises = {cell["noise"] for cell in cells if "noise" in cell}
+    if len(noises) > 1:
+        raise InputError("the runs differ in task.noise, but a line has one")
+    names = _LINE_NUMBERS + _FINITE_SIZE * len(noises)
     numbers: dict[str, Any] = {
-        name: axis.new_tensor([float(c.get(name, math.nan)) for c in cells]) for name in _LINE_NUMBERS
+        name: axis.new_tensor([float(c.get(name, math.nan)) for c in cells]) for name in names
     }
-    texts = _texts(cells, ("status", "below", "message"))
+    texts = _texts(cells, ("status", "below", "message", *["warnings"] * len(noises)))
+    numbers["noise"] = next(iter(noises), None)
     return TransitionLine(parameter=parameter, along=along, values=axis, **numbers, **texts, seconds=seconds)
 
 

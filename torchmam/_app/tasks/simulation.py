@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from torchmam import plots
+from torchmam._analysis.rates.law import rate_or_reason
 from torchmam._analysis.simulation.counts import with_whole_totals
 from torchmam._analysis.simulation.escape import escape_times
 from torchmam._analysis.simulation.results import EscapeTimes
@@ -15,6 +16,7 @@ from torchmam._app.job import Job, Report
 from torchmam._app.monitors import ShareMonitor
 from torchmam._app.tasks.landscape import column_names
 from torchmam._app.tasks.paths import path_report, solve_pairs
+from torchmam._app.tasks.rates import add_rates, unchecked
 from torchmam._app.terminal import table
 from torchmam._checks import as_number
 from torchmam._display import brief
@@ -77,11 +79,19 @@ def escape(
     )
     for index, row in enumerate(found.table()):
         job.board.scalars({"escape/size": row["size"], "escape/log_mean_time": math.log(row["mean"])}, index)
-    report.outcome, report.tables["escape_times"] = found, found.table()
-    report.summary |= {"escape_times": found.table(), "slope": found.slope}
+    rate, rows = rate_or_reason(job.model, [report.transitions[start, end]], onward=False), found.table()
+    if rate.converged:
+        add_rates(job, report, {(start, end): rate})
+        waits = unchecked(rate).waiting_time(size=found.size).tolist()
+        rows = [row | {"predicted": wait} for row, wait in zip(rows, waits, strict=True)]
+    report.outcome, report.tables["escape_times"] = found, rows
+    report.summary |= {"escape_times": rows, "slope": found.slope}
     report.summary |= {"slope_interval": found.slope_interval, "method": found.method}
-    report.text += [table(found.table()), _verdict(found, action)]
-    report.figures["escape_times"] = lambda: plots.escape_times(found, None if report.failure else action)
+    doubts = [f"the prediction is rough: {doubt}" for doubt in rate.doubts(size=found.size)]
+    doubts += [] if rate.converged else [f"only the slope is predicted: {rate.message}"]
+    report.text += [table(rows), "\n".join([_verdict(found, action), *doubts])]
+    line = rate if rate.converged else None if report.failure else action
+    report.figures["escape_times"] = lambda: plots.escape_times(found, line)
     if not (report.failure or found.escaped.any()):
         report.failure = (
             f"no run escaped by time {found.max_time:.3g}; lower task.size or raise task.max_time"

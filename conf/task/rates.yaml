@@ -1,0 +1,5 @@
+# The rate of each transition, with its prefactor; at a given noise, waiting times and stationary weights too.
+name: rates
+noise: null      # eps or 1 / Omega, one or a list
+size: null       # Omega or 1 / eps, in place of the noise
+tolerance: 1e-4  # relative, on the prefactor
