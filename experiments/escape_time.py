@@ -35,7 +35,9 @@ bars = (found.interval - found.mean[:, None]).abs().T
 axes.errorbar(
     found.size, found.mean, bars, fmt="o", color=DOWN, markersize=4, label="Gillespie, 95% intervals"
 )
-axes.plot(found.size, rate.waiting_time(size=found.size), "--", color=GREY, label="transition_rate, with no fit")
+axes.plot(
+    found.size, rate.waiting_time(size=found.size), "--", color=GREY, label="transition_rate, with no fit"
+)
 axes.set(xlabel=r"$\Omega$", ylabel="mean escape time", yscale="log")
 axes.legend(frameon=False)
 

@@ -17,7 +17,9 @@ def passage_time(jumps, arrived, start):
             generator += scipy.sparse.csr_array((sign * values, (rows, columns)), generator.shape)
     waiting = np.flatnonzero(~arrived)
     times = np.zeros(arrived.size)
-    times[waiting] = scipy.sparse.linalg.spsolve(generator[waiting][:, waiting].tocsc(), -np.ones(len(waiting)))
+    times[waiting] = scipy.sparse.linalg.spsolve(
+        generator[waiting][:, waiting].tocsc(), -np.ones(len(waiting))
+    )
     return times[index[start]]
 
 
@@ -34,7 +36,9 @@ def swirl_time(noise, cells):
     """From (-1, 0) to x = 0.9 in Itô's sense, extrapolated from `cells` per unit length and twice as many."""
 
     def on_grid(count):
-        x, y = np.meshgrid(*(np.arange(a * count, b * count + 1) / count for a, b in ((-2, 1), (-1.5, 1))), indexing="ij")
+        x, y = np.meshgrid(
+            *(np.arange(a * count, b * count + 1) / count for a, b in ((-2, 1), (-1.5, 1))), indexing="ij"
+        )
         jumps = [
             (sign * np.array(step), noise * a * count**2 / 2 * np.exp(sign * b / (noise * a * count)))
             for step, b, a in zip(((1, 0), (0, 1)), swirl(x, y), swirl_variances(x, y), strict=True)

@@ -165,4 +165,6 @@ def gradient_problem(seed, coordinates="plain"):
     def ito(y, theta):
         return (y * theta).sum(-1)
 
-    return Law(torchmam.Diffusion(drift, sigma), mix @ start.sinh(), mix @ end.sinh(), action, prefactor, 0.0, ito)
+    return Law(
+        torchmam.Diffusion(drift, sigma), mix @ start.sinh(), mix @ end.sinh(), action, prefactor, 0.0, ito
+    )

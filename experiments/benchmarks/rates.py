@@ -63,7 +63,9 @@ def cost(arguments):
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (references, gradient, cost)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--seed", type=int, default=1000, help="of the first gradient problem")
     parser.add_argument("--count", type=int, default=100, help="of gradient problems")

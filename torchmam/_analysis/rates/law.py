@@ -197,7 +197,7 @@ def _route(model: Model, result: Result, tolerance: float, onward: bool) -> _Rou
     images = Images(sharp, end, _sharp_marks(sharp), axes)
     conditions = [validity.lattice(rise, axis in axes) for axis, rise in rises.items()]
     if len(axes) == len(rises):  # or the hold of the lattice is the softest, and has its own condition
-        conditions.append(validity.soft_path(climb, found.spread))
+        conditions.append(validity.soft_path(sharp, found.spread))
     if not climb.top.extinct:
         conditions.append(validity.soft_saddle(climb, found.spread, len(rises)))
     power = 0.0 - 0.5 * (len(axes) + climb.top.extinct)

@@ -57,7 +57,7 @@ class _Flux(NamedTuple):
 def prefactor(climb: Climb, axes: list[int], tolerance: float) -> Prefactor:
     """On ever finer meshes, until two agree. The path is free to slide along `axes` of the grid."""
     orbit, fine, restarts = climb.orbit, _ITERATION * tolerance, 0
-    best = Prefactor(math.nan, climb.action, math.inf, orbit, torch.zeros_like(climb.top.hessian), "")
+    best = Prefactor(math.nan, climb.action, math.inf, orbit, climb.start.covariance.expand(2, -1, -1), "")
     for level in range(_MOST_MESHES):
         gauge = gauge_at(climb, orbit.nodes[orbit.middle], axes)
         sharp = sharpen(climb, orbit, gauge, fine)

@@ -65,18 +65,19 @@ def sweep(
 
 
 def spread(orbit: Orbit, blocks: Curvature, swept: Sweep, first: Tensor) -> Tensor:
-    """Roughly, the covariance of transition paths at the middle node, from their `first` one at the start.
+    """`(2, n, n)`: roughly, the covariance of transition paths and of free ones, at the middle node.
 
-    Conditioning on the transition adds `D Y` to the Jacobian of the drift.
+    Both have the `first` one at the start. Conditioning on the transition adds `D Y` to the Jacobian of the drift.
     """
     half, eye = orbit.middle, torch.eye(len(first), dtype=first.dtype, device=first.device)
     noise, jacobian = (torch.einsum("s,esij->eij", orbit.rule.weights, block[:half]) for block in blocks[:2])
     steps = orbit.times.diff()[:half, None, None] / 2**_DOUBLINGS
-    inverse = torch.linalg.inv_ex(eye - 0.5 * steps * (jacobian + noise @ swept.means[:half]))[0]
+    jacobians = torch.stack([jacobian + noise @ swept.means[:half], jacobian])
+    inverse = torch.linalg.inv_ex(eye - 0.5 * steps * jacobians)[0]
     flows, kicks = 2 * inverse - eye, steps * inverse @ noise @ inverse.mT
     for _ in range(_DOUBLINGS):
         flows, kicks = flows @ flows, kicks + flows @ kicks @ flows.mT
-    for flow, kick in zip(flows, kicks, strict=True):
+    for flow, kick in zip(flows.unbind(1), kicks.unbind(1), strict=True):
         first = flow @ first @ flow.mT + kick
     return first
 

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis.rates.climb import Climb
+from torchmam._analysis.rates.ends import vector_field
 from torchmam._analysis.rates.result import Condition
-from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.stability import covariance
 from torchmam.models._base import Model
 from torchmam.models._langevin import Langevin
 
 LEAST_BARRIER = 2.0  # action over noise; below it a wait is hardly longer than the relaxation
 PRACTICAL = 30.0  # action over noise; a law that fails even here fails for every wait that can be observed
 _NONLINEAR = 0.3  # of the linear drift, one standard deviation from the saddle
-_STRAYING = 2.0  # noise over action, times the widening squared: the size of the first term left out
+_STRAYING = 0.5  # the size of the first term left out, at which the law counts as failing
+_SILENT = 1e-6  # a variance, at a noise as large as the action, that counts as none
 _STAY = 3.0  # growth times that a path spends near the saddle
 _FASTER = 3.0  # than a mode, for another to follow it
 _RELAXATIONS = 4
@@ -39,9 +39,10 @@ def soft_saddle(climb: Climb, spread: Tensor, slides: int) -> Condition:
     top, n = climb.top, len(climb.start.state)
     modes = top.eigenvalues.abs().argsort()[slides : slides + _SOFT_MODES]
     values, right, left = top.eigenvalues[modes], top.right.mT[modes], top.left[modes]
-    kicks, brought = (((left @ m.to(left.dtype)) * left.conj()).sum(-1).real for m in (top.noise, spread))
+    kicks, brought = (((left @ m.to(left.dtype)) * left.conj()).sum(-1).real for m in (top.noise, spread[0]))
     passing = brought + kicks * _STAY / top.eigenvalues[0].real
     variance = torch.minimum(kicks / (2 * values.real.abs()), passing)
+    pace = torch.maximum(values.abs(), kicks / (2 * variance))  # at which a fluctuation is renewed
     noises = climb.action * 0.5 ** (0.5 * torch.arange(_PROBES, dtype=variance.dtype, device=variance.device))
     widths = (noises.unsqueeze(-1) * variance).sqrt()
     steps = torch.stack([widths, -widths]).unsqueeze(-1) * right.real
@@ -50,7 +51,8 @@ def soft_saddle(climb: Climb, spread: Tensor, slides: int) -> Condition:
     rest, moves, excess = climb.chart.drift(top.point[None, :n])[0], steps, torch.full_like(widths, math.inf)
     for _ in range(_RELAXATIONS):
         drift = (climb.chart.drift((top.point[:n] + moves)[None])[0] - rest).to(left.dtype)
-        ahead, behind = (left * drift).sum(-1) / (values * (left * steps).sum(-1)) - 1
+        reach = (left * steps).sum(-1)
+        ahead, behind = ((left * drift).sum(-1) - values * reach) / (pace * reach)
         # A quadratic term enters the rate only through its square.
         excess = excess.fmin((0.5 * (ahead + behind)).abs() + (0.5 * (ahead - behind)).abs() ** 2)
         moves = moves - (torch.where(faster, drift @ top.left.mT / top.eigenvalues, 0.0) @ top.right.mT).real
@@ -64,18 +66,21 @@ def soft_saddle(climb: Climb, spread: Tensor, slides: int) -> Condition:
 def soft_path(climb: Climb, spread: Tensor) -> Condition:
     """The noise at which transition paths stray too far from the minimum for a quadratic action.
 
-    Their covariance `spread` is measured against the usual fluctuations, at the start and at the top.
+    Their covariance is measured against the usual one: in each direction the larger of the start's and that
+    of free paths along the climb. If it is `a` times that, the first term that the law leaves out is about
+    `(a - 1)^2 noise / action`, as exact times of the Maier-Stein model and of small Schlögl rings show.
     """
-    top, n = climb.top, len(climb.start.state)
-    noise, jacobian = (block[0] for block in linearise(climb.chart, top.point[None, :n]))
-    usual = climb.start.covariance + covariance(jacobian, noise, top.eigenvalues)
-    # Every variable ranges over about 1 at a noise as large as the action.
-    usual = usual + 0.1 / climb.action * torch.eye(n, dtype=usual.dtype, device=usual.device)
-    widening = (
-        torch.linalg.eigvals(torch.linalg.solve_ex(usual, spread)[0].nan_to_num(0.0)).abs().max().item()
-    )
+    conditioned, free = spread.nan_to_num(0.0, 0.0, 0.0)
+    values, vectors = torch.linalg.eigh(free + climb.start.covariance)
+    white = vectors * values.clamp_min(_SILENT / climb.action).rsqrt()
+    shares, vectors = torch.linalg.eigh(white.mT @ free @ white)
+    white = white @ vectors * torch.maximum(shares, 1 - shares).rsqrt()
+    # A shift along the path is only a shift in time.
+    along = vector_field(climb.chart, climb.orbit.nodes[climb.orbit.middle]).chunk(2)[0] @ white
+    white = white - torch.outer(white @ along, along) / (along @ along)
+    excess = (torch.linalg.eigvalsh(white.mT @ conditioned @ white) - 1).clamp_min(0).square().sum().item()
     reason = "paths stray too far from the minimum, as near a change of mechanism or with weak damping"
-    return 0.0, _STRAYING * climb.action / max(widening**2, 1e-300), reason
+    return 0.0, _STRAYING * climb.action / max(excess, 1e-300), reason
 
 
 def lattice(rise: float, sliding: bool) -> Condition:

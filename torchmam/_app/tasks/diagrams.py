@@ -96,7 +96,12 @@ def line(
 
 
 def scan_report(found: Scan) -> Report:
-    summary: dict[str, Any] = {"axes": found.parameters, "up": found.up, "down": found.down, "phase": found.phase}
+    summary: dict[str, Any] = {
+        "axes": found.parameters,
+        "up": found.up,
+        "down": found.down,
+        "phase": found.phase,
+    }
     if found.prefactor is not None:
         summary |= {"prefactor": found.prefactor, "power": found.power, "warnings": found.warnings}
     report = _tabulated(found, "scan", summary, lambda: plots.scan(found))
