@@ -1,8 +1,8 @@
-"""True mean passage times over those of transition_rate, against the noise. The ratio should tend to 1 linearly.
+"""True mean passage times over those of transition_rate. The ratio should tend to 1, linearly in the noise.
 
 Left: a diffusion with no potential and with multiplicative noise, and a network of two species, by a sparse
-solve of the backward equation. Right: Gillespie's method on a Schlögl ring of 4 sites and, if TORCHMAM_SBML_DIR
-holds it, on BioModel 233 (Wilhelm, 2009). The lines are least-squares fits whose intercept is free.
+solve of the backward equation. Right: Gillespie's method on a Schlögl ring of 4 sites and, if the folder
+TORCHMAM_SBML_DIR holds it, on BioModel 233 (Wilhelm, 2009). The lines are least-squares fits through 1.
 """
 
 import os
@@ -18,24 +18,26 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from backward_equation import dimer_time, swirl_time
 from rate_problems import dimer_rate, swirl_rate
 
-size = preset(quick={"runs": 400}, paper={"runs": 10000})
+size = preset(quick={"runs": 1000}, paper={"runs": 10000})
 fig, (left, right) = figure(2, width=4.4, height=3.4)
 
 
 def compare(axes, label, ink, rate, sizes, times, bars=None):
-    """Draws the ratios, and prints the fit of their logarithms: a parabola if exact, and else a line."""
+    """Draws the ratios, with the best curve through 1: a parabola if they are exact, and else a line."""
     x, ratios = 1 / (rate.action.item() * np.array(sizes)), times * rate(size=sizes).numpy()
-    weights = None if bars is None else 1 / bars
-    fit, spread = np.polyfit(x, np.log(ratios), 2 if bars is None else 1, w=weights, cov="unscaled")
-    line = np.linspace(0, x.max(), 50)
-    axes.plot(line, np.exp(np.polyval(fit, line)), color=ink, linewidth=0.8)
-    axes.errorbar(
-        x, ratios, None if bars is None else 1.96 * bars * ratios, fmt="o", color=ink, ms=4, label=label
+    powers, errors = ([1, 2], np.ones_like(x)) if bars is None else ([1], bars * ratios)
+    fit, (misfit,), *_ = np.linalg.lstsq(
+        x[:, None] ** powers / errors[:, None], (ratios - 1) / errors, rcond=None
     )
-    print(f"{label}: {rate}\n  size * action {(1 / x).round(1)}\n  ratio {ratios.round(4)}")
-    print(f"  (ratio - 1) * size * action {((ratios - 1) / x).round(3)}")
-    error = "" if bars is None else f" ± {1.96 * spread[-1, -1] ** 0.5:.3f} (95%)"
-    print(f"  at zero noise {np.exp(fit[-1]):.4f}{error}", flush=True)
+    line = np.linspace(0, x.max(), 50)
+    axes.plot(line, 1 + line[:, None] ** powers @ fit, color=ink, linewidth=0.8)
+    axes.errorbar(x, ratios, None if bars is None else 1.96 * errors, fmt="o", color=ink, ms=4, label=label)
+    print(f"{label}: {rate}\n  action / noise {(1 / x).round(1)}\n  ratio {ratios.round(4)}")
+    print(f"  (ratio - 1) * action / noise {((ratios - 1) / x).round(3)}")
+    if bars is not None:
+        print(
+            f"  slope {fit[0]:.2f}; chi-squared {misfit:.1f} for {len(x) - 1} degrees of freedom", flush=True
+        )
 
 
 def simulated(label, ink, model, start, end, sizes):
@@ -54,7 +56,12 @@ ring = torchmam.models.Schlogl(sites=4, gamma=4.0, lambda0=0.5, lambda1=3.2, lam
 simulated("Schlögl ring", THIRD, ring, 0.2, 2.5, [8, 10, 12, 14, 16])
 for file in Path(os.environ.get("TORCHMAM_SBML_DIR", ".")).glob("BIOMD0000000233*.xml"):
     simulated(
-        "BioModel 233", "black", torchmam.ReactionNetwork.from_file(file), [6, 4.5], [0, 0], [2, 3, 4, 5]
+        "BioModel 233",
+        "black",
+        torchmam.ReactionNetwork.from_file(file),
+        [6, 4.5],
+        [0, 0],
+        [2, 2.5, 3, 3.5, 4],
     )
 
 for axes, title in ((left, "backward equation"), (right, "Gillespie, 95% intervals")):

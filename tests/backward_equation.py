@@ -1,4 +1,4 @@
-"""Exact mean passage times in two variables, by a sparse solve of the backward equation. It uses no torchmam."""
+"""Exact mean passage times in two variables, by a sparse solve of the backward equation."""
 
 import numpy as np
 import scipy.sparse

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from rate_problems import REFERENCES, rate_of
 from reference_problems import FIELDS, SMALL
 
 import torchmam
@@ -33,6 +34,14 @@ def test_a_two_dimensional_field_agrees(boundary):
     )
     low = torch.full((24 * 24,), -1.0, dtype=torch.float64)
     agree(model, low, -low)
+
+
+@pytest.mark.parametrize("name", ["maier-stein-10", "sis-4", "nucleus"])
+def test_a_rate_agrees(name):
+    law = REFERENCES[name]()
+    rate = rate_of(law, device="cuda")
+    assert rate.prefactor.is_cuda
+    assert rate.prefactor.item() == pytest.approx(law.prefactor, rel=1e-4)
 
 
 def test_auto_takes_the_gpu_and_gradients_come_back():

@@ -2,8 +2,8 @@
 
     python experiments/benchmarks/rates.py references gradient cost
 
-`references` are the known laws of the tests. `gradient` is Eyring and Kramers' law on 100 seeded problems, each
-in three systems of coordinates. `cost` is the CPU time of a rate, path included, over that of its path alone.
+`references` are the known laws of the tests. `gradient` is Eyring and Kramers' law on 100 seeded problems,
+each in three systems of coordinates. `cost` is the CPU time of a rate, path included, over that of its path.
 """
 
 import argparse

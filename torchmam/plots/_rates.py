@@ -48,4 +48,4 @@ def draw_law(axes: Axes, rate: Rate, sizes: tuple[float, float], ink: str, **sty
     axes.plot(size, np.where(holds, time, np.nan), color=ink, **style)
     if not holds.all():
         axes.plot(size, np.where(holds, np.nan, time), color=ink, solid_capstyle="butt", **_DOUBTED)
-        axes.plot([], [], color="black", label="outside the law's conditions", **_DOUBTED)
+        axes.plot([], [], color="black", label="pale: the law is unreliable", **_DOUBTED)

@@ -47,6 +47,10 @@ class Climb(NamedTuple):
         phi, p = self.chart.lift(*z[None].chunk(2, -1))
         return phi[0], p[0] / self.chart.weight
 
+    def energy(self, phi: Tensor, theta: Tensor) -> Tensor:
+        """H in the model's own variables."""
+        return self.chart.system.energy(phi[None], theta[None] * self.chart.weight)[0]
+
     def distance(self, z: Tensor, other: Tensor | float = 0.0) -> Tensor:
         """The largest difference in any coordinate, with the momentum in units of its own largest value."""
         return _size(z - other, self.orbit.nodes)

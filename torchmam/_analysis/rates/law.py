@@ -107,13 +107,15 @@ def rate_along(
     routes = [route for route in routes if route.power == power]
     conditions = [validity.barrier(action), *(c for route in routes for c in route.conditions)]
     conditions += [validity.rival(action, min(rivals))] if rivals else []
+    conditions += [(0.0, 0.0, white)] if white else []
     conditions = [c for c in conditions if c == conditions[0] or c[0] > 0 or c[1] < conditions[0][1]]
+    conditions = list(dict.fromkeys(conditions))
     doubts = [
-        f"above a noise of {c[1]:.3g}, {c[2]}" for c in conditions if c[1] < action / validity.PRACTICAL
+        f"above a noise of {most:.3g}, {reason}" if most else reason
+        for _, most, reason in conditions
+        if most < action / validity.PRACTICAL
     ]
-    doubts += [white] * bool(white) + [
-        text for text in best.warnings if not text.startswith("two routes tie")
-    ]
+    doubts += [text for text in best.warnings if not text.startswith("two routes tie")]  # they are added
     failure = next((route.failure for route in routes if route.failure), "")
     return Rate(
         action=best.path.new_tensor(action),
@@ -162,7 +164,7 @@ def _routes(
     for other in paths:
         if other is best or routes[0].failure or not other.action.isfinite():
             continue
-        if min(route.images.distance(_marks(other)) for route in routes) < _SAME_ROUTE:
+        if _is_among(routes, _marks(other)):
             continue
         excess = (other.action - best.action).item()
         if excess > _SAME_ACTION * best.action:
@@ -171,10 +173,17 @@ def _routes(
         try:
             route = _route(model, other, tolerance, onward)
         except NoLawError as error:
-            routes[0] = routes[0]._replace(failure=f"another route is as low, and for that one {error}")
-        else:
-            routes.append(route)
+            if excess > best.error_estimate + other.error_estimate + _TIE * best.action:
+                rivals.append(other.action.item())
+            else:
+                routes[0] = routes[0]._replace(failure=f"another route is as low, and for that one {error}")
+        else:  # a rough path may turn out to be one that is known
+            routes += [] if _is_among(routes, route.images.marks) else [route]
     return routes, rivals
+
+
+def _is_among(routes: list[_Route], marks: Tensor) -> bool:
+    return min(route.images.distance(marks) for route in routes) < _SAME_ROUTE
 
 
 def _route(model: Model, result: Result, tolerance: float, onward: bool) -> _Route:
@@ -196,6 +205,7 @@ def _route(model: Model, result: Result, tolerance: float, onward: bool) -> _Rou
     sharp = climb._replace(orbit=found.orbit)
     images = Images(sharp, end, _sharp_marks(sharp), axes)
     conditions = [validity.lattice(rise, axis in axes) for axis, rise in rises.items()]
+    conditions.append(validity.weak_damping(climb))
     if len(axes) == len(rises):  # or the hold of the lattice is the softest, and has its own condition
         conditions.append(validity.soft_path(sharp, found.spread))
     if not climb.top.extinct:

@@ -62,13 +62,13 @@ class Rate:
         """Why the law does not hold at this noise. Empty if no reason is known."""
         values = as_noise(noise, size)
         low, high = values.min().item(), values.max().item()
-        return tuple(
-            f"at a noise of {high:.3g}, above {most:.3g}, {reason}"
-            if high > most
-            else f"at a noise of {low:.3g}, below {least:.3g}, {reason}"
-            for least, most, reason in self.conditions
-            if high > most or low < least
-        )
+        doubts = [] if self.converged else [self.message]
+        for least, most, reason in self.conditions:
+            if high > most:
+                doubts.append(f"at a noise of {high:.3g}, above {most:.3g}, {reason}" if most else reason)
+            elif low < least:
+                doubts.append(f"at a noise of {low:.3g}, below {least:.3g}, {reason}")
+        return tuple(doubts)
 
     @property
     def _noise_range(self) -> tuple[float, float]:

@@ -67,7 +67,7 @@ def sweep(
 def spread(orbit: Orbit, blocks: Curvature, swept: Sweep, first: Tensor) -> Tensor:
     """`(2, n, n)`: roughly, the covariance of transition paths and of free ones, at the middle node.
 
-    Both have the `first` one at the start. Conditioning on the transition adds `D Y` to the Jacobian of the drift.
+    Both have the `first` one at the start. Conditioning on the transition adds `D Y` to the Jacobian.
     """
     half, eye = orbit.middle, torch.eye(len(first), dtype=first.dtype, device=first.device)
     noise, jacobian = (torch.einsum("s,esij->eij", orbit.rule.weights, block[:half]) for block in blocks[:2])

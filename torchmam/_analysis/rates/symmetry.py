@@ -51,7 +51,7 @@ def pinning(climb: Climb, end: Tensor) -> dict[int, float]:
             moved = [
                 [_moved(grid, part, axis, share) for part in (phi, theta)] for share in (0.0, 0.25, 0.5, 0.75)
             ]
-            actions = torch.stack([(climb.model.hamiltonian(*z) * orbit.weights).sum() for z in moved])
+            actions = torch.stack([(climb.energy(*z) * orbit.weights).sum() for z in moved])
             barriers[axis] = (actions.max() - actions.min()).nan_to_num(math.inf).item()
     return barriers
 
@@ -60,7 +60,7 @@ class Images:
     """The distinct copies of the points `marks (K, n)` of a route. A slide along `axes` makes no new one."""
 
     def __init__(self, climb: Climb, end: Tensor, marks: Tensor, axes: list[int]) -> None:
-        self._climb, self._axes = climb, axes
+        self.marks, self._climb, self._axes = marks, climb, axes
         maps = [each for each in _candidates(climb, end) if _is_symmetry(climb, end, each)]
         found = [self._centred(marks)]
         for known in found:  # it grows until it is closed under the maps
@@ -113,7 +113,7 @@ def _is_symmetry(climb: Climb, end: Tensor, candidate: Map) -> bool:
     z = climb.orbit.stages[climb.orbit.middle - 1 : climb.orbit.middle + 1].flatten(0, 1)
     phi, theta = climb.lift(z * (1 + 0.01 * seeded_normal(*z.shape, like=z)))
     before, after = (
-        climb.model.hamiltonian(*point) + climb.action * climb.model._correction(*point)
+        climb.energy(*point) + climb.action * climb.model._correction(*point)
         for point in ((phi, 2 * theta), candidate(phi, 2 * theta))
     )
     return bool((after - before).abs().max() < _EXACT * before.abs().max())

@@ -16,6 +16,7 @@ from torchmam._analysis.rates.law import TOLERANCE, as_tolerance, rate_along, re
 from torchmam._analysis.rates.result import Rate
 from torchmam._checks import as_device
 from torchmam._dynamics.contract import as_model, as_states
+from torchmam._dynamics.system import System
 from torchmam._errors import ConvergenceError, InputError
 from torchmam._routes.inputs import checked
 from torchmam._routes.solve import Solver, solve
@@ -24,7 +25,7 @@ from torchmam._solvers.result import Result
 from torchmam.models._base import Model
 
 _SAME_END = 1e-3  # of the distance between the ends
-_FOREIGN = 0.05  # the part of the action by which `∫ |H| dt` may miss zero on the model's own path
+_FOREIGN = 0.05  # the part of the action by which `∫H dt` may miss zero on the model's own path
 
 
 def transition_rate(
@@ -100,7 +101,8 @@ def _reused(problem: Problem, path: Any) -> Result:
         raise InputError("a path of the string method does not minimise the action; use minimize_action")
     if path.converged and path.duration is None and 0 < path.action < math.inf:
         phi, theta, dt = path._quadrature or (path.path[1:], path.momentum[1:], path.time.diff())
-        excess = (problem.model.hamiltonian(phi.to(start), theta.to(start)) @ dt.to(start)).abs()
+        system = System([problem.model], start)
+        excess = (system.energy(phi.to(start), theta.to(start) * system.weight) @ dt.to(start)).abs()
         if not excess <= _FOREIGN * path.action + 10 * path.error_estimate:
             raise InputError(
                 "H does not vanish on this path, so it was found for another model or other values"

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchmam._analysis.rates.climb import Climb
 from torchmam._analysis.rates.ends import vector_field
 from torchmam._analysis.rates.result import Condition
+from torchmam._dynamics.stability import spectrum
+from torchmam._dynamics.system import System
 from torchmam.models._base import Model
 from torchmam.models._langevin import Langevin
 
@@ -18,6 +20,7 @@ PRACTICAL = 30.0  # action over noise; a law that fails even here fails for ever
 _NONLINEAR = 0.3  # of the linear drift, one standard deviation from the saddle
 _STRAYING = 0.5  # the size of the first term left out, at which the law counts as failing
 _SILENT = 1e-6  # a variance, at a noise as large as the action, that counts as none
+_LAST_TURN = 3.0  # its action over the noise, at which the true rate is a quarter below the law
 _STAY = 3.0  # growth times that a path spends near the saddle
 _FASTER = 3.0  # than a mode, for another to follow it
 _RELAXATIONS = 4
@@ -79,8 +82,20 @@ def soft_path(climb: Climb, spread: Tensor) -> Condition:
     along = vector_field(climb.chart, climb.orbit.nodes[climb.orbit.middle]).chunk(2)[0] @ white
     white = white - torch.outer(white @ along, along) / (along @ along)
     excess = (torch.linalg.eigvalsh(white.mT @ conditioned @ white) - 1).clamp_min(0).square().sum().item()
-    reason = "paths stray too far from the minimum, as near a change of mechanism or with weak damping"
+    reason = "paths stray too far from the minimum, as they do near a change of mechanism"
     return 0.0, _STRAYING * climb.action / max(excess, 1e-300), reason
+
+
+def weak_damping(climb: Climb) -> Condition:
+    """Out of a focus, the last turn must cost several times the noise, as in Kramers' turnover."""
+    values = spectrum(climb.start.jacobian)
+    slowest = values[values.real.argmax()]
+    per_turn = (4 * math.pi * slowest.real / slowest.imag).abs().item()
+    return (
+        0.0,
+        climb.action * per_turn / _LAST_TURN,
+        "the damping is too weak to keep up the flux over the barrier",
+    )
 
 
 def lattice(rise: float, sliding: bool) -> Condition:
@@ -105,7 +120,8 @@ def white_noise(model: Model, state: Tensor) -> str:
     longest = torch.cos(2 * math.pi * (cells[0].to(state) + 0.5) / grid.shape[0])
     waves = torch.stack([longest, torch.cos(math.pi * torch.stack(cells).sum(0).to(state))])
     theta = waves.flatten(1).repeat(1, grid.components)
-    smooth, rough = (model.hamiltonian(state, theta) + model.hamiltonian(state, -theta)).tolist()
+    energy = System([model], state).energy(state.expand(2, *theta.shape), torch.stack([theta, -theta]))
+    smooth, rough = energy.sum(0).tolist()
     if rough <= _WHITE * smooth:
         return ""
     return (

@@ -109,7 +109,9 @@ def _add_times(report: Report, found: Mapping[Pair, Rate], noises: list[float]) 
                 {"start": start, "end": end, "noise": noise, "size": 1 / noise, "rate": log.exp().item()}
                 | {"waiting_time": (-log).exp().item(), "log_rate": log.item(), "reliable": not doubts}
             )
-            report.warnings += [f"{start} -> {end}: {doubt}" for doubt in doubts]
+            report.warnings += [
+                f"{start} -> {end}: {doubt}" for doubt in doubts if doubt not in rate.warnings
+            ]
     shown = [
         row | {"rate": _power(row["log_rate"]), "waiting_time": _power(-row["log_rate"])} for row in rows
     ]

@@ -87,8 +87,8 @@ def escape(
     report.outcome, report.tables["escape_times"] = found, rows
     report.summary |= {"escape_times": rows, "slope": found.slope}
     report.summary |= {"slope_interval": found.slope_interval, "method": found.method}
-    doubts = [f"the prediction is rough: {doubt}" for doubt in rate.doubts(size=found.size)]
-    doubts += [] if rate.converged else [f"only the slope is predicted: {rate.message}"]
+    lead = "the prediction is rough" if rate.converged else "only the slope is predicted"
+    doubts = [f"{lead}: {doubt}" for doubt in rate.doubts(size=found.size)]
     report.text += [table(rows), "\n".join([_verdict(found, action), *doubts])]
     line = rate if rate.converged else None if report.failure else action
     report.figures["escape_times"] = lambda: plots.escape_times(found, line)
