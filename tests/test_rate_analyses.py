@@ -1,6 +1,8 @@
 """Rates in state networks, scans and boundaries, from Python and from the command line."""
 
+import dataclasses
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,9 +12,11 @@ import torch
 from command_line import FILES, command, rows
 
 import torchmam
-from torchmam import Diffusion, InputError, plots
+from torchmam import Diffusion, InputError, Rate, plots
+from torchmam._analysis.network import assembled
 from torchmam._errors import TorchmamWarning
 
+FORMAT1 = Path(__file__).parent / "data" / "format1"
 TILTED = Diffusion(lambda x, a, h: h + a * x - x**3 * (1 + 0.3 * x), parameters={"a": 1.0, "h": 0.0})
 GUESSES = [[-1.2], [0.9]]
 WELL_FILE = "parameters: {a: 1, h: 0}\ndrift: {x: h + a*x - x^3}\nsigma: 1"
@@ -49,6 +53,27 @@ def test_passage_times_through_a_third_state():
     assert network.potential.tolist() == pytest.approx(
         2 * (drift.integ()(2.0) - drift.integ()(np.array([-2, 0, 2]))), abs=1e-5
     )
+
+
+def test_a_jump_without_a_law_is_left_out_only_if_it_is_too_rare_to_count():
+    path = torchmam.load(FORMAT1 / "rate.npz").path
+
+    def network(across):
+        actions = {(0, 1): 1.0, (1, 0): 0.8, (1, 2): 1.0, (2, 1): 1.0, (0, 2): across}
+        paths = {
+            pair: dataclasses.replace(path, action=path.action.new_tensor(s)) for pair, s in actions.items()
+        }
+        law = {"prefactor": path.action.new_ones(()), "power": 0.0, "error_estimate": 0.0}
+        rates = {pair: Rate(action=p.action, converged=pair != (0, 2), **law) for pair, p in paths.items()}
+        return assembled(dict.fromkeys("abc", path.saddle), paths, rates)
+
+    rare = network(1.3)
+    assert rare.converged
+    assert rare.log_rates(0.01)[0, 2].isnan()
+    assert rare.log_passage_times(0.01)[0, 2].item() == pytest.approx(120)
+    for across in (1.2, 1.1):
+        with pytest.raises(torchmam.ConvergenceError, match="a to c has no rate"):
+            network(across).log_weights(0.01)
 
 
 def test_a_scan_has_rates_and_keeps_them_in_its_checkpoint(tmp_path, monkeypatch):

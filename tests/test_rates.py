@@ -9,7 +9,6 @@ import torch
 from backward_equation import dimer_time, passage_time, swirl_time
 from rate_problems import (
     REFERENCES,
-    Law,
     allen_cahn,
     between,
     dimer_rate,
@@ -32,6 +31,13 @@ BOX_REACTIONS = ["-> X; 0.5", "X -> ; 3.2", "2 X -> 3 X; 3.7", "3 X -> 2 X; 1"]
 @pytest.fixture(scope="module")
 def well():
     return transition_rate(WELL, -1, 1)
+
+
+@pytest.fixture(scope="module")
+def ring():
+    """Large enough to be solved in a subspace."""
+    law = between(models.Schlogl(sites=34, gamma=4.0), 1, None, None)
+    return law, torchmam.minimize_action(*law[:3])
 
 
 def eyring_kramers(model, start, saddle):
@@ -162,6 +168,13 @@ def test_a_pinned_nucleus_counts_once_for_each_site():
     assert "slides between the sites" in " ".join(rate.doubts(rate.action / 2.1))
 
 
+def test_a_sliding_nucleus_on_a_lattice_counts_every_site_wherever_its_saddle_is_reported(ring):
+    law, path = ring
+    rate = rate_of(law, path=dataclasses.replace(path, saddle=path.saddle.roll(7)))
+    assert (rate.routes, rate.power) == (34, -0.5)
+    assert rate.prefactor.item() == pytest.approx(rate_of(law, path=path).prefactor.item(), rel=1e-4)
+
+
 def test_the_forms_of_a_rate(well):
     prefactor = 2**0.5 / (2 * math.pi)
     assert well(0.1).item() == pytest.approx(prefactor * math.exp(-5), rel=1e-4)
@@ -268,18 +281,11 @@ def test_bad_arguments_are_named(well):
             well(**arguments)
 
 
-@pytest.mark.parametrize(
-    "law",
-    [
-        Law(ReactionNetwork(["X -> 2 X; 2", "X -> ; 1", "2 X -> X; 1"]), [1.0], [0.0], None, None),
-        between(models.Schlogl(sites=34, gamma=4.0), 1, None, None),
-    ],
-)
-def test_a_rate_stays_on_the_device_of_its_ends(law):
+def test_a_rate_stays_on_the_device_of_its_ends(ring):
     """A tensor made without a device lands on meta here, as it would land on the CPU beside a GPU."""
-    ends = [torch.as_tensor(end, dtype=torch.float64) for end in law[1:3]]
-    path = torchmam.minimize_action(law.model, *ends)
-    with torch.device("meta"), Operations():
-        rate = transition_rate(law.model, *ends, path=path, tolerance=1e-2)
-    assert rate.log(1e-3).device.type == "cpu"
-    assert rate.power == -0.5
+    extinction = REFERENCES["sis-4"]()
+    for law, path in (ring, (extinction, torchmam.minimize_action(*extinction[:3]))):
+        with torch.device("meta"), Operations():
+            rate = transition_rate(law.model, path.path[0], path.path[-1], path=path, tolerance=1e-2)
+        assert rate.log(1e-3).device.type == "cpu"
+        assert rate.power == -0.5

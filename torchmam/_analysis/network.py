@@ -31,6 +31,7 @@ Pair = tuple[int, int]
 
 _ALL_PAIRS = 6  # with more states, only those that a saddle joins are tried, if that connects them all
 _BATCH = 32
+_MARGIN = 1e-3  # of the largest action: within this, a jump ties with those that would replace it
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,7 +46,8 @@ class StateNetwork:
         action, error_estimate: `(N, N)`, from row to column; infinite between basins that are not adjacent.
         pairs, results: the names of each adjacent start and end, and its path.
         rates: the `Rate` of each pair, if they were asked for.
-        converged: whether every solve did; `message` names those that did not.
+        converged: whether every solve did; `message` names those that did not. A jump with no known
+            prefactor is left out, if it is too rare to count in any weight or passage time.
     """
 
     states: Mapping[str, Tensor]
@@ -73,13 +75,11 @@ class StateNetwork:
         )
 
     def log_rates(self, noise: float) -> Tensor:
-        """`(N, N)`, from row to column, with minus infinity on the diagonal."""
+        """`(N, N)`, from row to column, with minus infinity on the diagonal. A failed `Rate` is NaN."""
         logs = (-self.action / as_number(noise, "noise", above=0)).fill_diagonal_(-math.inf)
         names = list(self.states)
         for (start, end), rate in zip(self.pairs, self.rates, strict=False):
-            if not rate.converged:
-                raise ConvergenceError(f"{start} to {end} has no rate: {rate.message}", rate)
-            logs[names.index(start), names.index(end)] = rate.log(noise)
+            logs[names.index(start), names.index(end)] = rate.log(noise) if rate.converged else math.nan
         return logs
 
     def log_weights(self, noise: float) -> Tensor:
@@ -106,7 +106,10 @@ class StateNetwork:
         return rows
 
     def _apply(self, function: Callable[[np.ndarray], np.ndarray], noise: float) -> Tensor:
-        return self.action.new_tensor(function(self.log_rates(noise).cpu().numpy()))
+        logs = self.log_rates(noise).cpu().numpy()
+        if not self.converged and np.isnan(logs).any():
+            raise ConvergenceError(self.message, self)
+        return self.action.new_tensor(function(np.where(np.isnan(logs), -np.inf, logs)))
 
     def __repr__(self) -> str:
         return (
@@ -218,6 +221,21 @@ def _at_most(result: Result) -> float:
     return action + (3 * result.error_estimate + 1e-9 * action if result.converged else 1e-2 * action)
 
 
+def _negligible(action: np.ndarray, pairs: list[Pair]) -> bool:
+    """Whether no weight or passage time changes its exponent without these jumps, or ties with them."""
+    cheaper, without, largest = action.copy(), action.copy(), action[np.isfinite(action)].max()
+    for pair in pairs:
+        cheaper[pair], without[pair] = action[pair] - _MARGIN * largest, np.inf
+    noise = _MARGIN**2 * largest  # at which prefactors and counts of routes are lost in the margin
+    try:
+        return all(
+            np.allclose(function(-cheaper / noise), function(-without / noise), 0, 0.1 / _MARGIN)
+            for function in (jumps.log_weights, jumps.log_passage_times)
+        )
+    except StatesError:
+        return False
+
+
 def _impossible(result: Result) -> bool:
     return result.converged and result.action.item() == math.inf
 
@@ -232,9 +250,9 @@ def assembled(
     for pair, result in results.items():
         action[pair], error[pair] = result.action, result.error_estimate
     failures = [f"{names[i]} to {names[j]} {r.message}" for (i, j), r in results.items() if not r.converged]
-    failures = failures or [
-        f"{names[i]} to {names[j]} has no rate: {r.message}" for (i, j), r in rates.items() if not r.converged
-    ]
+    lawless = [pair for pair, rate in rates.items() if not rate.converged]
+    if lawless and not failures and not _negligible(action.cpu().numpy(), lawless):
+        failures = [f"{names[i]} to {names[j]} has no rate: {rates[i, j].message}" for i, j in lawless]
     return StateNetwork(
         rates=tuple(rates.values()),
         states=dict(states),

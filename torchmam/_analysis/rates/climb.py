@@ -10,7 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._analysis.rates.ends import DetourError, Start, Top, start_near, top_near, vector_field
+from torchmam._analysis.rates.ends import (
+    DetourError,
+    Start,
+    Top,
+    fixed_point,
+    start_near,
+    top_near,
+    vector_field,
+)
 from torchmam._analysis.rates.orbit import STAGES, Orbit, mesh, stage_times
 from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.curves import interpolate
@@ -26,6 +34,7 @@ _TAIL = 14.0  # e-folds of the slowest mode from there on; the prefactor's error
 _WIDENING = 1.5  # of each element of a tail over the one before
 _SLOWEST = 2.0  # a mode of the saddle that is this much slower than its growth outlasts the momentum
 _PAUSE = 1e-3  # of the largest momentum: below this, a path is following the flow
+_NEUTRAL = 1e3  # times the pace of the climb: `newton_step` then leaves modes alone that are 1e4 times slower
 _RARE = 1e-3  # in units of the climb: a concentration or momentum that needs no relative accuracy yet
 _PER_LENGTH = 2.0  # first elements per unit of distance,
 _PER_EFOLD = 0.5  # and per e-fold of the speed, the momentum or a concentration, whichever changes most
@@ -67,7 +76,7 @@ def climb_of(model: Model, result: Result) -> Climb:
     n, summit = z.shape[-1] // 2, chart.coordinates(summit)
     spent = result.cumulative_action.detach() / action
     halfway = int((spent - 0.5).abs().argmin())
-    start = start_near(chart, z[0, :n])
+    start, summit = start_near(chart, z[0, :n]), _first_rest(chart, z, result.time, halfway, summit)
     to_start, to_top = (_remoteness(chart, z[:, :n], state) for state in (start.state, summit))
     arrival = halfway + int(to_top[halfway:].argmin())
     first = min(int((to_start > _TRUSTED).int().argmax()), halfway - 1)
@@ -92,6 +101,18 @@ def _chart(system: System, path: Tensor, action: float) -> Chart:
     if free.basis is None or free.dual is None:
         return Chart(system, torch.zeros_like(path[:1]), unit[:, 0].diag(), (1 / unit[:, 0]).diag())
     return Chart(system, free.origin, free.basis * unit, free.dual / unit)
+
+
+def _first_rest(chart: Chart, z: Tensor, times: Tensor, halfway: int, summit: Tensor) -> Tensor:
+    """Where the climb ends. A path may go on for free to another saddle, such as a shifted copy."""
+    phi, p = z.chunk(2, -1)
+    still_to_come = p.abs().amax(-1).flip(0).cummax(0)[0].flip(0)
+    spent = int((still_to_come < _PAUSE * still_to_come[0]).int().argmax())
+    if spent <= halfway or not _remoteness(chart, phi[spent], summit) > _TRUSTED:
+        return summit
+    duration = (times[halfway + 1] - times[halfway - 1]) / _size(z[halfway + 1] - z[halfway - 1], z)
+    rest = fixed_point(chart, phi[spent], _NEUTRAL / duration.item())
+    return rest if _remoteness(chart, phi[spent], rest) < _TRUSTED else summit
 
 
 def _remoteness(chart: Chart, z: Tensor, state: Tensor) -> Tensor:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.derivatives import Curvature, curvature, drift_and_jacobian, linearise
-from torchmam._dynamics.stability import covariance, is_stable, spectrum
+from torchmam._dynamics.stability import covariance, is_stable, newton_step, spectrum
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 
 _AT_REST = 0.02  # in units of the climb: how far an end may be from its fixed point
 _ROUNDING = 1e-11  # a step of Newton's method after which the next is lost in rounding
+_SLIDING = 1e-7  # the same where a neutral mode magnifies the rounding
 _SILENT = 1e-7  # of the noise on the way: what an absorbing state leaves of it
 _MOST_STEPS = 60
 
@@ -69,14 +70,20 @@ def hamiltonian_matrix(blocks: Curvature) -> Tensor:
     return torch.cat([torch.cat([blocks.px, blocks.pp], -1), -torch.cat([blocks.xx, blocks.px.mT], -1)], -2)
 
 
-def start_near(system: System, guess: Tensor) -> Start:
+def fixed_point(system: System, guess: Tensor, rate: float = 0.0) -> Tensor:
+    """By Newton's method, which leaves alone any mode far slower than `rate`, such as a translation."""
     state = guess
     for _ in range(_MOST_STEPS):
         drift, jacobian = (part[0] for part in drift_and_jacobian(system, state[None]))
-        step = torch.linalg.solve_ex(jacobian, drift)[0]
-        state = state - step
-        if not step.abs().max() > _ROUNDING:
+        step = newton_step(jacobian, drift, drift.new_tensor(rate))
+        state = state + step
+        if not step.abs().max() > _ROUNDING + _SLIDING * (rate > 0):
             break
+    return state
+
+
+def start_near(system: System, guess: Tensor) -> Start:
+    state = fixed_point(system, guess)
     noise, jacobian = (block[0] for block in linearise(system, state[None]))
     eigenvalues = spectrum(jacobian)
     if not ((state - guess).abs().max() < _AT_REST and is_stable(eigenvalues)):

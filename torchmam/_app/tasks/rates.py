@@ -58,7 +58,10 @@ def rates(job: Job, noise: Any = None, size: Any = None, tolerance: Any = 1e-4) 
     failures = [
         f"{' -> '.join(pair)} has no rate: {r.message}" for pair, r in found.items() if not r.converged
     ]
-    report.failure = report.failure or next(iter(failures), "")
+    if network is not None and network.converged:
+        report.warnings += [f"{failure} (the jump is too rare to count)" for failure in failures]
+    else:
+        report.failure = report.failure or next(iter(failures), "")
     if not noises:
         report.text.append("task.noise=... or task.size=... adds the waiting times.")
         return report
