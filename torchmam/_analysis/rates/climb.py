@@ -159,10 +159,8 @@ def _with_tails(
         count = math.ceil(math.log(1 + (_WIDENING - 1) * _TAIL * pace / (2 * slow), _WIDENING))
         tails.append(times.new_tensor([2 / pace * _WIDENING**k for k in range(count)]).cumsum(0))
         decays.append((pace, offset, point))
-    known, middle = (
-        torch.cat([times[0] - tails[0].flip(0), times, times[-1] + tails[1]]),
-        middle + len(tails[0]),
-    )
+    known = torch.cat([times[0] - tails[0].flip(0), times, times[-1] + tails[1]])
+    middle += len(tails[0])
     pieces = density * torch.cat([torch.ones_like(tails[0]), pieces, torch.ones_like(tails[1])])
     nodes, middle = mesh((known[: middle + 1], pieces[:middle]), (known[middle:], pieces[middle:]))
 

@@ -137,9 +137,8 @@ class _Jacobian:
         matrix.diagonal(dim1=1, dim2=3).sub_(local.movedim(1, -1))
         self.factor = torch.linalg.lu_factor_ex(matrix.view(len(matrix), STAGES * width, -1))[:2]
         del matrix, local
-        self.response = self._solve(
-            self.slopes.sum(-1)[..., None, None] * eye
-        )  # of the stages, to the left node
+        # Of the stages, to a change of the left node.
+        self.response = self._solve(self.slopes.sum(-1)[..., None, None] * eye)
         transfer = (1 - rule.onward.sum()) * eye + torch.einsum("s,esij->eij", rule.onward, self.response)
         self.noise = transfer[:, :n, n:]
         hessians, gains = [climb.top.hessian], []

@@ -40,12 +40,20 @@ def gauss_rule(device: torch.device) -> Rule:
     slopes = (plain * degrees) @ powers
     poles, vectors = np.linalg.eig(slopes)
     upper = poles.imag > 0
-    tables = (
-        *(points, weights / 2, slopes, powers.sum(0), powers[-1] / math.comb(2 * STAGES, STAGES), powers),
-        *(np.linalg.inv(plain), poles[upper], np.linalg.inv(vectors)[upper], 2 * vectors[:, upper]),
-    )
+    tables = {
+        "points": points,
+        "weights": weights / 2,
+        "slopes": slopes,
+        "onward": powers.sum(0),
+        "highest": powers[-1] / math.comb(2 * STAGES, STAGES),
+        "powers": powers,
+        "fit": np.linalg.inv(plain),
+        "poles": poles[upper],
+        "to_poles": np.linalg.inv(vectors)[upper],
+        "from_poles": 2 * vectors[:, upper],
+    }
     with torch.inference_mode(False):
-        return Rule(*(torch.tensor(table, device=device) for table in tables))
+        return Rule(**{name: torch.tensor(table, device=device) for name, table in tables.items()})
 
 
 class Orbit(NamedTuple):

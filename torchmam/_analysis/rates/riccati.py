@@ -23,9 +23,7 @@ _FEW = 32  # variables, up to which single precision saves nothing
 _SKEWED = 100.0  # an inverse of the eigenvectors, whose square must not use up single precision
 _DOUBLINGS = 4  # of a step of the midpoint rule, across one element
 _MOST_HALVINGS = 9  # of an element; if these do not help, Y has a pole there
-_DEFECTIVE = (
-    1e-3  # per step: a perturbation that parts coinciding eigenvectors, and hardly slows the iteration
-)
+_DEFECTIVE = 1e-3  # per step: a change that parts coinciding eigenvectors, and hardly slows the iteration
 
 
 class Sweep(NamedTuple):

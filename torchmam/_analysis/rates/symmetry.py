@@ -18,6 +18,7 @@ from torchmam.models._grid import Grid
 Map = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # of the model's phi and theta, each (K, n)
 
 _EXACT = 1e-8  # relative: a symmetry keeps H and the ends to rounding error
+_SCATTER = 0.01  # relative: off the path, which may have more symmetry than H
 _DISTINCT = 2e-3  # in units of the climb: images nearer than this are one route
 _UNIFORM = 1e-2  # in the same units: a solver leaves less unevenness than this on a flat path
 _MOST_SWAPPED = 16  # variables, among which every exchange of two is tried
@@ -111,7 +112,8 @@ def _is_symmetry(climb: Climb, end: Tensor, candidate: Map) -> bool:
     if not _gap(climb, candidate(ends, ends)[0], ends) < _DISTINCT:
         return False
     z = climb.orbit.stages[climb.orbit.middle - 1 : climb.orbit.middle + 1].flatten(0, 1)
-    phi, theta = climb.lift(z * (1 + 0.01 * seeded_normal(*z.shape, like=z)))
+    # H vanishes on the path, so the momentum is doubled.
+    phi, theta = climb.lift(z * (1 + _SCATTER * seeded_normal(*z.shape, like=z)))
     before, after = (
         climb.energy(*point) + climb.action * climb.model._correction(*point)
         for point in ((phi, 2 * theta), candidate(phi, 2 * theta))

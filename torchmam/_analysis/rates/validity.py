@@ -19,13 +19,16 @@ LEAST_BARRIER = 2.0  # action over noise; below it a wait is hardly longer than 
 PRACTICAL = 30.0  # action over noise; a law that fails even here fails for every wait that can be observed
 _NONLINEAR = 0.3  # of the linear drift, one standard deviation from the saddle
 _STRAYING = 0.5  # the size of the first term left out, at which the law counts as failing
-_SILENT = 1e-6  # a variance, at a noise as large as the action, that counts as none
+_SILENT = 1e-6  # in units of the climb: a fluctuation that counts as none
 _LAST_TURN = 3.0  # its action over the noise, at which the true rate is a quarter below the law
 _STAY = 3.0  # growth times that a path spends near the saddle
 _FASTER = 3.0  # than a mode, for another to follow it
 _RELAXATIONS = 4
+_DEFECTIVE = 1e3  # the length of a left eigenvector whose right one has length 1
 _SOFT_MODES = 8
 _PROBES = 80  # noises below the action at which the drift is probed, two to an octave
+_FREE = 5.0  # noise over the rise between sites, at which the sliding law is a tenth too high
+_HELD = 3.0  # that rise over the noise, at which the pinned law is a tenth too low
 _WHITE = 0.01  # the power at the grid's shortest wave, over that at its longest
 
 
@@ -60,7 +63,7 @@ def soft_saddle(climb: Climb, spread: Tensor, slides: int) -> Condition:
         excess = excess.fmin((0.5 * (ahead + behind)).abs() + (0.5 * (ahead - behind)).abs() ** 2)
         moves = moves - (torch.where(faster, drift @ top.left.mT / top.eigenvalues, 0.0) @ top.right.mT).real
     # A mode without noise has no width, and one of a defective pair has no meaning on its own.
-    judged = (widths > 1e-6) & (left.norm(dim=-1) < 1e3)
+    judged = (widths > _SILENT) & (left.norm(dim=-1) < _DEFECTIVE)
     failing = ((excess > _NONLINEAR) & excess.isfinite() & judged).any(-1)
     limit = torch.where(failing, noises, math.inf).min().item()
     return 0.0, limit, "the saddle is too near a bifurcation for its fluctuations to be Gaussian"
@@ -101,8 +104,8 @@ def weak_damping(climb: Climb) -> Condition:
 def lattice(rise: float, sliding: bool) -> Condition:
     """A nucleus slides while the noise is far above the `rise` of the action between sites."""
     if sliding:
-        return 5 * rise, math.inf, "the grid pins the nucleus, which the law takes to slide"
-    return 0.0, rise / 3, "the nucleus slides between the sites, to which the law takes it to be pinned"
+        return _FREE * rise, math.inf, "the grid pins the nucleus, which the law takes to slide"
+    return 0.0, rise / _HELD, "the nucleus slides between the sites, to which the law takes it to be pinned"
 
 
 def rival(action: float, other: float) -> Condition:
