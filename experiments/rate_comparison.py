@@ -67,5 +67,5 @@ for file in Path(os.environ.get("TORCHMAM_SBML_DIR", ".")).glob("BIOMD0000000233
 for axes, title in ((left, "backward equation"), (right, "Gillespie, 95% intervals")):
     axes.axhline(1, color=GREY, linestyle="--", linewidth=0.8)
     axes.set(xlabel="noise / action", ylabel="true time / predicted time", title=title, xlim=(0, None))
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="upper left")
 save(fig, "rate_comparison")
