@@ -89,7 +89,11 @@ def units_on_a_graph(size, *, shortcuts=0.05, disorder=1.0, seed=0):
     strength, spin = 1 + disorder * (torch.rand(2, len(a), generator=generator, dtype=torch.float64) - 0.5)
 
     def across(flux, onto_a, onto_b):
-        return torch.zeros_like(flux).index_add(-1, a, onto_a).index_add(-1, b, onto_b)
+        return (
+            torch.zeros_like(flux)
+            .index_add(-1, a.to(flux.device), onto_a)
+            .index_add(-1, b.to(flux.device), onto_b)
+        )
 
     def drift(x):
         flux = strength * (x[..., b] - x[..., a])

@@ -1,9 +1,10 @@
 """Solves on CUDA against the same on the CPU. Run them with `pytest -m cuda` on a machine with a GPU."""
 
+import large_problems as large
 import pytest
 import torch
 from rate_problems import REFERENCES, rate_of
-from reference_problems import FIELDS, SMALL
+from reference_problems import FIELDS, SMALL, down
 
 import torchmam
 from torchmam import minimize_action, models
@@ -42,6 +43,27 @@ def test_a_rate_agrees(name):
     rate = rate_of(law, device="cuda")
     assert rate.prefactor.is_cuda
     assert rate.prefactor.item() == pytest.approx(law.prefactor, rel=1e-4)
+
+
+LARGE = {
+    "plane": lambda: large.allen_cahn((64, 64), 20.0),
+    "fronts": lambda: down(models.Schlogl(gamma=4.0, sites=400), 0)[:3],
+    "walls": lambda: large.allen_cahn((16, 16, 16), 12.0, tilt=0.3, boundary="neumann"),
+    "lattice": lambda: large.schlogl_lattice((48, 48)),
+    "components": lambda: large.rotating_pair((32, 32), 16.0),
+    "no grid": lambda: large.neural(300)[:3],
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_a_large_system_agrees(name):
+    agree(*LARGE[name]())
+
+
+def test_a_field_beyond_the_gpus_memory_is_refused():
+    side = int((torch.cuda.mem_get_info()[1] / 1e4) ** 0.5)
+    with pytest.raises(torchmam.InputError, match="GB of memory, but device cuda"):
+        minimize_action(*large.allen_cahn((side, side), 20.0), device="cuda")
 
 
 def test_auto_takes_the_gpu_and_gradients_come_back():

@@ -29,7 +29,9 @@ def assert_exact(result, action, tolerance=1e-5):
 def assert_barrier(model, start, result, tilt=0.2):
     assert (result.unstable_directions, result.warnings) == (1, ())
     assert model.drift(result.saddle).abs().max() < 1e-6
-    assert_exact(result, large.free_energy(model, result.saddle, tilt) - large.free_energy(model, start, tilt))
+    assert_exact(
+        result, large.free_energy(model, result.saddle, tilt) - large.free_energy(model, start, tilt)
+    )
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +48,9 @@ def test_a_long_ring_needs_one_nucleus():
 
 def test_driving_fronts_against_the_flow_costs_in_proportion_to_the_length():
     per_site = (0.3187997 - 0.2696344) / 20
-    assert_exact(minimize_action(*down(models.Schlogl(gamma=4.0, sites=270), 0)[:3]), 0.3187997 + 170 * per_site)
+    assert_exact(
+        minimize_action(*down(models.Schlogl(gamma=4.0, sites=270), 0)[:3]), 0.3187997 + 170 * per_site
+    )
 
 
 def test_allen_cahn_in_the_plane():
@@ -63,7 +67,9 @@ def test_the_way_back_in_the_plane_climbs_to_the_same_nucleus(torus):
     assert_exact(minimize_action(model, high, low), onward.action.item() + rise)
 
 
-@pytest.mark.parametrize(("boundary", "points", "length"), [("periodic", (12, 12, 12), 12.0), ("neumann", (9, 8, 7), 7.0)])
+@pytest.mark.parametrize(
+    ("boundary", "points", "length"), [("periodic", (14, 14, 14), 14.0), ("neumann", (9, 8, 7), 7.0)]
+)
 def test_three_dimensions(boundary, points, length):
     model, low, high = large.allen_cahn(points, length, tilt=0.32, boundary=boundary)
     assert_barrier(model, low, minimize_action(model, low, high), 0.32)
@@ -162,7 +168,9 @@ def test_a_checkpoint_resumes_without_a_search(torus, tmp_path):
 
 def test_states_that_are_not_uniform_come_from_guesses():
     model = torchmam.Field(
-        lambda u, space: space.laplacian(u) + u - u**3 + 0.1 * torch.cos(space.x), points=(48, 48), length=2 * math.pi
+        lambda u, space: space.laplacian(u) + u - u**3 + 0.1 * torch.cos(space.x),
+        points=(48, 48),
+        length=2 * math.pi,
     )
     low, high = torchmam.stable_states(model, [-1.0, 1.0], saddles=False).values()
     assert max(model.drift(state).abs().max() for state in (low, high)) < 1e-7
@@ -243,7 +251,13 @@ def test_a_path_in_three_dimensions_is_drawn_as_slices_through_its_nucleus():
     s = torch.linspace(0, 1, 9, dtype=torch.float64)
     path = s[:, None] * blob.flatten()
     result = torchmam.Result(
-        action=s[-1], error_estimate=0.0, converged=True, path=path, momentum=path, time=s, cumulative_action=s
+        action=s[-1],
+        error_estimate=0.0,
+        converged=True,
+        path=path,
+        momentum=path,
+        time=s,
+        cumulative_action=s,
     )
     panels = [axes for axes in torchmam.plots.paths(model, result).axes if axes.images]
     last = [np.asarray(axes.images[0].get_array()) for axes in panels[6:21:7]]

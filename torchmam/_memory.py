@@ -41,8 +41,8 @@ def require(needed: float, device: torch.device, work: str, remedy: str) -> None
     """Refuse `work` before it starts if it needs more bytes than there are."""
     if needed > 1e8 and needed > (left := available(device)):
         raise InputError(
-            f"{work} needs about {needed / 1e9:.3g} GB of memory, but device {device} has {left / 1e9:.3g} GB "
-            f"free; {remedy}"
+            f"{work} needs about {needed / 1e9:.3g} GB of memory, but device {device} has "
+            f"{left / 1e9:.3g} GB free; {remedy}"
         )
 
 

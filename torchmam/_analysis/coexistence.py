@@ -38,7 +38,7 @@ def coexistence(family: Family, limit: Point, bounds: tuple[float, float], noise
         if not slope * limit.gap_slopes[0] > 0:
             break
         error = point.gap_error + noise * (up.error_estimate + down.error_estimate)
-        if abs(miss) <= error + family.tolerance(point) * sum(point.actions):
+        if abs(miss) <= error + family.tolerance * sum(point.actions):
             doubts = dict.fromkeys(text for rate in rates for text in (*rate.doubts(noise), *rate.warnings))
             return Coexistence(
                 value - miss / slope, (error + _LAST_STEP * abs(miss)) / abs(slope), "; ".join(doubts)

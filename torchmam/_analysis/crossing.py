@@ -77,7 +77,7 @@ class Search:
         )
 
     def _reached(self, point: Point, near: bool) -> bool:
-        tolerance, total = self._family.tolerance(point), sum(point.actions)
+        tolerance, total = self._family.tolerance, sum(point.actions)
         change = abs(newton_step(point)) * _steepness(point)
         return abs(point.gap) <= tolerance * total or (near and change <= min(30 * tolerance, 3e-3) * total)
 
@@ -199,7 +199,7 @@ class Search:
 
     def _checked(self, point: Point) -> Point:
         slope = abs(point.gap_slopes[0])
-        noise = self._family.tolerance(point) * sum(point.actions) / (self._bounds[1] - self._bounds[0])
+        noise = self._family.tolerance * sum(point.actions) / (self._bounds[1] - self._bounds[0])
         if slope <= 1e-3 * _steepness(point) or slope <= noise:
             raise StatesError(
                 f"there is no crossing for {self._where()}: the actions are equal at "

@@ -71,11 +71,12 @@ class Family:
             model.with_parameters(**{name: value})
             if isinstance(value, Tensor) and value.numel() != 1:
                 raise InputError(f"{name} has shape {tuple(value.shape)}, and only a number can be varied")
-        settle_on(solver, tolerance, 1, None)
+        settle_on(solver, tolerance)
 
-    def tolerance(self, point: Point) -> float:
+    @property
+    def tolerance(self) -> float:
         """The relative tolerance of the solver that runs."""
-        tolerance = settle_on(self._solver, self._tolerance, len(point.states[0]), point.model._grid)[1]
+        tolerance = settle_on(self._solver, self._tolerance)[1]
         return max(tolerance, self._finest) if self._tolerance is None else tolerance
 
     def describe(self, point: Point) -> str:
@@ -128,7 +129,7 @@ class Family:
         """Solve as one batch, and keep the better path of each leg. Returns the jobs that improved on one."""
         if not jobs:
             return []
-        problems, tolerance = [self._problem(job) for job in jobs], self.tolerance(jobs[0].point)
+        problems, tolerance = [self._problem(job) for job in jobs], self.tolerance
         outcomes, improved = self._outcomes(problems, self._solver_for(jobs, problems), tolerance), []
         for job, problem, outcome in zip(jobs, problems, outcomes, strict=True):
             new = Leg(failure=outcome) if isinstance(outcome, str) else self._leg(job.point, outcome)
@@ -164,7 +165,7 @@ class Family:
         """A first warm start is cut short: its branch may have ended, and the caller explores if it fails."""
         if any(p.explore or job.way in job.point.legs for job, p in zip(jobs, problems, strict=True)):
             return self._solver
-        solver = settle_on(self._solver, self._tolerance, len(problems[0].start), self.model._grid)[0]
+        solver = settle_on(self._solver, self._tolerance)[0]
         if isinstance(solver, Newton):
             return dataclasses.replace(solver, max_steps=min(solver.max_steps, _WARM_STEPS))
         return self._solver
@@ -190,7 +191,7 @@ class Family:
             leg.saddle, leg.unstable = result.saddle, result.unstable_directions or 0
             for minimum in (result, *result.local_minima):
                 branch = self._branch(point, minimum)
-                if not any(_mirrors(branch, other, 10 * self.tolerance(point)) for other in leg.branches):
+                if not any(_mirrors(branch, other, 10 * self.tolerance) for other in leg.branches):
                     leg.branches.append(branch)
             leg.slopes = leg.branches[0].slopes
         return leg

@@ -111,7 +111,7 @@ class Scanner:
         point = self.points[index]
         if not point.legs:
             return None
-        leg, tolerance = point.legs[way], self.family.tolerance(point)
+        leg, tolerance = point.legs[way], self.family.tolerance
         others = [self.points[other] for other in self.neighbours(index)]
         others = [p for p in others if p.legs and not p.legs[way].failure]
         others = [p for p in others if leg.failure or not _continues(point, p, way, tolerance)]

@@ -219,8 +219,8 @@ class _Survey:
     def _check_size(self) -> None:
         if not self.system.dense:
             raise StatesError(
-                f"states that are not uniform are searched for in at most {MOST_DENSE} variables, and this model "
-                f"has {self.whole.width}; give guesses"
+                f"states that are not uniform are searched for in at most {MOST_DENSE} variables, and "
+                f"this model has {self.whole.width}; give guesses"
             )
 
 

@@ -19,7 +19,9 @@ _CLEAR = 0.03  # of the fastest growth
 _LEAST_ROUNDS = 8  # before which a growing mode may not have shown itself
 
 
-def leading_modes(system: System, phi: Tensor, marks: Tensor, most: int = _MOST) -> tuple[Tensor, Tensor, bool]:
+def leading_modes(
+    system: System, phi: Tensor, marks: Tensor, most: int = _MOST
+) -> tuple[Tensor, Tensor, bool]:
     """Eigenvalues `(k,)` and real modes `(k, n)` at `phi (n,)`, and whether all that grow are among them.
 
     This is Davidson's method, preconditioned for the states `marks (1, K, n)`. Arnoldi's, which takes no
@@ -50,7 +52,9 @@ def leading_modes(system: System, phi: Tensor, marks: Tensor, most: int = _MOST)
         top = values.real.argsort(descending=True)[: count + _SPARE]
         values, mixtures = values[top], mixtures[:, top].mT
         # A real matrix has real modes, or pairs whose real and imaginary parts span a plane.
-        mixtures = mixtures * mixtures.take_along_dim(mixtures.abs().argmax(-1, keepdim=True), -1).conj().sgn()
+        mixtures = (
+            mixtures * mixtures.take_along_dim(mixtures.abs().argmax(-1, keepdim=True), -1).conj().sgn()
+        )
         own, scaled = mixtures.real + mixtures.imag, values.unsqueeze(-1) * mixtures
         misses = own @ images - (scaled.real + scaled.imag) @ rows
         # The better preconditioner may turn a residual at right angles, where projection gains nothing.

@@ -22,7 +22,12 @@ _BISECTIONS = 3  # each with 24 points
 
 
 def track_edges(
-    system: System, graph: FlowGraph, scales: Scales, strings: Tensor, rate: float, above: FixedPoint | None = None
+    system: System,
+    graph: FlowGraph,
+    scales: Scales,
+    strings: Tensor,
+    rate: float,
+    above: FixedPoint | None = None,
 ) -> list[FixedPoint]:
     """The saddles on the edge of a basin, from `strings (S, K, n)` of states that lead out of it.
 
@@ -53,7 +58,9 @@ def track_edges(
         if turn:
             # A mixture of two droplets first loses its shoulder, whatever its fate. Coming from the smaller
             # droplet that only overshoots, and the next round mends it.
-            nearer = ((after.view(len(strings), count - 2, -1).mean(1, keepdim=True) - ends) / scales.span).norm(dim=-1)
+            nearer = (
+                (after.view(len(strings), count - 2, -1).mean(1, keepdim=True) - ends) / scales.span
+            ).norm(dim=-1)
             from_the_end = count - 2 - (~returns).flip(1).cumprod(1).sum(1, keepdim=True)
             last = torch.where(nearer[:, 1:] < nearer[:, :1], from_the_end, last)
         strings = _continued(system, scales, after.view_as(strings[:, 1:-1]), outer)

@@ -19,7 +19,9 @@ from torchmam._memory import pass_size
 _GAMMA = 1 / (2 + math.sqrt(2))
 _LONGEST_MOVE = 0.1  # spans, so that the steps also draw the curve
 _SHARE = (0.05, 0.12)  # of a move, that its error may be: with the Jacobian, and with its stand-in
-_MARGIN = 2.0  # of the stand-in over the Jacobian. With none, a mismatch of a fifth would make long steps unstable
+_MARGIN = (
+    2.0  # of the stand-in over the Jacobian. With none, a mismatch of a fifth would make long steps unstable
+)
 _LOST = 20.0  # spans from where it began, at which a trajectory is given up
 _FEW = 12  # variables, up to which it costs little to look between the steps
 SMALL_GRID = 32  # variables, above which a field's steps are preconditioned and form no Jacobian
@@ -83,7 +85,9 @@ def follow_flow(
     if not system.dense:
         size = max(1, pass_size(phi) // (_STAGES * len(phi) * phi.shape[-1]))
         groups = zip(begin.split(size, 1), step.split(size, 1), strict=True)
-        trails, clocks = zip(*(integrate(*group, 2 * _LONGEST_MOVE, max_steps) for group in groups), strict=True)
+        trails, clocks = zip(
+            *(integrate(*group, 2 * _LONGEST_MOVE, max_steps) for group in groups), strict=True
+        )
         return _side_by_side(trails), _side_by_side(clocks)
     trail, times = integrate(begin, step, _LONGEST_MOVE * (2 if stepper.diagonal else 1), max_steps)
     if few and _skips_something(stepper.system, trail, span):
@@ -94,7 +98,11 @@ def follow_flow(
 def _side_by_side(parts: Sequence[Tensor]) -> Tensor:
     """`(B, K, S, ...)` from parts with fewer `K`. One with fewer steps repeats its last."""
     steps = torch.arange(max(part.shape[2] for part in parts), device=parts[0].device)
-    return parts[0] if len(parts) == 1 else torch.cat([p[:, :, steps.clamp_max(p.shape[2] - 1)] for p in parts], 1)
+    return (
+        parts[0]
+        if len(parts) == 1
+        else torch.cat([p[:, :, steps.clamp_max(p.shape[2] - 1)] for p in parts], 1)
+    )
 
 
 def _skips_something(system: System, trail: Tensor, scale: Tensor) -> bool:
@@ -146,7 +154,7 @@ class _Rosenbrock:
 
     def _solver(self, jacobian: Tensor, shift: Tensor) -> Callable[[Tensor], Tensor]:
         if self.diagonal is not None:
-            return self._corrected(self.diagonal, *jacobian.unbind(-2), shift)
+            return self._corrected(self.diagonal, jacobian[..., 0, :], jacobian[..., 1, :], shift)
         eye = torch.eye(jacobian.shape[-1], dtype=jacobian.dtype, device=jacobian.device)
         inverse = torch.linalg.inv_ex(eye - jacobian / shift.unsqueeze(-1))[0]
         return lambda vector: (inverse @ vector.unsqueeze(-1)).squeeze(-1)

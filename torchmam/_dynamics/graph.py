@@ -64,7 +64,9 @@ class FixedPoint:
 
     def is_image_of(self, other: FixedPoint) -> bool:
         """On a grid, saddles with one spectrum are translations or reflections of each other."""
-        return self.unstable == other.unstable and torch.allclose(self.eigenvalues[0], other.eigenvalues[0], 1e-4, 0)
+        return self.unstable == other.unstable and torch.allclose(
+            self.eigenvalues[0], other.eigenvalues[0], 1e-4, 0
+        )
 
     def descent_to(self, target: FixedPoint | None) -> Descent | None:
         return next((way for way in self.descents or () if target and way.target is target), None)

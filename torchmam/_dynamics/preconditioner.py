@@ -58,7 +58,9 @@ class Preconditioner:
         """Multiplies vectors `(B, K, n)` by `(1 + R / shift)^-1`, with a `shift (B, K, 1)` for each."""
         if not self._waves:
             return self._filter([shift / (shift + self.rate)])
-        return self._filter([own / (own + waves.rate) for own, waves in zip(shift.unsqueeze(-1), self._waves, strict=True)])
+        return self._filter(
+            [own / (own + waves.rate) for own, waves in zip(shift.unsqueeze(-1), self._waves, strict=True)]
+        )
 
     @cached_property
     def _inverse(self) -> Callable[[Tensor], Tensor]:

@@ -30,7 +30,8 @@ def down_ridges(
     """
     if system.dense:
         return _by_reflection(system, graph, scales, top)
-    found, trail = {}, top.state[None]
+    found: dict[FixedPoint, Tensor] = {}
+    trail = top.state[None]
     while top.unstable > 1 and (lower := _by_tracking(system, graph, scales, top)):
         found |= {point: torch.cat([trail, point.state[None]]) for point in lower}
         top = min(lower, key=lambda point: point.unstable)

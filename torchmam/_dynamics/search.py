@@ -40,7 +40,9 @@ class Search:
     def __init__(self, system: System, graph: FlowGraph) -> None:
         self.system, self.graph, self.totals = system, graph, totals_of([graph])
         n = graph.probes.shape[-1]
-        self._budget = max(8 if system.dense else _LARGE_SEEDS, min(_SEEDS, _WORK // (n * (n * n + 256 * system.width))))
+        self._budget = max(
+            8 if system.dense else _LARGE_SEEDS, min(_SEEDS, _WORK // (n * (n * n + 256 * system.width)))
+        )
 
     def everywhere(self, typical: Tensor | None) -> None:
         """Newton's method from points of every size, then from around and between what it has found."""
@@ -75,11 +77,15 @@ class Search:
         points, errors = find_roots(system, guesses, self.totals, large, steps=8)
         near = scales.distance(points, guesses) < 0.05 * scales.clearance(guesses, scales.marks)
         near |= extinct(system, guesses, self.totals).any(-1) & ((points == 0) == (guesses == 0)).all(-1)
-        (found,) = record(system, [self.graph], points, errors.masked_fill(~near.unsqueeze(-1), torch.nan), large)
+        (found,) = record(
+            system, [self.graph], points, errors.masked_fill(~near.unsqueeze(-1), torch.nan), large
+        )
         rough = [row for row, point in enumerate(found) if not (point and (point.holds or point.stable))]
         if rough:
             ends = self._flowed(guesses[0, rough], (guesses if system.positive else scales.marks)[0])
-            (reached,) = record(system, [self.graph], *find_roots(system, ends[None], self.totals, large), large)
+            (reached,) = record(
+                system, [self.graph], *find_roots(system, ends[None], self.totals, large), large
+            )
             for row, point in zip(rough, reached, strict=True):
                 found[row] = point if point and point.stable else None
         return found
@@ -114,9 +120,13 @@ class Search:
             warnings = self._scatter_near(scales, ends) if strings is None else ()
             if strings is not None and ends[0] and ends[1]:
                 settled = self._nuclei(strings, scales, ends[0], ends[1])
-                if len(_unlike([p for p in self.graph.points if p.descents])) > WEAK_SPOTS and len(strings[0]) > WEAK_SPOTS:
+                if (
+                    len(_unlike([p for p in self.graph.points if p.descents])) > WEAK_SPOTS
+                    and len(strings[0]) > WEAK_SPOTS
+                ):
                     warnings = (
-                        f"the search was cut short: the medium is disordered, and only its {WEAK_SPOTS} weakest spots were tried",
+                        f"the search was cut short: the medium is disordered, "
+                        f"and only its {WEAK_SPOTS} weakest spots were tried",
                     )
             self.graph.searches[key] = found = Searched(strings is not None, warnings)
             if not settled:
@@ -283,8 +293,13 @@ def _small(scales: Scales, saddle: FixedPoint, home: FixedPoint, end: FixedPoint
 
 
 def _distinct(system: System, saddles: list[FixedPoint]) -> list[FixedPoint]:
-    """Without the translations and reflections of earlier ones, whose descents would be as dear as useless."""
-    if len(saddles) < 2 or system.dense or system.grid is None or not is_homogeneous(system, system.grid, saddles[0].state):
+    """Without translations and reflections of earlier ones, whose descents are dear and show nothing."""
+    if (
+        len(saddles) < 2
+        or system.dense
+        or system.grid is None
+        or not is_homogeneous(system, system.grid, saddles[0].state)
+    ):
         return saddles
     return _unlike(saddles)
 

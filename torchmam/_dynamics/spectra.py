@@ -59,7 +59,7 @@ def _of_few(system: System, phi: Tensor, p: Tensor) -> Spectra:
 
 
 def extreme_values(grid: Grid, phi: Tensor) -> Tensor:
-    """`(B, 2 K, components)`: the cells of each field `(B, K, n)` with the least and most of the first one."""
+    """`(B, 2 K, components)`: the cells of each field `(B, K, n)` where the first one is extreme."""
     cells = phi.unflatten(-1, (grid.components, grid.cells))
     lead = cells[:, :, :1]
     extremes = torch.cat([lead.argmin(-1, keepdim=True), lead.argmax(-1, keepdim=True)], -1)

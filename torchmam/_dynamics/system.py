@@ -109,7 +109,8 @@ class System:
 
     def _in_passes(self, function: Callable[[Tensor, Tensor], Any], phi: Tensor, p: Tensor) -> Any:
         shape, size = phi.shape[:-1], self._points_per_pass(phi)
-        phi, p, whole = phi.flatten(1, -2), p.flatten(1, -2), []
+        phi, p = phi.flatten(1, -2), p.flatten(1, -2)
+        whole: list[Tensor] = []
         for first in range(0, phi.shape[1], size):
             parts = function(phi[:, first : first + size], p[:, first : first + size])
             whole = whole or [part.new_empty(*phi.shape[:2], *part.shape[2:]) for part in parts]

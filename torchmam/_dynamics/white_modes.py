@@ -29,16 +29,19 @@ class WhiteModes:
 
     def __init__(self, system: System, marks: Tensor) -> None:
         self._basis: Basis = Coordinates()
-        self._width, grid, repeats = marks.shape[-1], system.grid, 1
+        self._width, grid = marks.shape[-1], system.grid
         if system.on_grid and grid is not None:
             self._basis = waves(grid, marks)
             noise, jacobian = (
                 part.flatten(1, -3) for part in symbols(system, grid, extreme_values(grid, marks))
             )
         elif self._width <= MOST_DENSE:
-            noise, jacobian = (part.nan_to_num(0.0, 0.0, 0.0).transpose(0, 1) for part in linearise(system, marks))
+            noise, jacobian = (
+                part.nan_to_num(0.0, 0.0, 0.0).transpose(0, 1) for part in linearise(system, marks)
+            )
         else:
-            _, jacobian, noise = (p[..., None, None] if isinstance(p, Tensor) else p for p in by_variable(system, marks))
+            spectra = by_variable(system, marks)
+            noise, jacobian = spectra.noise[..., None, None], spectra.rate[..., None, None]
         primal, dual, squares, alive = _diagonalised(noise.mean(0), jacobian)
         laws = 0 if system.laws is None else len(system.laws)
         self.degenerate = int((~alive).sum()) > laws
@@ -47,8 +50,8 @@ class WhiteModes:
             variance = variance.mean(0).repeat_interleave(grid.cells)
             if grid.boundary == "periodic":  # half of the waves, each with a real and an imaginary part
                 index = torch.arange(grid.cells, device=marks.device).view(grid.shape)
-                kept, repeats = index[..., : grid.shape[-1] // 2 + 1].flatten(), 2
-                primal, dual, squares = (p[kept].repeat_interleave(repeats, 0) for p in (primal, dual, squares))
+                kept = index[..., : grid.shape[-1] // 2 + 1].flatten()
+                primal, dual, squares = (p[kept].repeat_interleave(2, 0) for p in (primal, dual, squares))
         self.deviation = variance.flatten().sqrt()
         self.rate = squares.mT.flatten().sqrt()
         self._blocks = (primal.movedim(0, -1).contiguous(), dual.movedim(0, -1).contiguous())
@@ -62,7 +65,7 @@ class WhiteModes:
         return self._basis.synthesise(_mixed(self._blocks[kind], amplitudes), kind)
 
     def weighed(self, values: Tensor, kind: int, gain: Tensor | None = None) -> Tensor:
-        """From the other kind to `kind`, through the modes: the noise times values for 0, and its inverse for 1."""
+        """The noise times the values if `kind` is 0, or its inverse if 1, with a `gain` on each mode."""
         if len(self._blocks[kind]) == 1:
             squares = self._blocks[kind][0, 0].square()
             return self._basis.filter(values, squares if gain is None else squares * gain)

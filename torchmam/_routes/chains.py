@@ -83,7 +83,9 @@ def _retraced(survey: Survey, owner: int, top: FixedPoint, way: Descent) -> floa
     path, time = torch.cat([top.state[None], way.path]), torch.cat([0 * way.time[:1], way.time])
     kept = (fractions(min(len(path), _MEASURED), time) * (len(path) - 1)).round().long()[1:]
     weights = time[kept].diff(prepend=time[:1])
-    for rows, dt in zip(*(part.split(max(1, pass_size(path) // path.shape[1])) for part in (kept, weights)), strict=True):
+    for rows, dt in zip(
+        *(part.split(max(1, pass_size(path) // path.shape[1])) for part in (kept, weights)), strict=True
+    ):
         speed = ((path[rows] - path[rows - 1]) / (time[rows] - time[rows - 1]).unsqueeze(-1))[None]
         phi, p = 0.5 * (path[rows] + path[rows - 1])[None], modes.synthesise(modes.analyse(speed, 0), 1)
         # The typical noise gives the momentum's direction, and H there gives its size.

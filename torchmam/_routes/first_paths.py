@@ -63,17 +63,23 @@ def _given(survey: Survey) -> list[FirstPath]:
         for owner, problem in enumerate(survey.problems)
         for guess in problem.guesses
     ]
-    old = {index: state for index, path in enumerate(paths) if (state := _saddle_of(survey, path)) is not None}
+    old = {
+        index: state for index, path in enumerate(paths) if (state := _saddle_of(survey, path)) is not None
+    }
     if old:
-        found = survey.locate([paths[index].owner for index in old], torch.stack(list(old.values())).unsqueeze(1))
-        new = {index: (paths[index].owner, point) for index, (point,) in zip(old, found, strict=True) if point}
+        found = survey.locate(
+            [paths[index].owner for index in old], torch.stack(list(old.values())).unsqueeze(1)
+        )
+        new = {
+            index: (paths[index].owner, point) for index, (point,) in zip(old, found, strict=True) if point
+        }
         for index, crossing in zip(new, survey.crossings(list(new.values())), strict=True):
             paths[index] = _through(survey, paths[index], crossing)
     return paths
 
 
 def _top(survey: Survey, guess: Guess) -> int | None:
-    """Where the free descent of a large system's path begins. It may be most of the path, and needs no mesh."""
+    """Where a large system's free descent begins. It may be most of the path, and needs no mesh."""
     if not (survey.large and survey.geometric) or guess.momentum is None or guess.time is None:
         return None
     pushed = guess.momentum.any(-1).nonzero()
@@ -117,7 +123,7 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
 
 
 def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
-    """Straight and bent paths, unless the graph has covered the plane or found the nucleus of a large system."""
+    """Straight and bent paths, unless the graph has covered the plane or found a large system's nucleus."""
     system, (start, end) = survey.system.select([owner]), survey.ends[owner, :, None]
     found = _nucleated(earlier) and (survey.extended[owner] or not system.dense)
     if found or any(path.exhaustive for path in earlier):
@@ -137,8 +143,8 @@ def droplets(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[First
     if not survey.extended[owner] or _nucleated(earlier):
         return []
     strings = droplet_strings(survey.system.select([owner]), *survey.ends[owner])
-    strings = survey.ends[:0] if strings is None else strings[0][:1]
-    paths = [interpolate(string, arclength(string), fractions(_POINTS, string)) for string in strings]
+    first = survey.ends[:0] if strings is None else strings[0][:1]
+    paths = [interpolate(string, arclength(string), fractions(_POINTS, string)) for string in first]
     return [FirstPath(owner, Guess(path), blind=True) for path in paths]
 
 

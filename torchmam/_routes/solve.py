@@ -81,7 +81,7 @@ def solve(
     ]
 
 
-def settle_on(solver: Any, tolerance: Any, *_: Any) -> tuple[Solver, float]:
+def settle_on(solver: Any, tolerance: Any) -> tuple[Solver, float]:
     """The solver that will run, and its relative tolerance."""
     solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
     return solver, tolerance or (_GDA_TOLERANCE if isinstance(solver, GDA) else _NEWTON_TOLERANCE)
@@ -116,7 +116,11 @@ def _check_room(problems: Sequence[Problem], solver: Solver) -> None:
     count, size = len(problems), len(problems[0].start)
     needed = _LEAST_ELEMENTS * element_bytes(size, DEGREE) * (1 + _KEPT * (count - 1))
     if isinstance(solver, Newton):
-        work = f"a path in {size:,} variables" if count == 1 else f"a batch of {count} paths in {size:,} variables"
+        work = (
+            f"a path in {size:,} variables"
+            if count == 1
+            else f"a batch of {count} paths in {size:,} variables"
+        )
         require(needed, problems[0].start.device, work, "use a coarser grid or a smaller box")
 
 

@@ -110,7 +110,9 @@ class Survey:
     def count_fully(self, owner: int, saddle: FixedPoint) -> None:
         """A search stops counting a large system's unstable directions at a few, but a result gives them."""
         if not saddle.counted:
-            values, _, saddle.counted = leading_modes(self.system.select([owner]), saddle.state, self.ends[owner, None])
+            values, _, saddle.counted = leading_modes(
+                self.system.select([owner]), saddle.state, self.ends[owner, None]
+            )
             saddle.unstable = max(int(unstable_count(values)), 1)
 
     def saddles_on(

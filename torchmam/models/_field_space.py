@@ -69,7 +69,9 @@ class Space:
 
     def _check_axis(self, axis: int) -> None:
         if axis not in self._axes:
-            raise InputError(f"a field in {len(self._axes)}-D has no axis {axis!r}; x is 0, y is 1 and z is 2")
+            raise InputError(
+                f"a field in {len(self._axes)}-D has no axis {axis!r}; x is 0, y is 1 and z is 2"
+            )
 
 
 def _total(terms: list[Tensor]) -> Tensor:

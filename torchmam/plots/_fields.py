@@ -61,7 +61,9 @@ def snapshots(model: Model, grid: Grid, found: list[Track]) -> Figure:
     for track, part in zip(found, parts, strict=False):
         at, titles = _moments(track)
         panels, layers = part.subplots(rows, _SNAPSHOTS), _layers(model, grid, track, at)
-        views = [(layer, plane) for k, layer in enumerate(layers) for plane in planes[: None if k < count else 1]]
+        views = [
+            (layer, plane) for k, layer in enumerate(layers) for plane in planes[: None if k < count else 1]
+        ]
         for row, (layer, plane) in zip(panels, views, strict=True):
             pictures = _pictures(grid, layer.values, _nucleus(track), plane)
             shape = float(np.clip(grid.lengths[plane[1]] / grid.lengths[plane[0]], 0.4, 2.5))
@@ -83,7 +85,11 @@ def sketched_row(grid: Grid, path: np.ndarray) -> np.ndarray:
     states = path[np.searchsorted(length, np.linspace(0, length[-1], _SNAPSHOTS)).clip(0, len(path) - 1)]
     fields = states.reshape(_SNAPSHOTS, -1, *grid.shape)[:, 0]
     pictures = _pictures(grid, fields, states[1] - states[0], (0, 1))
-    return np.pad(pictures, ((0, 0), (0, 1 + grid.shape[0] // 20), (0, 0)), constant_values=np.nan).reshape(-1, grid.shape[1]).T
+    return (
+        np.pad(pictures, ((0, 0), (0, 1 + grid.shape[0] // 20), (0, 0)), constant_values=np.nan)
+        .reshape(-1, grid.shape[1])
+        .T
+    )
 
 
 def _planes(grid: Grid) -> list[tuple[int, int]]:
@@ -91,7 +97,7 @@ def _planes(grid: Grid) -> list[tuple[int, int]]:
 
 
 def _pictures(grid: Grid, fields: np.ndarray, change: np.ndarray, plane: tuple[int, int]) -> np.ndarray:
-    """`fields (L, *shape)` in a plane through the centre of `change (n,)`, which a periodic box shows mid-way."""
+    """`fields (L, *shape)` in a plane through the centre of `change (n,)`, rolled to the middle."""
     centre, axes = _centre(grid, change), tuple(range(len(grid.shape)))
     shift = _centring(grid, change)
     cut = tuple(slice(None) if axis in plane else centre[axis] for axis in axes)
@@ -122,11 +128,14 @@ def _layers(model: Model, grid: Grid, track: Track, at: np.ndarray) -> list[_Lay
     ]
     momenta = zip(names, fields(track.momentum), strict=False)
     layers += [_signed("θ" if len(names) == 1 else f"θ of {name}", values) for name, values in momenta]
-    return [*layers, _signed("action density", action_density(grid, track, at).reshape(len(at), *grid.shape), "PuOr_r")]
+    return [
+        *layers,
+        _signed("action density", action_density(grid, track, at).reshape(len(at), *grid.shape), "PuOr_r"),
+    ]
 
 
 def action_density(grid: Grid, track: Track, at: np.ndarray) -> np.ndarray:
-    """`theta . dphi/ds` in each cell at the places `at`, `(L, cells)`, whose integral over `s` and space is the action.
+    """`theta . dphi/ds` at the places `at`, `(L, cells)`. Its integral over `s` and space is the action.
 
     At a fixed duration the Lagrangian also has `-H`, which belongs to no cell and is spread evenly.
     """
@@ -137,7 +146,9 @@ def action_density(grid: Grid, track: Track, at: np.ndarray) -> np.ndarray:
     def rate(values: np.ndarray) -> np.ndarray:
         return (track.sample(values, high) - track.sample(values, low)) / (high - low)[:, None]
 
-    density = (track.sample(track.momentum, at) * rate(track.path)).reshape(len(low), grid.components, -1).sum(1)
+    density = (
+        (track.sample(track.momentum, at) * rate(track.path)).reshape(len(low), grid.components, -1).sum(1)
+    )
     if track.symbol == "t":
         volume = grid.cell_volume * grid.cells
         density += rate(track.spent[:, None]) / volume - density.mean(1, keepdims=True)
@@ -154,7 +165,14 @@ def _centre(grid: Grid, change: np.ndarray) -> tuple[int, ...]:
     size = np.abs(change).reshape(grid.components, *grid.shape).sum(0)
     if np.ptp(size) <= 1e-3 * size.max():
         return tuple(count // 2 for count in grid.shape)
-    return tuple(map(int, np.unravel_index(size.argmax() if len(grid.shape) == 1 else np.abs(size - np.median(size)).argmax(), grid.shape)))
+    return tuple(
+        map(
+            int,
+            np.unravel_index(
+                size.argmax() if len(grid.shape) == 1 else np.abs(size - np.median(size)).argmax(), grid.shape
+            ),
+        )
+    )
 
 
 def _centring(grid: Grid, change: np.ndarray) -> tuple[int, ...]:

@@ -70,7 +70,9 @@ def as_candidates(
         time = None if guess.time is None else guess.time[None, : phi.shape[1]]
         crossing = path.crossing if stopped else None
         if bvp.matrix_free and bvp.geometric and time is not None and path.estimate is not None:
-            mesh = fitting.follow(bvp, z, time - time[:, :1], work.degree, work.tolerance, partial(_afforded, work))
+            mesh = fitting.follow(
+                bvp, z, time - time[:, :1], work.degree, work.tolerance, partial(_afforded, work)
+            )
             warm.append(Candidate(owner, mesh, crossing, damping=_TRUSTING))
             work.smooth(warm[-1])
             continue
@@ -91,7 +93,12 @@ def as_candidates(
 def _afforded(work: Workspace, elements: int) -> int:
     """A path that plainly cannot be held is refused before any work is spent on it."""
     job = f"a path of {elements} elements in {work.variables:,} variables"
-    require(elements * work.element_bytes(work.degree), work.bvp.start.device, job, "use a coarser grid or a smaller box")
+    require(
+        elements * work.element_bytes(work.degree),
+        work.bvp.start.device,
+        job,
+        "use a coarser grid or a smaller box",
+    )
     return min(elements, most_elements(work))
 
 

@@ -144,7 +144,11 @@ def prune(survey: Survey, work: Workspace, closeness: float) -> None:
     kept: list[list[Candidate]] = [[] for _ in work.steps]
     for ranked, lower in zip(work.ranked(), kept, strict=True):
         for c in ranked:
-            hopeless = lower and (c.done or c.element_errors or not work.bvp.matrix_free) and not c.action < 1e3 * lower[0].action + work.target(lower[0])
+            hopeless = (
+                lower
+                and (c.done or c.element_errors or not work.bvp.matrix_free)
+                and not c.action < 1e3 * lower[0].action + work.target(lower[0])
+            )
             if not hopeless and not any(
                 repeats(c, other) and (other.converged or not c.converged) for other in lower
             ):

@@ -46,9 +46,8 @@ def _better(old: Result | None, new: Result | None) -> Result | None:
     """A failed path that is lower shows a converged one to be wrong."""
     if old is None or new is None:
         return old or new
-    if old.converged or old.action + min(old.error_estimate, 1e-2 * old.action) < new.action - new.error_estimate:
-        return old
-    return new
+    highest = old.action.item() + min(old.error_estimate, 1e-2 * old.action.item())
+    return old if old.converged or highest < new.action.item() - new.error_estimate else new
 
 
 def _by_products(

@@ -85,7 +85,7 @@ class Frame:
         return self.basis.synthesise(x, 0) + self._origin
 
 
-class _Scaled:
+class _Scaled(Basis):
     """A basis whose modes are rescaled by `size (B, m)`, dropped unless `alive`, and put in their slots."""
 
     def __init__(

@@ -18,7 +18,9 @@ ELEMENTS = 12
 _MOST_ELEMENTS = 96
 _FINE_TURN = 1.2  # radians in one element of a fine mesh
 _FOLDS = 2.6  # e-folds of the distance from a fixed point, in one such element
-_NEAR = 0.25  # times the root of the tolerance, of the extent: the action this near a fixed point is negligible
+_NEAR = (
+    0.25  # times the root of the tolerance, of the extent: the action this near a fixed point is negligible
+)
 _TURN = 1.1  # radians that one element may turn through
 
 
@@ -56,7 +58,14 @@ def fit(
     return fine.resample(nodes.squeeze(-1), DEGREE)
 
 
-def follow(bvp: BoundaryProblem, path: Tensor, times: Tensor, degree: int, tolerance: float, afforded: Callable[[int], int]) -> Mesh:
+def follow(
+    bvp: BoundaryProblem,
+    path: Tensor,
+    times: Tensor,
+    degree: int,
+    tolerance: float,
+    afforded: Callable[[int], int],
+) -> Mesh:
     """A fine mesh along one `path (1, M + 1, n)` whose `times` are about right.
 
     It has elements for its length, for its turns, and for each few e-folds of its way from a fixed point.
@@ -74,7 +83,9 @@ def follow(bvp: BoundaryProblem, path: Tensor, times: Tensor, degree: int, toler
     monitor = running_sum(need.nan_to_num(1.0))
     elements = afforded(math.ceil(monitor[0, -1].item()))
     nodes = interpolate(times.unsqueeze(-1), monitor / monitor[:, -1:], fractions(elements + 1, path))
-    return polygon(path, times, torch.zeros_like(path[..., :1]).expand_as(path)).resample(nodes.squeeze(-1), degree)
+    return polygon(path, times, torch.zeros_like(path[..., :1]).expand_as(path)).resample(
+        nodes.squeeze(-1), degree
+    )
 
 
 def refit(bvp: BoundaryProblem, mesh: Mesh, least: int) -> Mesh:

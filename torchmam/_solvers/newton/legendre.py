@@ -43,7 +43,9 @@ class Iterate(NamedTuple):
         )
 
 
-def settle(bvp: BoundaryProblem, mesh: Mesh, accuracy: Tensor, compliance: Compliance | None = None) -> Iterate:
+def settle(
+    bvp: BoundaryProblem, mesh: Mesh, accuracy: Tensor, compliance: Compliance | None = None
+) -> Iterate:
     """Maximise over the momenta, and minimise over free durations, to within `accuracy (B,)` of the action.
 
     A `compliance` from a nearby path is used for as long as it serves.
@@ -116,5 +118,10 @@ def time_costs(along: Tensor, flow: Tensor, energy: Tensor, weights: Tensor) -> 
 
 def _best_durations(h: Tensor, moving: Tensor, waiting: Tensor, longest: Tensor) -> tuple[Tensor, Tensor]:
     """The durations that are best if H is quadratic in the momentum, and the action that they save."""
-    best = (moving.clamp_min(0) / waiting.clamp_min(1e-300)).sqrt().clamp(h / 1e3, h * 1e3).minimum(longest.unsqueeze(-1))
+    best = (
+        (moving.clamp_min(0) / waiting.clamp_min(1e-300))
+        .sqrt()
+        .clamp(h / 1e3, h * 1e3)
+        .minimum(longest.unsqueeze(-1))
+    )
     return best, 0.5 * (moving * (1 / h - 1 / best) + waiting * (h - best))

@@ -116,13 +116,21 @@ def _straightened(bvp: BoundaryProblem, point: Iterate, accuracy: Tensor) -> Ite
 
     A coarse polynomial can swing between its Gauss points into velocities that cost orders more.
     """
-    chords = Mesh(with_nodes(0 * point.coefficients[:, :, :-2], point.mesh.nodes), point.durations, 0 * point.momenta.nan_to_num(0.0, 0.0, 0.0))
+    chords = Mesh(
+        with_nodes(0 * point.coefficients[:, :, :-2], point.mesh.nodes),
+        point.durations,
+        0 * point.momenta.nan_to_num(0.0, 0.0, 0.0),
+    )
     straight = settle(bvp, chords, accuracy)
     worse = ~(point.pieces.abs() <= _SWING * straight.pieces.abs()) & straight.pieces.isfinite()
     if not worse.any():
         return point
     parts = zip(straight.mesh, point.mesh, strict=True)
-    return settle(bvp, Mesh(*(torch.where(worse.view(*worse.shape, *[1] * (a.ndim - 2)), a, b) for a, b in parts)), accuracy)
+    return settle(
+        bvp,
+        Mesh(*(torch.where(worse.view(*worse.shape, *[1] * (a.ndim - 2)), a, b) for a, b in parts)),
+        accuracy,
+    )
 
 
 class _Iteration:
@@ -137,8 +145,11 @@ class _Iteration:
     def __init__(
         self, bvp: BoundaryProblem, point: Iterate, metric: Tensor, tolerance: Tensor, damping: Tensor
     ) -> None:
-        self.bvp, large = bvp, isinstance(bvp, LargeProblem)
-        self.model = KrylovQuadratic(bvp, point, metric) if large else DenseQuadratic(bvp, point, metric)
+        self.bvp = bvp
+        if isinstance(bvp, LargeProblem):
+            self.model = KrylovQuadratic(bvp, point, metric)
+        else:
+            self.model = DenseQuadratic(bvp, point, metric)
         self.point = point._replace(
             action=torch.where(self.model.action.isfinite(), self.model.action, point.action)
         )

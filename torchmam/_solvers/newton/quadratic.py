@@ -71,7 +71,9 @@ class Quadratic(ABC):
         mesh, basis = self.mesh, self.mesh.basis
         change = (basis.slopes @ step.coefficients).div_(mesh.durations[..., None, None])
         change -= self.jacobian_times(basis.values @ step.coefficients)
-        return self.compliance(change.addcmul_(self.point.by_p, step.log_durations[..., None, None], value=-1))
+        return self.compliance(
+            change.addcmul_(self.point.by_p, step.log_durations[..., None, None], value=-1)
+        )
 
     def advance(self, step: Step, response: Tensor, length: Tensor) -> Mesh:
         """The mesh after `length (B,)` of a step, with its momenta predicted."""
@@ -85,7 +87,9 @@ class Quadratic(ABC):
     def _project(self, on_slopes: Tensor, through_jacobian: Tensor) -> Tensor:
         """`∫ (N' on_slopes - N (H_x + A^T through_jacobian)) dt` for each shape `N`: `(B, E, m, 1)`."""
         basis = self.mesh.basis
-        force = (self.point.by_phi + self.transposed_times(through_jacobian)).mul_(self.mesh.weights[..., None])
+        force = (self.point.by_phi + self.transposed_times(through_jacobian)).mul_(
+            self.mesh.weights[..., None]
+        )
         total = ((basis.slopes.mT * basis.weights) @ on_slopes).sub_(basis.values.mT @ force)
         return total.flatten(2).unsqueeze(-1)
 

@@ -51,7 +51,9 @@ def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
 def _round_tolerance(work: Workspace, candidate: Candidate) -> float:
     """There is no use in minimising far below the error of the mesh."""
     if not candidate.element_errors:
-        return work.tolerance if work.variables <= SMALL or work.bvp.matrix_free else max(work.tolerance, 1e-4)
+        return (
+            work.tolerance if work.variables <= SMALL or work.bvp.matrix_free else max(work.tolerance, 1e-4)
+        )
     relative = candidate.error / work.target(candidate, 1.0)
     return max(work.tolerance, min(1e-3, 1e-3 * relative))
 
@@ -165,7 +167,11 @@ def _judge(work: Workspace, candidate: Candidate, best: float) -> None:
     elif candidate.relaxed and candidate.mesh.elements >= most_elements(work):
         _fail(candidate, f"the path needs more than {most_elements(work)} elements; {_more_room(work)}")
     elif 0 < candidate.softening < 1e-9:
-        _fail(candidate, "it stalled while the noise that it had added was being removed; a path may still exist, so try one from a problem with a little noise on every variable as initial")
+        _fail(
+            candidate,
+            "it stalled while the noise that it had added was being removed; a path may still exist, "
+            "so try one from a problem with a little noise on every variable as initial",
+        )
 
 
 def _more_room(work: Workspace) -> str:
@@ -173,7 +179,7 @@ def _more_room(work: Workspace) -> str:
         return "raise the solver's max_elements"
     if work.budget == work.settings.memory * 1e9:
         return "raise the solver's memory"
-    return f"more would not fit in the memory of device {work.bvp.start.device}, so loosen tolerance or coarsen the grid"
+    return f"no more fit in the memory of {work.bvp.start.device}, so loosen tolerance or coarsen the grid"
 
 
 def _test_minimum(work: Workspace, candidate: Candidate, point: Iterate) -> None:

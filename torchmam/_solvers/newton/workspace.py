@@ -41,7 +41,12 @@ class Workspace:
     """One solve of a batch of problems."""
 
     def __init__(
-        self, bvp: BoundaryProblem, settings: Newton, tolerance: float, callback: Callback | None, steps: list[int] | None = None
+        self,
+        bvp: BoundaryProblem,
+        settings: Newton,
+        tolerance: float,
+        callback: Callback | None,
+        steps: list[int] | None = None,
     ) -> None:
         self.bvp, self.settings, self.tolerance, self.callback = bvp, settings, tolerance, callback
         self.candidates: list[Candidate] = []
@@ -97,7 +102,9 @@ class Workspace:
         """Take one step at its present durations. Free ones would shorten to make its roughness cheap."""
         bvp, mesh = self.rows([candidate]), candidate.mesh
         bvp.geometric, settings = False, mesh.durations.new_tensor([[_ROUGH], [_SMOOTHING]])
-        (outcome,) = minimise(bvp, mesh, settings[0], settings[1], 1, ceiling=lambda _, actions: actions, estimating=False)
+        (outcome,) = minimise(
+            bvp, mesh, settings[0], settings[1], 1, ceiling=lambda _, actions: actions, estimating=False
+        )
         if outcome.status != Status.INFEASIBLE:
             candidate.mesh, candidate.action = outcome.point.mesh, outcome.point.action.item()
 

@@ -23,7 +23,9 @@ _ENDING = 10.0  # negligible gains, below which a step may be the last
 _HIDDEN = 15.0  # negligible gains that may hide in soft modes at the very worst: a third of the tolerance
 _ROUNDING = 1e-20
 _FIRM = 100.0  # a gauge penalty above this is taken as a constraint
-_HOLD = 5.0  # negligible gains, as the price of an e-fold of a duration. Next to a fixed point it is all but free
+_HOLD = (
+    5.0  # negligible gains, as the price of an e-fold of a duration. Next to a fixed point it is all but free
+)
 
 
 class KrylovQuadratic(Quadratic):
@@ -37,7 +39,9 @@ class KrylovQuadratic(Quadratic):
         phi = mesh.basis.values @ mesh.coefficients
         self.stretches = Stretches(bvp, phi, mesh.momenta)
         self.downhill: Tensor | None = None  # a direction of negative curvature, once one is met
-        super().__init__(bvp, point, metric, Compliance(noise, self.stretches, phi, bvp.softening is not None))
+        super().__init__(
+            bvp, point, metric, Compliance(noise, self.stretches, phi, bvp.softening is not None)
+        )
 
     def factor(self, damping: Tensor, negligible: Tensor) -> Conjugate:
         return Conjugate(self, damping, negligible)
@@ -70,7 +74,10 @@ class Conjugate(Factor):
         mesh, basis = model.mesh, model.mesh.basis
         h = mesh.durations[..., None, None]
         self._slopes, self._shape = basis.slopes / h, mesh.coefficients.shape
-        self._on_slopes, self._on_values = basis.slopes.mT * basis.weights, -basis.values.mT * basis.weights * h
+        self._on_slopes, self._on_values = (
+            basis.slopes.mT * basis.weights,
+            -basis.values.mT * basis.weights * h,
+        )
         self._mass, self._metric = basis.mass / mesh.elements, damping * model.metric[0]
         self._firm = model.geometric and bool(model.gauge_penalty > _FIRM)
         if model.geometric:
@@ -135,14 +142,16 @@ class Conjugate(Factor):
                 search, old = self._preconditioned(left, spare), size
                 size = _work(left, search)
                 way.mul_(torch.where(alive, size / old, 1.0)).addcmul_(search, alive.to(size))
-            gained, bend, rest, softest, going = torch.stack([latest, curvature, size, self._softest, alive]).tolist()
+            gained, bend, rest, softest, going = torch.stack(
+                [latest, curvature, size, self._softest, alive]
+            ).tolist()
             gain += gained
             if not rest > _ROUNDING * gain:
                 break
             if not going:
                 self.model.downhill = way
                 return _Solved(move, left, gain, min(bend / self._weighed(way).item(), 0.0))
-            # Gains pause until a soft mode is found, so near the end the residual must show that none is left.
+            # Gains pause until a soft mode is found, so near the end the residual must rule one out.
             hidden = 0.5 * rest / softest > _HIDDEN * negligible and gain < _ENDING * negligible
             if negligible and gained <= max(_FORCING * gain, 0.1 * negligible) and not hidden:
                 break

@@ -36,7 +36,9 @@ class Noise:
         # The shortest wave is the nearest thing to the diagonal that one product can give.
         self.probe = torch.ones_like(start)
         if system.on_grid and system.grid is not None:
-            index = torch.unravel_index(torch.arange(system.grid.cells, device=start.device), system.grid.shape)
+            index = torch.unravel_index(
+                torch.arange(system.grid.cells, device=start.device), system.grid.shape
+            )
             self.probe = (1 - 2 * (sum(index[1:], index[0]) % 2)).to(start).repeat(system.grid.components)
         self.reference = self.probe * modes.weighed(self.probe.expand(1, 1, -1), 0)[0, 0]
         image, level = products.noise(vector), products.noise(self.probe.expand_as(phi)) * self.probe

@@ -51,14 +51,21 @@ class LargeProblem(BoundaryProblem):
         modes = [WhiteModes(*member) for member in members] if logs else modes
         self.noises = [Noise(*member, own) for member, own in zip(members, modes, strict=True)]
         self.degenerate = ends.new_tensor([own.degenerate for own in modes], dtype=torch.bool)
-        slowest = [own.rate[own.rate > 1e-9 * own.rate.max()].min().item() if own.rate.any() else 1.0 for own in modes]
-        self.rate = ends.new_tensor([a.slow_rate if a else rate for (a, _), rate in zip(points, slowest, strict=True)])
+        slowest = [
+            own.rate[own.rate > 1e-9 * own.rate.max()].min().item() if own.rate.any() else 1.0
+            for own in modes
+        ]
+        self.rate = ends.new_tensor(
+            [a.slow_rate if a else rate for (a, _), rate in zip(points, slowest, strict=True)]
+        )
 
         moves = (self.end - self.start).unsqueeze(1)
         if durations is not None:
             horizon = torch.minimum(1 / self.rate, durations)[:, None, None]
             moves = torch.cat([moves, chart.drift(marks[:, :1]) * horizon], 1)
-        reached, deviations = expected_moves(moves.abs().amax(1), torch.stack([own.deviation for own in modes]))
+        reached, deviations = expected_moves(
+            moves.abs().amax(1), torch.stack([own.deviation for own in modes])
+        )
         self.scale = torch.full_like(reached, LOG_SCALE) if logs else reached
         self.spread = (reached / deviations).square().unsqueeze(1)
         self.metric = (deviations / self.scale).square().unsqueeze(1)

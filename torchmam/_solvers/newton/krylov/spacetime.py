@@ -60,7 +60,7 @@ class SpaceTime:
 
 
 def _unknowns(mesh: Mesh) -> Tensor:
-    """`(E, P + 1, E P - 1)`: which unknown each coefficient is. Neighbours share a node, and ends have none."""
+    """`(E, P + 1, E P - 1)`: which unknown each coefficient is. Nodes are shared, and ends have none."""
     degree, device = mesh.degree, mesh.durations.device
     local = torch.tensor([*range(degree - 1), -1, degree - 1], device=device)
     index = degree * torch.arange(mesh.elements, device=device).unsqueeze(-1) + local
