@@ -82,4 +82,4 @@ def _identity(scanner: Scanner) -> dict[str, Any]:
     if first is None:
         return identity
     ends = first.states[0], first.states[-1]
-    return identity | {"tolerance": family.tolerance(first)} | model_identity(first.model, *ends)
+    return identity | {"tolerance": family.tolerance} | model_identity(first.model, *ends)

@@ -13,7 +13,7 @@ from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._dynamics.scales import Scales, gap
-from torchmam._dynamics.system import System
+from torchmam._dynamics.system import CHEAP_JACOBIAN, System
 from torchmam._memory import pass_size
 
 _GAMMA = 1 / (2 + math.sqrt(2))
@@ -128,6 +128,8 @@ class _Rosenbrock:
         self.system, self._metric = scales.chart(system), scales.span**-2
         large = not system.dense or (system.on_grid and system.width > SMALL_GRID and scales.floor is None)
         self.diagonal = Preconditioner(system, scales.marks) if large else None
+        if self.diagonal and self.diagonal.stiff and system.width <= CHEAP_JACOBIAN:
+            self.diagonal = None
 
     def linear(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The drift, and its Jacobian, or for a large system a direction and the Jacobian times that."""

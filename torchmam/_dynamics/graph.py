@@ -19,7 +19,7 @@ from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.stability import is_stable, slow_rate, spectrum, unstable_count
-from torchmam._dynamics.system import System
+from torchmam._dynamics.system import CHEAP_JACOBIAN, System
 from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_modes
 from torchmam.models._base import Model
 
@@ -102,7 +102,6 @@ class FlowGraph:
 
 _GRAPHS: weakref.WeakKeyDictionary[Model, list[FlowGraph]] = weakref.WeakKeyDictionary()
 _SEVERAL = 2  # unstable directions of a large system, beyond which a search needs no exact count
-_FULL_SPECTRUM = 1024  # variables with no grid; up to here all eigenvalues cost no more than the leading ones
 _KEPT = 4  # graphs of one model, at other totals or on other devices
 
 
@@ -197,7 +196,7 @@ def _classified(
     system: System, states: Tensor, errors: Tensor, totals: Tensor | None, marks: Tensor | None
 ) -> list[FixedPoint]:
     """For `states (B, n)`, one of each member."""
-    if not system.dense and marks is not None and (system.on_grid or system.width > _FULL_SPECTRUM):
+    if not system.dense and marks is not None and (system.on_grid or system.width > CHEAP_JACOBIAN):
         return [
             _vertex(system, state, error, *_large_modes(system.select([row]), state, marks[row, None]), False)
             for row, (state, error) in enumerate(zip(states, errors, strict=True))

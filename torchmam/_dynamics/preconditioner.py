@@ -28,9 +28,11 @@ class Preconditioner:
 
     Attributes:
         rate, noise: `(B, 1, m)`, of each mode of `basis`.
+        stiff: whether it needed the singular vectors. They turn along a path, so it then fits only roughly.
     """
 
     def __init__(self, system: System, marks: Tensor) -> None:
+        self.stiff = False
         if system.on_grid or system.dense:
             self.basis, rate, noise = measure(system, marks, torch.zeros_like(marks), own_axes=False)
         elif system.width > MOST_DENSE:
@@ -39,7 +41,8 @@ class Preconditioner:
             members = [_singular_axes(system.select([row]), marks[row, None]) for row in range(len(marks))]
             axes, dual, rate, noise = map(torch.stack, zip(*members, strict=True))
             self.basis = Axes(axes, dual)
-            if rate.max() < _STIFF * rate.min():  # the change of basis would cost more than it saves
+            self.stiff = bool(rate.max() > _STIFF * rate.min())
+            if not self.stiff:  # the change of basis would cost more than it saves
                 least = 0.5 * rate.amax(-1, keepdim=True)
                 self.basis, rate, noise = by_variable(system, marks)
                 rate = rate.maximum(least)

@@ -15,6 +15,7 @@ from torchmam._memory import pass_size
 from torchmam.models._base import Model
 
 MOST_DENSE = 2048  # variables, for which a Jacobian is ever formed
+CHEAP_JACOBIAN = 1024  # with no grid to precondition by, up to here it can be the better way
 _DENSE = 256  # with more, products with it are faster than forming it at each step
 
 

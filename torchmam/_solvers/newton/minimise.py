@@ -23,6 +23,8 @@ _GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
 _MOST_DAMPING = 1e9
 _DOMINANT = 0.9  # of the action: one element that holds so much may have gone astray
 _SWING = 3.0  # how much dearer than its chord it then is
+_EASING = 0.1  # of the damping, after a step that gained what it should
+_LAST_BUT_ONE = 100.0  # negligible gains
 _IDLE = 3  # steps without a gain after which rounding, not the path, is taken to be the cause
 
 
@@ -188,10 +190,13 @@ class _Iteration:
             step, length, needed, self.factor.definite, 1 if self.stationary.all() else 3
         )
         quality = (before - self.point.action) / step.gain
-        change = torch.where(quality > 0.7, 0.1, torch.where(quality > 0.3, 0.5, 2.0))
+        change = torch.where(quality > 0.7, _EASING, torch.where(quality > 0.3, 0.5, 2.0))
         change = torch.where(self.raised, change.clamp_min(0.4), change)
         change = torch.where(self.length < 1, 2 / self.length.clamp_min(0.05), change)
         damping = self.damping * change
+        if self.bvp.matrix_free:  # the next step may be the last, and would be solved again without damping
+            last = (change < 2 * _EASING) & (step.gain < _LAST_BUT_ONE * self.target)
+            damping = torch.where(last, self.least, damping)
         self.ridge = self.stationary & self.raised
         self.escaped = torch.zeros_like(self.ridge)
         if self.ridge.any():

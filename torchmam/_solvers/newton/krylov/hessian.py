@@ -22,6 +22,7 @@ _FORCING = 0.02  # a step is good enough once the last iterations add this share
 _ENDING = 10.0  # negligible gains, below which a step may be the last
 _HIDDEN = 15.0  # negligible gains that may hide in soft modes at the very worst: a third of the tolerance
 _ROUNDING = 1e-20
+_HEAVY = 100.0  # damping that holds every soft mode, so that a few iterations do
 _FIRM = 100.0  # a gauge penalty above this is taken as a constraint
 _HOLD = (
     5.0  # negligible gains, as the price of an e-fold of a duration. Next to a fixed point it is all but free
@@ -90,7 +91,8 @@ class Conjugate(Factor):
         self._softest = 1 / (1 + (slow * mesh.durations[0, 1:-1].sum() / math.pi).square())
         self._inverse = SpaceTime(mesh, model.modes, white / mesh.elements, model.compliance.loudness)
         if negligible is not None:
-            self._solved = self._solve(-self.gradient.view(self._shape), negligible.item())
+            most = 2 * CHECK if damping > _HEAVY else MOST
+            self._solved = self._solve(-self.gradient.view(self._shape), negligible.item(), most)
             self.definite = damping.new_tensor([self._solved.curvature is None], dtype=torch.bool)
             self.deficit = damping.new_tensor([-(self._solved.curvature or 0.0)])
 
