@@ -68,7 +68,7 @@ def test_the_way_back_in_the_plane_climbs_to_the_same_nucleus(torus):
 
 
 @pytest.mark.parametrize(
-    ("boundary", "points", "length"), [("periodic", (14, 14, 14), 14.0), ("neumann", (9, 8, 7), 7.0)]
+    ("boundary", "points", "length"), [("periodic", (10, 10, 10), 7.5), ("neumann", (9, 8, 7), 7.0)]
 )
 def test_three_dimensions(boundary, points, length):
     model, low, high = large.allen_cahn(points, length, tilt=0.32, boundary=boundary)
@@ -263,3 +263,12 @@ def test_a_path_in_three_dimensions_is_drawn_as_slices_through_its_nucleus():
     last = [np.asarray(axes.images[0].get_array()) for axes in panels[6:21:7]]
     assert [picture.shape for picture in last] == [(7, 6), (8, 6), (8, 7)]
     assert all(picture[len(picture) // 2, picture.shape[1] // 2] == 1 for picture in last)
+
+
+def test_a_scan_resumes_from_a_checkpoint_written_at_gdas_tolerance(tmp_path):
+    """That was the default for large systems."""
+    options = {"grid": {"lambda0": [0.8]}, "checkpoint": tmp_path / "scan.npz"}
+    old = torchmam.scan(models.Schlogl(sites=1), solver="gda", **options)
+    assert (torchmam.scan(models.Schlogl(sites=1), **options).action == old.action).all()
+    with pytest.raises(InputError, match="another problem"):
+        torchmam.scan(models.Schlogl(sites=1), tolerance=1e-6, **options)

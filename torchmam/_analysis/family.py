@@ -72,6 +72,7 @@ class Family:
             if isinstance(value, Tensor) and value.numel() != 1:
                 raise InputError(f"{name} has shape {tuple(value.shape)}, and only a number can be varied")
         settle_on(solver, tolerance)
+        self.by_default = tolerance is None
 
     @property
     def tolerance(self) -> float:

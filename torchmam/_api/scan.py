@@ -14,7 +14,7 @@ from torchmam._analysis.family import Family
 from torchmam._analysis.rates.law import rate_tolerance
 from torchmam._analysis.results import SampleCallback, Scan
 from torchmam._analysis.scan import Scanner, as_axes
-from torchmam._routes.solve import Solver
+from torchmam._routes.solve import Solver, settle_on
 from torchmam._storage.checkpoint import read_checkpoint, write_checkpoint
 from torchmam._storage.files import PathLike, as_path, check_writable, damaged
 from torchmam._storage.identity import model_identity
@@ -57,7 +57,9 @@ def _resume(scanner: Scanner, checkpoint: PathLike) -> Callable[[], None]:
     """Restore the points that the file holds, and return the function that writes it."""
     path, identity = as_path(checkpoint), _identity(scanner)
     if path.exists():
-        stored = read_checkpoint(path, identity)
+        # Large systems once had GDA's tolerance by default. Their points keep the errors that they state.
+        earlier = identity | {"tolerance": settle_on("gda", None)[1]}
+        stored = read_checkpoint(path, identity, *[earlier] * scanner.family.by_default)
         try:
             sheet.restore(scanner, stored)
         except (LookupError, TypeError, ValueError, AttributeError) as error:

@@ -29,7 +29,7 @@ def leading_modes(
     a gradient flow is symmetric. It gives up once more than `most` modes grow.
     """
     diagonal = Preconditioner(system, marks)
-    basis, noise = diagonal.basis, diagonal.noise[0]
+    basis, (rates,), (noise,) = diagonal.spectra
     unit = torch.where(noise > 0, noise, noise.max()).clamp_min(1e-300).sqrt()
 
     def vectors(rows: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def leading_modes(
         own, scaled = mixtures.real + mixtures.imag, values.unsqueeze(-1) * mixtures
         misses = own @ images - (scaled.real + scaled.imag) @ rows
         # The better preconditioner may turn a residual at right angles, where projection gains nothing.
-        misses = amplitudes(vectors(misses / diagonal.rate[0])) if turn % 2 else preconditioned(misses)
+        misses = amplitudes(vectors(misses / rates)) if turn % 2 else preconditioned(misses)
         # Plainly stable modes need no digits: in a large box they crowd together and would never get them.
         allowed = torch.where(values.real > -0.1 * values[0].abs(), _FINE, _ROUGH).to(misses)
         errors = vector_norm(misses, dim=-1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import weakref
 from collections.abc import Callable
 from functools import cached_property
@@ -23,35 +24,41 @@ _AXES: weakref.WeakKeyDictionary[Model, tuple[Tensor, ...]] = weakref.WeakKeyDic
 
 
 class Preconditioner:
-    """A diagonal `R` above the Jacobian near `marks (B, K, n)`: in Fourier modes if there is a grid, and
-    else in the Jacobian's singular vectors, or for very many variables in those themselves.
+    """A stand-in `-R` for the Jacobian near `marks (B, K, n)`.
+
+    On a grid it is that of each wave. Otherwise it is diagonal: in the Jacobian's singular vectors if the
+    system is stiff, and else in the variables themselves.
 
     Attributes:
-        rate, noise: `(B, 1, m)`, of each mode of `basis`.
         stiff: whether it needed the singular vectors. They turn along a path, so it then fits only roughly.
     """
 
     def __init__(self, system: System, marks: Tensor) -> None:
-        self.stiff = False
-        if system.on_grid or system.dense:
-            self.basis, rate, noise = measure(system, marks, torch.zeros_like(marks), own_axes=False)
-        elif system.width > MOST_DENSE:
-            self.basis, rate, noise = by_variable(system, marks)
-        else:
-            members = [_singular_axes(system.select([row]), marks[row, None]) for row in range(len(marks))]
-            axes, dual, rate, noise = map(torch.stack, zip(*members, strict=True))
-            self.basis = Axes(axes, dual)
-            self.stiff = bool(rate.max() > _STIFF * rate.min())
-            if not self.stiff:  # the change of basis would cost more than it saves
-                least = 0.5 * rate.amax(-1, keepdim=True)
-                self.basis, rate, noise = by_variable(system, marks)
-                rate = rate.maximum(least)
-        self.rate = rate.maximum(1e-12 * rate.amax(-1, keepdim=True)).clamp_min(1e-100).unsqueeze(1)
-        self.noise = noise.unsqueeze(1)
+        self._system, self._marks, self.stiff = system, marks, False
         self._waves: list[Resolvent] = []
+        self._axes: list[Tensor] = []
+        members = [(system.select([row]), own[None]) for row, own in enumerate(marks)]
         if system.on_grid and (grid := system.grid) is not None:
-            self._waves = [Resolvent(system.select([row]), grid, own[None]) for row, own in enumerate(marks)]
+            self._waves = [Resolvent(member, grid, own) for member, own in members]
+        elif not system.dense and system.width <= MOST_DENSE:
+            self._axes = list(map(torch.stack, zip(*itertools.starmap(_singular_axes, members), strict=True)))
+            self.stiff = bool(self._axes[-1].max() > _STIFF * self._axes[-1].min())
         self._totals = None if system.laws is None else torch.linalg.qr(system.laws.mT)[0]
+
+    @cached_property
+    def spectra(self) -> Spectra:
+        """A real bound on the rates, and the noise, with each as `(B, 1, m)`."""
+        system, marks = self._system, self._marks
+        if system.on_grid or system.dense:
+            basis, rate, noise = measure(system, marks, torch.zeros_like(marks), own_axes=False)
+        elif self.stiff:
+            axes, dual, rate = self._axes
+            basis, noise = Axes(axes, dual), torch.ones_like(rate)
+        else:
+            basis, rate, noise = by_variable(system, marks)
+            rate = rate.maximum(0.5 * self._axes[-1].amax(-1, keepdim=True)) if self._axes else rate
+        rate = rate.maximum(1e-12 * rate.amax(-1, keepdim=True)).clamp_min(1e-100)
+        return Spectra(basis, rate.unsqueeze(1), noise.unsqueeze(1))
 
     def solve(self, vectors: Tensor) -> Tensor:
         """`R^-1 vectors`, for `(B, K, n)`, without what would change a conserved total."""
@@ -60,20 +67,20 @@ class Preconditioner:
     def shifted(self, shift: Tensor) -> Callable[[Tensor], Tensor]:
         """Multiplies vectors `(B, K, n)` by `(1 + R / shift)^-1`, with a `shift (B, K, 1)` for each."""
         if not self._waves:
-            return self._filter([shift / (shift + self.rate)])
+            return self._filter([shift / (shift + self.spectra.rate)])
         return self._filter(
             [own / (own + waves.rate) for own, waves in zip(shift.unsqueeze(-1), self._waves, strict=True)]
         )
 
     @cached_property
     def _inverse(self) -> Callable[[Tensor], Tensor]:
-        return self._filter([1 / waves.rate for waves in self._waves] or [1 / self.rate])
+        return self._filter([1 / waves.rate for waves in self._waves] or [1 / self.spectra.rate])
 
     def _filter(self, gains: list[Tensor]) -> Callable[[Tensor], Tensor]:
         def filtered(vectors: Tensor) -> Tensor:
             vectors = self.keep_totals(vectors)
             if not self._waves:
-                return self.keep_totals(self.basis.filter(vectors, gains[0]))
+                return self.keep_totals(self.spectra.basis.filter(vectors, gains[0]))
             if len(gains) == 1:
                 return self.keep_totals(self._waves[0].filter(vectors, gains[0]))
             members = zip(self._waves, vectors, gains, strict=True)
@@ -103,7 +110,7 @@ def _singular_axes(system: System, marks: Tensor) -> tuple[Tensor, ...]:
         white = (jacobian * unit / unit.unsqueeze(-1)).flatten(0, 1)
         squares, axes = torch.linalg.eigh(white.mT @ white)
         rate = (squares.clamp_min(0) / marks.shape[1]).sqrt()
-        known = _AXES[system.model] = (marks, axes.mT * unit, axes.mT / unit, rate, torch.ones_like(rate))
+        known = _AXES[system.model] = (marks, axes.mT * unit, axes.mT / unit, rate)
     return known[1:]
 
 

@@ -227,7 +227,7 @@ class Search:
         if system.dense:
             rate = relaxed_drift(system, x[None], self.totals)[2]
         else:
-            rate = Preconditioner(system, scales.marks).rate.median().expand(1, len(x))
+            rate = Preconditioner(system, scales.marks).spectra.rate.median().expand(1, len(x))
         return follow_flow(system, x[None], scales, 0.1 / rate, max_steps=400, last_only=True)[0][0, :, -1]
 
     def _scattered(self, typical: Tensor | None) -> Tensor:

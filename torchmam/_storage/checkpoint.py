@@ -74,12 +74,12 @@ def write_checkpoint(path: Path, content: dict[str, Any]) -> bool:
     return True
 
 
-def read_checkpoint(path: PathLike, identity: Any) -> dict[str, Any]:
-    """The content of a checkpoint file, which must have been written for `identity`."""
+def read_checkpoint(path: PathLike, *identities: Any) -> dict[str, Any]:
+    """The content of a checkpoint file, which must have been written for one of `identities`."""
     stored = read_archive(as_path(path))
     if not isinstance(stored, dict) or "identity" not in stored:
         raise InputError(f"{path} is a result, not a checkpoint; give the checkpoint another name")
-    if not same(stored["identity"], identity):
+    if not any(same(stored["identity"], identity) for identity in identities):
         raise InputError(
             f"the checkpoint {path} belongs to another problem (its model, parameters, ends or duration "
             "differ); delete it or choose another place"

@@ -75,6 +75,7 @@ class Subspace:
             assert result._quadrature is not None
             system, (phi, theta, dt) = survey.system.select([owner]), result._quadrature
             diagonal = Preconditioner(system, survey.ends[owner, None])
+            basis, rate, noise = diagonal.spectra
             _, force, velocity = (
                 part.nan_to_num(0.0, 0.0, 0.0)
                 for part in system.gradients(phi[None], system.weight * theta[None])
@@ -83,8 +84,8 @@ class Subspace:
                 _across(force * self.units, axes) / self.units,
                 _across(velocity / self.units, axes) * self.units,
             )
-            push, slip = (diagonal.basis.analyse(diagonal.keep_totals(part), 0) for part in (force, velocity))
-            gain = (push * slip).abs() / diagonal.rate + 0.5 * diagonal.noise * (push / diagonal.rate) ** 2
+            push, slip = (basis.analyse(diagonal.keep_totals(part), 0) for part in (force, velocity))
+            gain = (push * slip).abs() / rate + 0.5 * noise * (push / rate) ** 2
             errors.append((gain.sum(-1) @ dt).item())
             root = dt.sqrt().unsqueeze(-1)
             moves = diagonal.solve(velocity)[0] / self.units / ((phi - phi[0]) / self.units).abs().max()
