@@ -1,6 +1,7 @@
 """Systems with too many variables for dense blocks, against exact answers."""
 
 import math
+from functools import partial
 
 import large_problems as large
 import numpy as np
@@ -267,8 +268,8 @@ def test_a_path_in_three_dimensions_is_drawn_as_slices_through_its_nucleus():
 
 def test_a_scan_resumes_from_a_checkpoint_written_at_gdas_tolerance(tmp_path):
     """That was the default for large systems."""
-    options = {"grid": {"lambda0": [0.8]}, "checkpoint": tmp_path / "scan.npz"}
-    old = torchmam.scan(models.Schlogl(sites=1), solver="gda", **options)
-    assert (torchmam.scan(models.Schlogl(sites=1), **options).action == old.action).all()
+    scan = partial(torchmam.scan, models.Schlogl(sites=1), {"lambda0": [0.8]}, checkpoint=tmp_path / "scan.npz")
+    old = scan(solver="gda")
+    assert (scan().action == old.action).all()
     with pytest.raises(InputError, match="another problem"):
-        torchmam.scan(models.Schlogl(sites=1), tolerance=1e-6, **options)
+        scan(tolerance=1e-6)
