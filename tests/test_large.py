@@ -268,7 +268,9 @@ def test_a_path_in_three_dimensions_is_drawn_as_slices_through_its_nucleus():
 
 def test_a_scan_resumes_from_a_checkpoint_written_at_gdas_tolerance(tmp_path):
     """That was the default for large systems."""
-    scan = partial(torchmam.scan, models.Schlogl(sites=1), {"lambda0": [0.8]}, checkpoint=tmp_path / "scan.npz")
+    scan = partial(
+        torchmam.scan, models.Schlogl(sites=1), {"lambda0": [0.8]}, checkpoint=tmp_path / "scan.npz"
+    )
     old = scan(solver="gda")
     assert (scan().action == old.action).all()
     with pytest.raises(InputError, match="another problem"):

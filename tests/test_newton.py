@@ -234,3 +234,20 @@ def test_cyclic_reduction_equals_a_dense_solve(count):
     chain = Chain(diagonal, upper)
     assert chain.definite.tolist() == [True, False]
     assert torch.allclose(chain.solve(right)[0].flatten(), torch.linalg.solve(dense, right[0].flatten()))
+
+
+def test_a_species_dies_out_beside_others_that_are_orders_more_abundant():
+    """What it feeds has no effect on it, so the action is that of a logistic birth and death."""
+    reactions = ["-> y; 2*y*(1 - y/1e8)", "y -> ; 0.5"]
+    model = ReactionNetwork([*reactions, "-> w; 0.1 + 4e5*y", "w -> ; 1", "-> r; 1e11", "r -> ; 1"])
+    ends = [{"y": y, "w": 0.1 + 4e5 * y, "r": 1e11} for y in (7.5e7, 0.0)]
+    result = minimize_action(model, *([end[name] for name in model.species] for end in ends))
+    assert result.action.item() == pytest.approx(1e8 * (math.log(4) - 1 + 1 / 4), rel=1e-5)
+
+
+def test_less_than_a_molecule_beside_a_mole_cannot_bring_a_species_back():
+    result = minimize_action(
+        ReactionNetwork(["X -> 2 X; 1", "X -> ; 2", "-> A; 1", "A -> ; 1"]), [1e-70, 1], [1, 1]
+    )
+    assert result.action.isinf()
+    assert "impossible" in result.message

@@ -275,12 +275,24 @@ def test_a_kind_of_first_path_is_one_function_in_a_list(monkeypatch):
     assert (result.path[:, 1].max() > 0.2, result.local_minima) == (True, ())
 
 
+def corpus_model(number, folder):
+    with tarfile.open(Path(os.environ["TORCHMAM_SBML_DIR"]) / "corpus.tar.xz") as corpus:
+        member = next(member for member in corpus if member.name.endswith(f"BIOMD{number:010d}.xml"))
+        (folder / "model.xml").write_bytes(corpus.extractfile(member).read())
+    return torchmam.ReactionNetwork.from_file(folder / "model.xml")
+
+
 @pytest.mark.skipif("TORCHMAM_SBML_DIR" not in os.environ, reason="needs the BioModels corpus")
 def test_a_species_that_is_spent_at_both_ends_of_a_real_model_cannot_return(tmp_path):
-    with tarfile.open(Path(os.environ["TORCHMAM_SBML_DIR"]) / "corpus.tar.xz") as corpus:
-        member = next(member for member in corpus if member.name.endswith("BIOMD0000000069.xml"))
-        (tmp_path / "69.xml").write_bytes(corpus.extractfile(member).read())
-    model = torchmam.ReactionNetwork.from_file(tmp_path / "69.xml")
+    model = corpus_model(69, tmp_path)
     ends = torch.stack(list(torchmam.stable_states(model, saddles=False).values()))
     actions = minimize_action(model, ends, ends.flip(0)).action.tolist()
     assert actions == pytest.approx([0.0327159, 0.012634], rel=2e-5)
+
+
+@pytest.mark.skipif("TORCHMAM_SBML_DIR" not in os.environ, reason="needs the BioModels corpus")
+def test_eight_species_of_a_real_model_die_out_at_once_and_cannot_return(tmp_path):
+    model = corpus_model(257, tmp_path)
+    gone, alive = torchmam.stable_states(model, saddles=False).values()
+    assert minimize_action(model, alive, gone).action.item() == pytest.approx(23.03089, rel=2e-5)
+    assert minimize_action(model, gone + 1e-73, alive).action.isinf()

@@ -148,3 +148,21 @@ def test_a_turing_unstable_state_is_not_called_stable():
 def test_what_cannot_be_answered_is_refused(drift, guesses, message):
     with pytest.raises(torchmam.InputError, match=message):
         stable_states(torchmam.Diffusion(drift), guesses)
+
+
+@pytest.mark.parametrize(
+    ("drift", "guess", "words"),
+    [
+        (
+            lambda x: (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + 8,
+            [8.1, 8, 8, 8, 8, 8],
+            "never settles",
+        ),
+        (lambda x: (x[:, 1], (1 - x[:, 0] ** 2) * x[:, 1] - x[:, 0]), [0.5, 0.0], "never settles"),
+        (lambda x: 1 + x**2 / (1 + x**2), [1.0], "move it closer"),
+    ],
+    ids=["chaos", "cycle", "escape"],
+)
+def test_a_guess_that_never_settles_is_told_from_one_that_runs_away(drift, guess, words):
+    with pytest.raises(torchmam.StatesError, match=words):
+        torchmam.stable_states(torchmam.Diffusion(drift), [guess])

@@ -151,6 +151,11 @@ class _Survey:
         chosen: list[FixedPoint] = []
         for row, point in enumerate(self.searcher.settle(self.given)):
             label = repr(names[row]) if names else str(row + 1)
+            if point is None and self.searcher.wanders(self.given[row]):
+                raise StatesError(
+                    f"guess {label} leads to no stable state: the flow from it stays bounded and never "
+                    "settles, so it is on a cycle or a chaotic attractor"
+                )
             if point is None or (point.stable and self._unstable_directions(point)):
                 raise StatesError(f"guess {label} leads to no stable state; move it closer to one")
             if names and point in chosen:

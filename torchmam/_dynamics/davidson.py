@@ -60,7 +60,8 @@ def leading_modes(
         # The better preconditioner may turn a residual at right angles, where projection gains nothing.
         misses = amplitudes(vectors(misses / rates)) if turn % 2 else preconditioned(misses)
         # Plainly stable modes need no digits: in a large box they crowd together and would never get them.
-        allowed = torch.where(values.real > -0.1 * values[0].abs(), _FINE, _ROUGH).to(misses)
+        stable = values.real < -0.1 * values[0].abs()
+        allowed = torch.where(stable, torch.where(stable.cumsum(0) <= 2, _ROUGH, torch.inf), _FINE).to(misses)
         errors = vector_norm(misses, dim=-1)
         # A translation can seem to grow until it has all its digits.
         sure = (values.real > _CLEAR * values[0].abs()) & (errors < 0.1 * _CLEAR)
@@ -68,7 +69,7 @@ def leading_modes(
         settled = turn >= _LEAST_ROUNDS and not turn % 2 and bool(accurate)
         if settled or turn == _ROUNDS - 1 or growing > most or (count > _MOST and turn >= _LEAST_ROUNDS):
             break
-        fresh = misses if turn < _LEAST_ROUNDS or turn % 2 else misses[errors > 0.1 * allowed]
+        fresh = misses if turn < _LEAST_ROUNDS or turn % 2 else misses[errors > 0.1 * allowed.clamp_max(_ROUGH)]
         if len(rows) > 10 * len(top):
             kept = orthonormal(torch.cat([mixtures.real, mixtures.imag]), mixtures.real[:0])
             rows, images = kept @ rows, kept @ images

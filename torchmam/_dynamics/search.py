@@ -30,6 +30,7 @@ _WORK = 2**25  # bounds the seeds times the cost of one Newton step
 _DECADES = 5.0  # on each side of the typical size
 _ROUNDS = 4
 _SMALL = 0.1  # of the box
+_FLOW_STEPS = 400  # from a guess
 _BRIEF = 120  # steps of a descent that may not be needed; one that is, is followed again
 NEIGHBOURHOOD = 8.0  # spans around the ends in which a path is looked for
 
@@ -89,6 +90,19 @@ class Search:
             for row, point in zip(rough, reached, strict=True):
                 found[row] = point if point and point.stable else None
         return found
+
+    def wanders(self, guess: Tensor) -> bool:
+        """Whether the flow from `guess (n,)` keeps coming back to where it has been, and keeps moving."""
+        marks = torch.stack([guess, 0 * guess])
+        for _ in range(2):  # the first run shows how large the attractor is
+            trail = self._trail(guess[None], marks, last_only=False)[0].unique_consecutive(dim=0)
+            guess, marks = trail[-1], trail
+        earlier, later = trail.tensor_split(2)
+        before, after = ((part.amax(0) - part.amin(0)).norm() for part in (earlier, later))
+        moved = (later.mean(0) - earlier.mean(0)).norm()
+        return len(trail) > _FLOW_STEPS // 4 and bool(
+            0.5 * before < after < 2 * before and moved < 0.4 * after
+        )
 
     def between(self, states: Tensor) -> None:
         """Look for saddles on the lines between `states (K, n)`."""
@@ -223,12 +237,17 @@ class Search:
         return with_totals(self.system, x[None], self.totals)[0]
 
     def _flowed(self, x: Tensor, marks: Tensor) -> Tensor:
+        return self._trail(x, marks, last_only=True)[:, -1]
+
+    def _trail(self, x: Tensor, marks: Tensor, *, last_only: bool) -> Tensor:
         system, scales = self.system, Scales(self.system, marks[None], noisy=not self.system.dense)
         if system.dense:
             rate = relaxed_drift(system, x[None], self.totals)[2]
         else:
             rate = Preconditioner(system, scales.marks).spectra.rate.median().expand(1, len(x))
-        return follow_flow(system, x[None], scales, 0.1 / rate, max_steps=400, last_only=True)[0][0, :, -1]
+        return follow_flow(system, x[None], scales, 0.1 / rate, max_steps=_FLOW_STEPS, last_only=last_only)[
+            0
+        ][0]
 
     def _scattered(self, typical: Tensor | None) -> Tensor:
         """Points from tiny to huge, whose variables are alike in size or far apart."""

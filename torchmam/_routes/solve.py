@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchmam._checks import as_number
 from torchmam._dynamics.contract import check_hamiltonian, why_impossible
@@ -27,6 +28,7 @@ from torchmam._solvers.newton.krylov.problem import DEGREE, element_bytes
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result
+from torchmam.models._base import Model
 from torchmam.models._network.spent import without_spent_species
 
 Solver = GDA | Newton
@@ -36,6 +38,7 @@ _GDA_TOLERANCE = 1e-3
 _GRADIENT_TOLERANCE = 1e-7
 _LEAST_ELEMENTS = 12  # of a path to a nucleus; a front that must be driven far takes more
 _KEPT = 0.3  # of the memory of a solve, in its finished path
+_NOTHING = 1e-24  # of the most abundant species: less than a molecule beside a mole
 _FINEST = 1e-12
 
 
@@ -149,9 +152,7 @@ def _without_solving(problem: Problem) -> Result | None:
     start, end, model = problem.start.detach(), problem.end.detach(), problem.model
     if torch.equal(start, end) and (problem.duration is None or not model.drift(start).any()):
         action, message = 0.0, "the start is the end"
-    elif reason := why_impossible(
-        model, *without_spent_species([model], torch.stack([start, end])[None])[1][0]
-    ):
+    elif reason := why_impossible(model, *_without_traces(model, torch.stack([start, end]))):
         action, message = math.inf, f"impossible: {reason}"
     else:
         return None
@@ -167,6 +168,12 @@ def _without_solving(problem: Problem) -> Result | None:
         duration=problem.duration,
         message=message,
     )
+
+
+def _without_traces(model: Model, ends: Tensor) -> Tensor:
+    """An integrator never brings an extinct species to exactly zero."""
+    ends = without_spent_species([model], ends[None])[1][0]
+    return ends * (ends > _NOTHING * ends.max()) if model._positive else ends
 
 
 def _widened(callback: Callback, known: list[Result | None]) -> Callback:

@@ -1,13 +1,16 @@
 """How Newton's steps are taken: by products on the whole system, or with dense blocks in a subspace.
 
-Each method takes up what the other leaves unsolved.
+Each method takes up what the others leave unsolved. For concentrations, one evens out their noise.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
+from torchmam._dynamics.chart import wants_logs
 from torchmam._routes.newton.candidates import in_their_channels
 from torchmam._routes.newton.challenges import CHALLENGES, STANDING
 from torchmam._routes.newton.stages import minimise, results
@@ -21,6 +24,7 @@ from torchmam._solvers.newton.workspace import Workspace
 from torchmam._solvers.problem import Callback
 from torchmam._solvers.result import Result
 
+_WIDE = 1e5  # the most abundant species over the rarest, from which evening out comes first
 _ROUGH = 1e-3  # the tolerance in the first subspace
 _CARRIED = 0.02  # paths this near the best, plus ten times what a subspace misses, go on to the next
 
@@ -29,9 +33,14 @@ def solve(
     survey: Survey, paths: Sequence[FirstPath], settings: Newton, tolerance: float, callback: Callback | None
 ) -> list[Result | None]:
     """The lowest of the minima that the paths lead to. A problem that no method can hold has none."""
-    paths, methods = in_their_channels(survey, paths), [_with_blocks]
+    paths = in_their_channels(survey, paths)
+    methods: list[Callable[..., list[Result | None]]] = [_with_blocks]
+    if wants_logs(survey.system, survey.ends):
+        start = survey.ends[:, 0]
+        wide = (start.amax(-1) > _WIDE * start.masked_fill(start == 0, math.inf).amin(-1)).all()
+        methods.insert(not wide, partial(_with_blocks, evened=True))
     if survey.large:
-        methods.insert(all(survey.low_rank) and not any(survey.extended), _by_products)
+        methods.insert(len(methods) * (all(survey.low_rank) and not any(survey.extended)), _by_products)
     done: list[Result | None] = [None] * len(survey.problems)
     for method in methods:
         steps = [result.steps if result else 0 for result in done]
@@ -71,15 +80,21 @@ def _with_blocks(
     tolerance: float,
     callback: Callback | None,
     steps: list[int],
+    *,
+    evened: bool = False,
 ) -> list[Result | None]:
     subspace, challenges = Subspace(survey, paths, settings), CHALLENGES
+    tops = [(p.crossing.saddle.state, survey.ends[p.owner, 0]) for p in paths if p.crossing]
+    inside = evened and bool(tops) and all(((top > 0) | (start == 0)).all() for top, start in tops)
     coarse: list[Result] = []
     done: list[Result | None] = [None] * len(steps)
     beaten: list[list[Result]] = [[] for _ in steps]  # local minima that were left in a smaller subspace
     while not all(done) and ((chart := subspace.chart()) is not None or subspace.whole_fits):
         last = chart is None or (bool(coarse) and not subspace.finishes_whole)
         accuracy = max(tolerance, _ROUGH) if not last else tolerance * (1 - SHARE * (chart is not None))
-        bvp = posed(survey.system, survey.ends, survey.durations, accuracy, chart)
+        bvp = posed(
+            survey.system, survey.ends, survey.durations, accuracy, chart, evened=evened, stops_short=inside
+        )
         work = Workspace(bvp, settings, accuracy, callback, steps)
         minimise(survey, work, paths, challenges)
         fine, paths = results(survey, work)

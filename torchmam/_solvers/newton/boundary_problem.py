@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 
 import torch
@@ -19,6 +20,8 @@ from torchmam._solvers.newton.mesh import lowered, norms
 NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly
 GAUGE_PENALTY = 1e4
 LOG_SCALE = 2.0  # e-folds that a concentration may be expected to move
+_UNEVEN = 1e3  # times less variance than is typical, in the logarithm of a species
+_EVENED = 20.0  # twice the typical variance, over the share of it that is added at first
 _DEGENERATE = 1e-3  # noise this much weaker than the fluctuations that it sustains is softened
 
 
@@ -45,7 +48,9 @@ class BoundaryProblem(System):
 
     matrix_free = False
 
-    def __init__(self, chart: Chart, start: Tensor, end: Tensor, durations: Tensor | None) -> None:
+    def __init__(
+        self, chart: Chart, start: Tensor, end: Tensor, durations: Tensor | None, evened: bool
+    ) -> None:
         self.chart, self.width = chart, chart.width
         self.start, self.end, self.durations = start, end, durations
         self.geometric = durations is None
@@ -78,9 +83,26 @@ class BoundaryProblem(System):
         self.added_noise = self.spread * torch.maximum(decay, 1e-2 * self.rate)[:, None, None]
         floor = _DEGENERATE * self.added_noise.unsqueeze(1)
         self.degenerate = (torch.linalg.cholesky_ex(noise - floor)[1] > 0).all(1)
+        if evened and chart.logs is not None:
+            self._even_out(noise[:, :2], jacobian[:, :2])
         self.softening: Tensor | None = None
         self.shortfall: Tensor | None = None
         self.gauge_penalty = torch.full_like(self.rate, GAUGE_PENALTY)
+
+    def _even_out(self, noise: Tensor, jacobian: Tensor) -> None:
+        """A species that is far more abundant than the rest has next to no noise, which is as hard as none.
+
+        So the noise that is added gives each logarithm the variance of a typical one.
+        """
+        assert self.chart.logs is not None
+        rates = jacobian.diagonal(dim1=-2, dim2=-1).abs().maximum(self.rate[:, None, None])
+        variance = (noise.diagonal(dim1=-2, dim2=-1) / (2 * rates)).clamp_min(1e-300).log()
+        counted = (variance > -600) * self.chart.logs
+        typical = (variance * counted).sum((1, 2)) / counted.sum((1, 2)).clamp_min(1)
+        uneven = ((typical[:, None, None] - variance) * counted).amax((1, 2)) > math.log(_UNEVEN)
+        added = torch.diag_embed(_EVENED * rates.amin(1) * typical.exp().unsqueeze(-1) * self.chart.logs)
+        self.added_noise = self.added_noise + added * uneven[:, None, None]
+        self.degenerate = self.degenerate | uneven
 
     def _set_scales(self, spread: Tensor, moves: Tensor) -> None:
         deviation = spread.diagonal(dim1=-2, dim2=-1).sqrt().nan_to_num(0.0)
@@ -135,24 +157,37 @@ class BoundaryProblem(System):
 
 
 def posed(
-    system: System, ends: Tensor, durations: Tensor | None, tolerance: float, chart: Chart | None = None
+    system: System,
+    ends: Tensor,
+    durations: Tensor | None,
+    tolerance: float,
+    chart: Chart | None = None,
+    *,
+    evened: bool = False,
+    stops_short: bool = False,
 ) -> BoundaryProblem:
-    """The problems with `ends (B, 2, n)`, in `chart` or else in the coordinates that suit them."""
+    """The problems with `ends (B, 2, n)`, in `chart` or else in the coordinates that suit them.
+
+    `evened` adds noise to abundant species. With `stops_short`, the paths stop at saddles that hold every
+    species, so logarithms suit them even if the end lacks some.
+    """
 
     def charted(ends: Tensor) -> BoundaryProblem:
         own = chart or chart_for(system, ends)
         start, end = own.coordinates(ends).unbind(1)
-        return BoundaryProblem(own, start, end, durations)
+        return BoundaryProblem(own, start, end, durations, evened)
 
     bvp, (start, end) = charted(ends), ends.unbind(1)
     # A polynomial on its way to zero dips below it. In logarithms none can, so the path stops just short.
     # An end that attracts needs no such care, since the flow leads there.
-    dying = ((end == 0) & (start > 0)).any(-1) & ~bvp.end_attracts
+    dying = ((end == 0) & (start > 0)).any(-1) & (~bvp.end_attracts | stops_short)
     if not (system.positive and dying.any()):
         return bvp
     short = torch.lerp(end, start, 1e-4 * tolerance * dying.unsqueeze(-1).to(end))
+    short = torch.where((end == 0) | ~bvp.end_attracts.unsqueeze(-1), short, end)
     lifted = charted(torch.stack([start, short], 1))
     lifted.shortfall, lifted.end_attracts = end - short, bvp.end_attracts
+    lifted.end_offset = torch.where(bvp.end_attracts, bvp.end_offset, lifted.end_offset)
     return lifted
 
 

@@ -37,6 +37,8 @@ class Candidate:
     loose: bool = False  # its nodes slide along it in this round
     loose_rounds: int = 0
     stalls: int = 0
+    crawls: int = 0  # rounds that ran out of steps
+    history: list[float] = field(default_factory=list)  # its action after each round of refinement
     unwound: int = 0  # how often turns were added at its start
 
     @property

@@ -26,8 +26,16 @@ class DenseQuadratic(Quadratic):
         compliance, self.jacobian = Cholesky(blocks.pp), blocks.px
         super().__init__(bvp, point, metric, compliance)
         self.matrix = _assemble(mesh, compliance.root, blocks.px, blocks.xx)
+        self._root, self._second = compliance.root, blocks.xx
         self.mass = torch.einsum("ab,zij->zaibj", basis.mass / mesh.elements, self.metric)
         self.mass = self.mass.reshape(len(metric), 1, *self.matrix.shape[-2:])
+
+    def convexify(self, members: Tensor) -> None:
+        """Leave out the part of `H_xx` that bends the action down, as in the Gauss-Newton method."""
+        values, axes = torch.linalg.eigh(self._second.nan_to_num(0.0, 0.0, 0.0))
+        convex = axes * values.clamp_max(0).unsqueeze(-2) @ axes.mT
+        second = torch.where(members[:, None, None, None, None], convex, self._second)
+        self.matrix = _assemble(self.mesh, self._root, self.jacobian, second)
 
     def factor(self, damping: Tensor, negligible: Tensor) -> DenseFactor:
         return DenseFactor(self, damping)

@@ -25,6 +25,7 @@ _DOMINANT = 0.9  # of the action: one element that holds so much may have gone a
 _SWING = 3.0  # how much dearer than its chord it then is
 _EASING = 0.1  # of the damping, after a step that gained what it should
 _LAST_BUT_ONE = 5e3  # negligible gains
+_STEEP = 3.0  # damping that would hold up the whole path, where one rare species bends the action down
 _IDLE = 3  # steps without a gain after which rounding, not the path, is taken to be the cause
 
 
@@ -170,6 +171,7 @@ class _Iteration:
     def _factorise(self, damping: Tensor) -> None:
         self.raised = torch.zeros_like(damping, dtype=torch.bool)
         broken = ~self.model.action.isfinite()
+        first, convex = damping, torch.zeros_like(broken)
         while True:
             self.factor = self.model.factor(damping, self.target)
             failed = ~self.factor.definite & (damping < _MOST_DAMPING) & ~broken
@@ -178,6 +180,11 @@ class _Iteration:
             more = (damping * torch.where(self.raised, 10, 5)).maximum(3 * (damping + self.factor.deficit))
             damping = torch.where(failed, more, damping)
             self.raised = self.raised | failed
+            steep = failed & (damping > _STEEP) & ~convex
+            if self.bvp.chart.logs is not None and isinstance(self.model, DenseQuadratic) and steep.any():
+                convex = convex | steep
+                self.model.convexify(convex)
+                damping = torch.where(steep, first, damping)
         self.damping, self.step = damping, self.factor.step()
 
     def run(self) -> tuple[Iterate, Tensor]:

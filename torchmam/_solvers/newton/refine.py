@@ -20,6 +20,7 @@ from torchmam._solvers.newton.workspace import CONTENDER, Workspace
 
 _STEPS = 10
 _LOOSE_ROUNDS = 4
+_CRAWLING = 6  # rounds out of steps, after which what the last two gained counts as error
 _LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
 
 
@@ -123,6 +124,10 @@ def _review(work: Workspace, candidate: Candidate, outcome: Outcome, tolerance: 
     estimate_error(work, candidate, outcome)
     candidate.relaxed = candidate.relaxed and tolerance <= work.tolerance
     _loosen(work, candidate, outcome)
+    candidate.history.append(candidate.action)
+    candidate.crawls += outcome.status == Status.MOVING
+    if candidate.crawls >= _CRAWLING:  # along a curved valley each step sees little of what is left
+        candidate.error += 2 * max(candidate.history[-3] - candidate.action, 0.0)
     if not work.bvp.geometric:
         better = retime(work.rows([candidate]), outcome.point, 0.1 * work.target(candidate))
         if better is not outcome.point:
