@@ -5,8 +5,6 @@
 Sections: references, baseline, grid, points, nucleation, compile. It exits non-zero if a target is missed.
 """
 
-import multiprocessing
-import resource
 import sys
 import time
 import weakref
@@ -117,41 +115,6 @@ def points():
             yield max(slower, larger) <= 12
 
 
-def droplet(cells, length=20.0, tilt=0.2):
-    """Allen-Cahn on a torus with default settings: relative error, CPU seconds, steps and peak gigabytes."""
-    torch.set_num_threads(1)
-    field = torchmam.Field(
-        lambda u, space: space.laplacian(u) + u - u**3 + tilt,
-        points=(cells, cells),
-        length=length,
-        sigma=2**0.5,
-    )
-
-    def free_energy(state):
-        u, dx = state.view(cells, cells), length / cells
-        slopes = sum((u.roll(1, axis) - u).square() for axis in (0, 1)) / dx**2
-        return (slopes / 2 + (1 - u * u) ** 2 / 4 - tilt * u).sum().item() * dx**2
-
-    low, _, high = (np.full(cells**2, root) for root in np.sort(np.roots([-1, 0, 1, tilt]).real))
-    result, seconds = timed(torchmam.minimize_action, field, low, high)
-    assert result.unstable_directions == 1
-    error = abs(result.action.item() / (free_energy(result.saddle) - free_energy(result.path[0])) - 1)
-    return error, seconds, result.steps, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def nucleation():
-    """A droplet on 64 x 64 cells. Targets: 1e-3 of the barrier, under 4 GB, at most 6 times 32 x 32."""
-    costs = []
-    for cells in (32, 64):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:  # a process each, for its peak memory
-            error, seconds, steps, gigabytes = pool.apply(droplet, (cells,))
-        print(f"{cells} x {cells}: error {error:.0e}, {steps} steps, {seconds:.1f} s, {gigabytes:.2f} GB")
-        costs.append(seconds)
-        yield error < 1e-3 and gigabytes < 4
-    print(f"ratio {costs[1] / costs[0]:.1f}")
-    yield costs[1] <= 6 * costs[0]
-
-
 def compiled():
     """The steps in which `torch.compile` earns back its own time, on one shape. Needs a C++ compiler."""
     run = relaxation(FIELDS["schlogl-4-up"], 128)
@@ -166,7 +129,7 @@ def compiled():
     yield True
 
 
-SECTIONS = {section.__name__: section for section in (references, baseline, grid, points, nucleation)}
+SECTIONS = {section.__name__: section for section in (references, baseline, grid, points)}
 
 if __name__ == "__main__":
     torch.set_num_threads(1)

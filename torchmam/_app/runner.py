@@ -22,6 +22,7 @@ from torchmam._app.resources import device_share, thread_share
 from torchmam._app.settings import Settings, call
 from torchmam._app.tasks import TASKS
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamWarning, is_out_of_memory
+from torchmam._routes.solve import check_room
 from torchmam._storage.files import atomic, read_json, write_csv
 from torchmam._storage.runs import SUMMARY, Run, write_run
 from torchmam.models._base import Model
@@ -93,6 +94,8 @@ def _perform(job: Job, hydra: HydraConf) -> Report:
             job.line.clear()
             terminal.say(reading + "\n")
             job.line.start()
+        if not {"model", "solver"} & set(task.ignores) and job.model._size:  # before any search for states
+            check_room(job.model._size, 1, job.solver, job.device)
         with torch.no_grad():
             return call(task.function, "task", options, job)
     except StatesError as error:

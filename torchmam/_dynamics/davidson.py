@@ -69,7 +69,9 @@ def leading_modes(
         settled = turn >= _LEAST_ROUNDS and not turn % 2 and bool(accurate)
         if settled or turn == _ROUNDS - 1 or growing > most or (count > _MOST and turn >= _LEAST_ROUNDS):
             break
-        fresh = misses if turn < _LEAST_ROUNDS or turn % 2 else misses[errors > 0.1 * allowed.clamp_max(_ROUGH)]
+        fresh = (
+            misses if turn < _LEAST_ROUNDS or turn % 2 else misses[errors > 0.1 * allowed.clamp_max(_ROUGH)]
+        )
         if len(rows) > 10 * len(top):
             kept = orthonormal(torch.cat([mixtures.real, mixtures.imag]), mixtures.real[:0])
             rows, images = kept @ rows, kept @ images

@@ -37,6 +37,7 @@ _NEWTON_TOLERANCE = 1e-5
 _GDA_TOLERANCE = 1e-3
 _GRADIENT_TOLERANCE = 1e-7
 _LEAST_ELEMENTS = 12  # of a path to a nucleus; a front that must be driven far takes more
+_GDA_SHARE = 0.1  # of that memory, which its coarsest path needs at the least
 _KEPT = 0.3  # of the memory of a solve, in its finished path
 _NOTHING = 1e-24  # of the most abundant species: less than a molecule beside a mole
 _FINEST = 1e-12
@@ -59,7 +60,7 @@ def solve(
     start, end = (
         torch.stack(ends).detach() for ends in zip(*((p.start, p.end) for p in problems), strict=True)
     )
-    _check_room(problems, _as_solver(solver))
+    check_room(start.shape[-1], len(start), solver, start.device)
     check_hamiltonian(System([problem.model for problem in problems], start), start, end)
     solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
     results = [_without_solving(problem) for problem in problems]
@@ -114,17 +115,12 @@ def _run(
     return _sharpened(problems, judged, solver) if sharpen and isinstance(solver, Newton) else judged
 
 
-def _check_room(problems: Sequence[Problem], solver: Solver) -> None:
-    """Paths are minimised in turn, but all are kept."""
-    count, size = len(problems), len(problems[0].start)
+def check_room(size: int, count: int, solver: Solver | str | None, device: torch.device) -> None:
+    """Refuse `count` paths in `size` variables if they cannot fit. All are kept, but solved in turn."""
     needed = _LEAST_ELEMENTS * element_bytes(size, DEGREE) * (1 + _KEPT * (count - 1))
-    if isinstance(solver, Newton):
-        work = (
-            f"a path in {size:,} variables"
-            if count == 1
-            else f"a batch of {count} paths in {size:,} variables"
-        )
-        require(needed, problems[0].start.device, work, "use a coarser grid or a smaller box")
+    needed *= _GDA_SHARE if isinstance(_as_solver(solver), GDA) else 1
+    work = f"{'a path' if count == 1 else f'a batch of {count} paths'} in {size:,} variables"
+    require(needed, device, work, "use a coarser grid or a smaller box")
 
 
 def _as_solver(solver: Any) -> Solver:
