@@ -78,7 +78,8 @@ def main():
         found = limited(given.seconds, torchmam.stable_states, model, saddles=False)
         if not isinstance(found, str):
             gaps = (torch.stack(list(found.values())).unsqueeze(1) - states).abs()
-            found = f"{len(found)} states, within {(gaps / (states + 1e-12 * states.max())).amax(-1).amin(0).max():.0e}"
+            worst = (gaps / (states + 1e-12 * states.max())).amax(-1).amin(0).max()
+            found = f"{len(found)} states, within {worst:.0e}"
         print(f"{int(name[5:])}, {len(columns)} species: {found}", flush=True)
         for a, b in itertools.permutations(range(len(states)), 2):
             print(f"    {a} to {b}: {transition(model, states[a], states[b], given.seconds)}", flush=True)

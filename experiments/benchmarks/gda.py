@@ -2,7 +2,7 @@
 
     python experiments/benchmarks/gda.py [section ...]    # all but `compile`: about ten minutes
 
-Sections: references, baseline, grid, points, nucleation, compile. It exits non-zero if a target is missed.
+Sections: references, baseline, grid, points, compile. It exits non-zero if a target is missed.
 """
 
 import sys

@@ -28,7 +28,7 @@ class Candidate:
     pieces: Tensor | None = None  # (1, E): the action of each element
     element_errors: list[float] = field(default_factory=list)
     softening_error: float = 0.0
-    softening_slope: tuple[float, float] | None = None  # the last softening, and dS/dsoftening there
+    softening_slopes: dict[float, float] = field(default_factory=dict)  # dS/dsoftening, at each softening
     relaxed: bool = False  # a minimum on its present mesh
     done: bool = False
     converged: bool = False

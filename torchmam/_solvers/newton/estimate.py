@@ -55,12 +55,11 @@ def _remove_softening(work: Workspace, candidate: Candidate) -> None:
     first_order = (work.rows([candidate]).added_energy(mesh.momenta) * mesh.weights).sum().item()
     candidate.action += first_order
     error = 4 * first_order**2 / max(candidate.action, 1e-300)
-    if candidate.softening_slope is None or candidate.softening_slope[0] > softening:
-        if candidate.softening_slope is not None:
-            before, slope = candidate.softening_slope
-            error = max(error, abs(first_order / softening - slope) / (before - softening) * softening**2)
-        candidate.softening_error = error
-    candidate.softening_slope = (softening, first_order / softening)
+    slopes = candidate.softening_slopes
+    slopes[softening] = first_order / softening
+    if (before := min((level for level in slopes if level > softening), default=None)) is not None:
+        error = max(error, abs(slopes[softening] - slopes[before]) / (before - softening) * softening**2)
+    candidate.softening_error = error
 
 
 def measured(work: Workspace, group: Sequence[Candidate], count: int, accuracy: Tensor) -> Measured:

@@ -21,6 +21,7 @@ from torchmam._solvers.newton.workspace import CONTENDER, Workspace
 _STEPS = 10
 _LOOSE_ROUNDS = 4
 _CRAWLING = 6  # rounds out of steps, after which what the last two gained counts as error
+_UNSETTLED = 10.0  # next steps, whose gains a path that still moves may lack
 _LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
 
 
@@ -75,10 +76,12 @@ def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
         if (
             candidate.relaxed
             or not candidate.element_errors
-            or plan.expected > 10 * candidate.residual**2 * candidate.action
+            or plan.expected > _UNSETTLED * candidate.residual**2 * candidate.action
         ):
             plan.reach(0.4 * work.target(candidate), min(2 * count + 4, most_elements(work)))
-        if candidate.softening_error > 0.2 * work.target(candidate):
+        # With less noise the valley is narrower, so the path must first be better than the noise is wrong.
+        rough = max(plan.expected, _UNSETTLED * candidate.residual**2 * candidate.action)
+        if candidate.softening_error > max(0.2 * work.target(candidate), rough):
             candidate.softening *= max(
                 0.1, math.sqrt(0.1 * work.target(candidate) / candidate.softening_error)
             )
