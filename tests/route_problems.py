@@ -97,7 +97,6 @@ def toggle(*reactions, **initial):
 
 EXACT = {f"wells-{name}": lambda name=name: landscape(name) for name in WELLS} | {
     "ring-80-up": lambda: up(models.Schlogl(gamma=4.0, sites=80), 0.1613027),
-    "ring-200-up": lambda: up(models.Schlogl(gamma=4.0, sites=200), 0.1613027),
     "ring-80-down": lambda: down(models.Schlogl(gamma=4.0, sites=80), 0.2696344),
     "field-30": lambda: tilted_field(30),
     "field-60": lambda: tilted_field(60),

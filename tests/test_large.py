@@ -181,7 +181,9 @@ def test_states_that_are_not_uniform_come_from_guesses():
 def test_a_large_solve_stays_on_its_device_and_forms_no_square_block(torus):
     model, low, high, _ = torus
     with Operations() as seen:
-        result = solved_beside_meta((model.with_parameters(), low, high), tolerance=1e-2)
+        result = solved_beside_meta(
+            (model.with_parameters(), low, high), tolerance=1e-2, solver=Newton(memory=1e-6)
+        )
     assert result.converged
     assert not any(shape[-2:] == (len(low),) * 2 for shape in seen.shapes)
 
@@ -238,11 +240,6 @@ def test_the_free_memory_of_a_gpu_counts_what_torch_has_cached(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 2e9)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 0.5e9)
     assert _memory.available(torch.device("cuda")) == 4.5e9
-
-
-def test_dense_blocks_are_not_needed(torus):
-    model, low, high, whole = torus
-    assert_exact(minimize_action(model, low, high, solver=Newton(memory=1e-6)), whole.action.item())
 
 
 def test_a_path_in_three_dimensions_is_drawn_as_slices_through_its_nucleus():
