@@ -19,9 +19,8 @@ from torchmam._memory import pass_size
 _GAMMA = 1 / (2 + math.sqrt(2))
 _LONGEST_MOVE = 0.1  # spans, so that the steps also draw the curve
 _SHARE = (0.05, 0.12)  # of a move, that its error may be: with the Jacobian, and with its stand-in
-_MARGIN = (
-    2.0  # of the stand-in over the Jacobian. With none, a mismatch of a fifth would make long steps unstable
-)
+# Of the stand-in over the Jacobian. With none, a mismatch of a fifth would make long steps unstable.
+_MARGIN = 2.0
 _LOST = 20.0  # spans from where it began, at which a trajectory is given up
 _FEW = 12  # variables, up to which it costs little to look between the steps
 SMALL_GRID = 32  # variables, above which a field's steps are preconditioned and form no Jacobian

@@ -43,7 +43,7 @@ class Preconditioner:
         elif not system.dense and system.width <= MOST_DENSE:
             self._axes = list(map(torch.stack, zip(*itertools.starmap(_singular_axes, members), strict=True)))
             self.stiff = bool(self._axes[-1].max() > _STIFF * self._axes[-1].min())
-        self._totals = None if system.laws is None else torch.linalg.qr(system.laws.mT)[0]
+        self.keep_totals = keeping_totals(system)
 
     @cached_property
     def spectra(self) -> Spectra:
@@ -88,8 +88,13 @@ class Preconditioner:
 
         return filtered
 
-    def keep_totals(self, vectors: Tensor) -> Tensor:
-        return vectors if self._totals is None else vectors - vectors @ self._totals @ self._totals.mT
+
+def keeping_totals(system: System) -> Callable[[Tensor], Tensor]:
+    """Takes out of vectors `(..., n)` what would change a conserved total."""
+    if system.laws is None:
+        return lambda vectors: vectors
+    axes = torch.linalg.qr(system.laws.mT)[0]
+    return lambda vectors: vectors - vectors @ axes @ axes.mT
 
 
 def by_variable(system: System, marks: Tensor) -> Spectra:

@@ -245,9 +245,10 @@ class Search:
             rate = relaxed_drift(system, x[None], self.totals)[2]
         else:
             rate = Preconditioner(system, scales.marks).spectra.rate.median().expand(1, len(x))
-        return follow_flow(system, x[None], scales, 0.1 / rate, max_steps=_FLOW_STEPS, last_only=last_only)[
-            0
-        ][0]
+        trails, _ = follow_flow(
+            system, x[None], scales, 0.1 / rate, max_steps=_FLOW_STEPS, last_only=last_only
+        )
+        return trails[0]
 
     def _scattered(self, typical: Tensor | None) -> Tensor:
         """Points from tiny to huge, whose variables are alike in size or far apart."""

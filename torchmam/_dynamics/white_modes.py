@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.modes import Basis, Coordinates, mixed, waves
-from torchmam._dynamics.preconditioner import by_variable
+from torchmam._dynamics.preconditioner import by_variable, keeping_totals
 from torchmam._dynamics.spectra import extreme_values
 from torchmam._dynamics.system import MOST_DENSE, System
 from torchmam._dynamics.uniform import symbols
@@ -55,7 +55,7 @@ class WhiteModes:
         self.deviation = variance.flatten().sqrt()
         self.rate = squares.mT.flatten().sqrt()
         self._blocks = (primal.movedim(0, -1).contiguous(), dual.movedim(0, -1).contiguous())
-        self._totals = None if system.laws is None else torch.linalg.qr(system.laws.mT)[0]
+        self.keep_totals = keeping_totals(system)
 
     def analyse(self, values: Tensor, kind: int) -> Tensor:
         """`(..., n)` to amplitudes `(..., m)`. `kind` is 0 for what transforms like phi, and 1 for p."""
@@ -71,9 +71,6 @@ class WhiteModes:
             return self._basis.filter(values, squares if gain is None else squares * gain)
         amplitudes = self.analyse(values, 1 - kind)
         return self.synthesise(amplitudes if gain is None else amplitudes.mul_(gain), kind)
-
-    def keep_totals(self, vectors: Tensor) -> Tensor:
-        return vectors if self._totals is None else vectors - vectors @ self._totals @ self._totals.mT
 
 
 def _diagonalised(noise: Tensor, jacobian: Tensor) -> tuple[Tensor, ...]:

@@ -72,16 +72,12 @@ def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
         _unwind(work, candidate)
         count, slow = candidate.mesh.elements, work.slow_ends_of(candidate)
         plan = Plan(candidate.element_errors or _first_errors(work, candidate, degree), slow, degree + 1)
+        unsettled = _UNSETTLED * candidate.residual**2 * candidate.action
         # While the path still moves, its errors say little about where it will need elements.
-        if (
-            candidate.relaxed
-            or not candidate.element_errors
-            or plan.expected > _UNSETTLED * candidate.residual**2 * candidate.action
-        ):
+        if candidate.relaxed or not candidate.element_errors or plan.expected > unsettled:
             plan.reach(0.4 * work.target(candidate), min(2 * count + 4, most_elements(work)))
         # With less noise the valley is narrower, so the path must first be better than the noise is wrong.
-        rough = max(plan.expected, _UNSETTLED * candidate.residual**2 * candidate.action)
-        if candidate.softening_error > max(0.2 * work.target(candidate), rough):
+        if candidate.softening_error > max(0.2 * work.target(candidate), max(plan.expected, unsettled)):
             candidate.softening *= max(
                 0.1, math.sqrt(0.1 * work.target(candidate) / candidate.softening_error)
             )

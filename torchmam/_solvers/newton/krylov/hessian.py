@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchmam._dynamics.stability import slow_rate
 from torchmam._solvers.newton.krylov.noise import Compliance
 from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.krylov.products import Stretches
@@ -24,9 +25,8 @@ _HIDDEN = 15.0  # negligible gains that may hide in soft modes at the very worst
 _ROUNDING = 1e-20
 _HEAVY = 100.0  # damping that holds every soft mode, so that a few iterations do
 _FIRM = 100.0  # a gauge penalty above this is taken as a constraint
-_HOLD = (
-    5.0  # negligible gains, as the price of an e-fold of a duration. Next to a fixed point it is all but free
-)
+# Negligible gains, as the price of an e-fold of a duration. Next to a fixed point that is all but free.
+_HOLD = 5.0
 
 
 class KrylovQuadratic(Quadratic):
@@ -86,8 +86,7 @@ class Conjugate(Factor):
             self._across = torch.nn.functional.normalize(model.gauge, dim=-1, eps=1e-300)
         white = (self._metric * model.modes.deviation.square()).mean() * 2 * model.modes.rate.median()
         # No mode is softer than a neutral one that lasts as long as the path.
-        rates = model.modes.rate
-        slow = torch.where(rates > 1e-9 * rates.max(), rates, rates.max()).min()
+        slow = slow_rate(model.modes.rate)
         self._softest = 1 / (1 + (slow * mesh.durations[0, 1:-1].sum() / math.pi).square())
         self._inverse = SpaceTime(mesh, model.modes, white / mesh.elements, model.compliance.loudness)
         if negligible is not None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmam._dynamics.chart import Chart, wants_logs
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.scales import expected_moves
+from torchmam._dynamics.stability import slow_rate
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
 from torchmam._solvers.newton.basis import points_for
@@ -51,10 +52,7 @@ class LargeProblem(BoundaryProblem):
         modes = [WhiteModes(*member) for member in members] if logs else modes
         self.noises = [Noise(*member, own) for member, own in zip(members, modes, strict=True)]
         self.degenerate = ends.new_tensor([own.degenerate for own in modes], dtype=torch.bool)
-        slowest = [
-            own.rate[own.rate > 1e-9 * own.rate.max()].min().item() if own.rate.any() else 1.0
-            for own in modes
-        ]
+        slowest = [slow_rate(own.rate).item() for own in modes]
         self.rate = ends.new_tensor(
             [a.slow_rate if a else rate for (a, _), rate in zip(points, slowest, strict=True)]
         )
