@@ -158,10 +158,9 @@ def test_what_cannot_be_answered_is_refused(drift, guesses, message):
             [8.1, 8, 8, 8, 8, 8],
             "never settles",
         ),
-        (lambda x: (x[:, 1], (1 - x[:, 0] ** 2) * x[:, 1] - x[:, 0]), [0.5, 0.0], "never settles"),
         (lambda x: 1 + x**2 / (1 + x**2), [1.0], "move it closer"),
     ],
-    ids=["chaos", "cycle", "escape"],
+    ids=["chaos", "escape"],
 )
 def test_a_guess_that_never_settles_is_told_from_one_that_runs_away(drift, guess, words):
     with pytest.raises(torchmam.StatesError, match=words):

@@ -14,11 +14,12 @@ from torchmam._analysis.sensitivities import sensitivities
 from torchmam._analysis.simulation.escape import escape_times
 from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
 from torchmam._analysis.simulation.trajectories import simulate
-from torchmam._analysis.states import States, stable_states
+from torchmam._analysis.states import States, limit_cycle, stable_states
 from torchmam._api.minimize import minimize_action
 from torchmam._api.public import public as _public
 from torchmam._api.scan import scan
 from torchmam._api.string_method import string_method
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
 from torchmam._solvers.gda.settings import GDA
 from torchmam._solvers.newton.settings import Newton
@@ -27,6 +28,7 @@ from torchmam._solvers.result import Result, Results
 from torchmam._storage.runs import Run
 from torchmam._storage.store import load, save
 from torchmam.models._diffusion import Diffusion
+from torchmam.models._event import Event
 from torchmam.models._fast_slow import FastSlow
 from torchmam.models._field import Field
 from torchmam.models._hamiltonian import Hamiltonian
@@ -35,6 +37,7 @@ from torchmam.models._particles import McKeanVlasov
 
 critical_value = _public(critical_value)
 escape_times = _public(escape_times)
+limit_cycle = _public(limit_cycle)
 load = _public(load)
 minimize_action = _public(minimize_action)
 quasipotential = _public(quasipotential)
@@ -53,10 +56,12 @@ __all__ = [
     "CriticalValue",
     "Diffusion",
     "EscapeTimes",
+    "Event",
     "FastSlow",
     "Field",
     "Hamiltonian",
     "InputError",
+    "LimitCycle",
     "McKeanVlasov",
     "Newton",
     "Progress",
@@ -76,6 +81,7 @@ __all__ = [
     "TransitionLine",
     "critical_value",
     "escape_times",
+    "limit_cycle",
     "load",
     "minimize_action",
     "models",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 from torch import Tensor
 
@@ -14,8 +15,15 @@ def some(items: Sequence[str]) -> str:
     return ", ".join(items[:_LISTED]) + f" and {len(items) - _LISTED} more" * (len(items) > _LISTED)
 
 
-def brief(state: Tensor) -> str:
+class _Periodic(Protocol):
+    @property
+    def period(self) -> float: ...
+
+
+def brief(state: Tensor | _Periodic) -> str:
     """A state's values, or their range if there are many."""
+    if not isinstance(state, Tensor):
+        return f"<period {state.period:.7g}>"
     if len(state) <= _WHOLE_STATE:
         return "[" + ", ".join(f"{value:.7g}" for value in state.tolist()) + "]"
     low, high = state.min().item(), state.max().item()
@@ -24,5 +32,5 @@ def brief(state: Tensor) -> str:
     return f"{len(state)} values from {low:.7g} to {high:.7g}"
 
 
-def named_states(states: Mapping[str, Tensor]) -> str:
+def named_states(states: Mapping[str, Tensor | _Periodic]) -> str:
     return some([f"{name}={brief(state)}" for name, state in states.items()])

@@ -116,7 +116,11 @@ class Family:
 
         def attempt(given: Any) -> tuple[Tensor, ...]:
             try:
-                return tuple(stable_states(point.model, given, saddles=False, device=self.device).values())
+                return tuple(
+                    stable_states(
+                        point.model, given, saddles=False, cycles=False, device=self.device
+                    ).values()
+                )
             except StatesError:
                 return ()
 

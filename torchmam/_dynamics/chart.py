@@ -30,6 +30,7 @@ class Chart(System):
     ) -> None:
         vars(self).update(vars(system))
         self.system, self.origin, self.basis, self.dual, self.logs = system, origin, basis, dual, logs
+        self._own_variables = False
         if basis is not None:
             self.laws, self.on_grid = None, False
 

@@ -39,3 +39,10 @@ def move_ends(path: Tensor, start: Tensor, end: Tensor) -> Tensor:
     start, end = start.unsqueeze(-2), end.unsqueeze(-2)
     moved = path + (1 - s) * (start - path[..., :1, :]) + s * (end - path[..., -1:, :])
     return torch.cat([start, moved[..., 1:-1, :], end], -2)
+
+
+def wrapped(differences: Tensor, wraps: Tensor | None) -> Tensor:
+    """`(..., n)` with whole turns taken out. `wraps (n,)` is each variable's turn, or 0 if it has none."""
+    if wraps is None:
+        return differences
+    return differences - wraps * torch.round(differences / torch.where(wraps > 0, wraps, torch.inf))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmam._dynamics.flow import SMALL_GRID, follow_flow
 from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, locate, totals_of
+from torchmam._dynamics.recurrence import is_near, reached_by
 from torchmam._dynamics.roots import with_totals
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
@@ -34,7 +35,7 @@ def connect(
         for member, point in saddles
         if point.unstable
         and point.patience < steps
-        and not (point.descents and all(w.target for w in point.descents))
+        and not (point.descents and all(w.foot for w in point.descents))
     }
     waiting = [(member, point) for point, member in members.items()]
     # A large system gains nothing from a batch, in which every descent would last as long as the longest.
@@ -74,12 +75,19 @@ def descend(
     def arrived(x: Tensor) -> Tensor:
         return (scales.distances(x, goals) < radius).any(-1)
 
+    def settled(x: Tensor) -> Tensor:
+        done = arrived(x)
+        for row, graph in enumerate(graphs):
+            for cycle in (cycle for cycle in graph.cycles if cycle.stable):
+                done[row] |= is_near(cycle, x[row], scales.select([row]))
+        return done
+
     trails, times = follow_flow(
         system,
         sides,
         scales,
         (0.5 / growth).expand(-1, 2),
-        arrived=arrived,
+        arrived=settled,
         tolerance=tolerance,
         max_steps=max_steps,
     )
@@ -94,7 +102,9 @@ def descend(
     for row, saddle in enumerate(points):
         targets = [attractors[row][nearest[row][s]] if reached[row][s] else polished[row][s] for s in (0, 1)]
         targets = [None if target is saddle else target for target in targets]
-        found.append(tuple(map(_descent, trails[row], times[row], targets)))
+        ways = map(descent_along, trails[row], times[row], targets)
+        own = system.select([row]), graphs[row], scales.select([row])
+        found.append(tuple(way if way.target else way._replace(cycle=reached_by(*own, way)) for way in ways))
     return found
 
 
@@ -114,7 +124,7 @@ def _sides(system: System, saddles: Sequence[FixedPoint], scales: Scales, offset
     return torch.where(outside, sides.flip(1), sides).clamp_min(0)
 
 
-def _descent(trail: Tensor, time: Tensor, target: FixedPoint | None) -> Descent:
+def descent_along(trail: Tensor, time: Tensor, target: FixedPoint | None) -> Descent:
     moved = torch.diff(time, prepend=0 * time[:1]) > 0
     trail, time = trail[moved], time[moved]
     if target is None:

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmam._dynamics.curves import wrapped
+from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.davidson import leading_modes
 from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift
 from torchmam._dynamics.scales import Scales
@@ -25,17 +27,22 @@ from torchmam.models._base import Model
 
 
 class Descent(NamedTuple):
-    """The flow from one side of a saddle. It ends on its `target`, if it has one."""
+    """The flow from one side of a saddle. It ends on its `target`, or next to its `cycle`, if it has either."""
 
     path: Tensor  # (K, n), after the saddle
     time: Tensor  # (K,), since the saddle; the endless stretch at each end has a finite stand-in
     target: FixedPoint | None
+    cycle: Cycle | None = None
+
+    @property
+    def foot(self) -> Vertex | None:
+        return self.target or self.cycle
 
 
 class Crossing(NamedTuple):
-    """A path's last saddle, with the free descent from it to the end."""
+    """A path's last saddle or unstable cycle, with the free descent from it to the end."""
 
-    saddle: FixedPoint
+    saddle: Vertex
     descent: Descent
 
 
@@ -53,6 +60,7 @@ class FixedPoint:
     holds: bool  # stable, or absorbing and stable on its boundary
     isolated: bool  # if not, it lies where the drift has faded, or on a line of fixed points
     slow_rate: float
+    neutral: int = 0  # directions along a continuous family, for which it stands
     descents: tuple[Descent, ...] | None = None  # once they have been followed
     patience: int = 0  # the steps that they were allowed
 
@@ -68,8 +76,11 @@ class FixedPoint:
             self.eigenvalues[0], other.eigenvalues[0], 1e-4, 0
         )
 
-    def descent_to(self, target: FixedPoint | None) -> Descent | None:
-        return next((way for way in self.descents or () if target and way.target is target), None)
+    def descent_to(self, foot: Vertex | None) -> Descent | None:
+        return next((way for way in self.descents or () if foot and way.foot is foot), None)
+
+
+Vertex = FixedPoint | Cycle
 
 
 class Searched(NamedTuple):
@@ -81,12 +92,13 @@ class Searched(NamedTuple):
 
 @dataclass(eq=False)
 class FlowGraph:
-    """The fixed points found so far where the conserved totals are `totals (k,)`."""
+    """The fixed points and cycles found so far where the conserved totals are `totals (k,)`."""
 
     totals: Tensor | None
     probes: Tensor  # states, and the drift there: a model may read tensors that its user changes in place
     drift: Tensor
     points: list[FixedPoint] = field(default_factory=list)
+    cycles: list[Cycle] = field(default_factory=list)
     searches: dict[bytes, Searched] = field(default_factory=dict)  # by the two states that each joined
 
     def states(self, points: Sequence[FixedPoint] | None = None) -> Tensor:
@@ -102,6 +114,7 @@ class FlowGraph:
 
 _GRAPHS: weakref.WeakKeyDictionary[Model, list[FlowGraph]] = weakref.WeakKeyDictionary()
 _SEVERAL = 2  # unstable directions of a large system, beyond which a search needs no exact count
+_BEYOND = 0.55  # turns of an angle past both ends of a path, within which its saddles lie
 _KEPT = 4  # graphs of one model, at other totals or on other devices
 
 
@@ -151,6 +164,9 @@ def locate(
     """The fixed point that Newton's method finds `within` this many spans of each of `seeds (B, K, n)`."""
     states, errors = find_roots(system, seeds, totals_of(graphs), scales, steps=steps, within=within)
     strayed = ~(scales.distance(states, seeds) < within)
+    if system.wraps is not None and system.folds is None:  # the images of fixed points go on for ever
+        beyond = (scales.marks.amin(1, keepdim=True) - states).maximum(states - scales.marks.amax(1, True))
+        strayed |= ((beyond > _BEYOND * system.wraps) & (system.wraps > 0)).any(-1)
     return record(system, graphs, states, errors.masked_fill(strayed.unsqueeze(-1), torch.nan), scales)
 
 
@@ -158,6 +174,7 @@ def record(
     system: System, graphs: Sequence[FlowGraph], states: Tensor, errors: Tensor, scales: Scales | None = None
 ) -> list[list[FixedPoint | None]]:
     """The vertex of each of `states (B, K, n)` whose error is not NaN. Those that are new are added."""
+    states, turns = wrapped(states, system.folds), None if system.folds is None else system.folds.cpu()
     host = torch.stack([states, errors], 2).cpu().numpy()
     labels = np.full(host.shape[:2], -1)
     fresh: list[tuple[int, int]] = []
@@ -172,7 +189,8 @@ def record(
                 fresh.append((member, int(waiting[0])))
             (known, known_error), (some, error) = tables[graph][index], host[member, waiting].swapaxes(0, 1)
             slack = 1e-7 * abs(known) + 10 * (error + known_error)
-            same = (abs(some - known) <= slack + (not system.positive) * 1e-11 * abs(known).max()).all(-1)
+            apart = some - known if turns is None else wrapped(torch.from_numpy(some - known), turns).numpy()
+            same = (abs(apart) <= slack + (not system.positive) * 1e-11 * abs(known).max()).all(-1)
             labels[member, waiting[same]] = index
             waiting, index = waiting[~same], index + 1
     if fresh:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, wants_logs
+from torchmam._dynamics.curves import wrapped
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.preconditioner import by_variable
 from torchmam._dynamics.stability import covariance, spectrum
@@ -42,7 +43,7 @@ class Scales:
     """
 
     def __init__(self, system: System, marks: Tensor, *, noisy: bool = False) -> None:
-        self.marks, self.floor = marks, None
+        self.marks, self.floor, self.folds = marks, None, system.folds
         size = marks.abs().amax((1, 2), keepdim=True)
         size = torch.where(size > 0, size, 1.0)
         if system.dense and wants_logs(system, marks):
@@ -53,6 +54,11 @@ class Scales:
         if system.on_grid and system.grid is not None:
             extent = extent.unflatten(-1, (-1, system.grid.cells)).amax(-1)
             extent, noisy = extent.repeat_interleave(system.grid.cells, -1), False
+        if system.wraps is not None:
+            extent = torch.where(system.wraps > 0, extent.minimum(0.5 * system.wraps), extent)
+        if system.clocked:
+            extent[..., -1], size = 0.0, marks[..., :-1].abs().amax((1, 2), keepdim=True)
+            size = torch.where(size > 0, size, 1.0)
         widest = extent.amax(-1, keepdim=True)
         moves = extent > 1e-7 * widest
         self.span = torch.where(moves, extent, torch.where(widest > 0, widest, size))
@@ -67,6 +73,10 @@ class Scales:
             _, rate, noise = by_variable(system, marks[:, :1])
             deviation = (noise / rate).sqrt().nan_to_num(0.0, 0.0).unsqueeze(1)
             self.span = expected_moves(self.span * (moves | (widest == 0)), deviation)[0]
+        if system.clocked:
+            self.span[..., -1:] = (marks[..., -1:].amax(1) - marks[..., -1:].amin(1)).unsqueeze(1)
+        if system.wraps is not None:  # an angle may run on for ever, and says nothing of the other variables
+            self.span = torch.where(system.wraps > 0, 0.5 * system.wraps, self.span)
 
     def select(self, members: Sequence[int]) -> Scales:
         chosen, rows = copy.copy(self), list(members)
@@ -91,10 +101,12 @@ class Scales:
 
     def distance(self, a: Tensor, b: Tensor) -> Tensor:
         """`(B, K)`, between matching states."""
-        return gap(self.coordinates(a), self.coordinates(b), self.span)
+        return gap(wrapped(self.coordinates(a) - self.coordinates(b), self.folds), 0, self.span)
 
     def distances(self, a: Tensor, b: Tensor) -> Tensor:
         """`(B, K, L)`, between all of `a (B, K, n)` and all of `b (B, L, n)`."""
+        if self.folds is not None:
+            return gap(wrapped(a.unsqueeze(2) - b.unsqueeze(1), self.folds), 0, self.span.unsqueeze(1))
         return torch.cdist(self.coordinates(a) / self.span, self.coordinates(b) / self.span, p=torch.inf)
 
     def clearance(self, x: Tensor, others: Tensor) -> Tensor:

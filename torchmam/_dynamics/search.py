@@ -14,6 +14,7 @@ from torchmam._dynamics.edges import along_edge, track_edges
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import FixedPoint, FlowGraph, Searched, locate, record, totals_of
 from torchmam._dynamics.preconditioner import Preconditioner
+from torchmam._dynamics.recurrence import attractor_of, find_cycles
 from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift, with_totals
 from torchmam._dynamics.scales import Scales
@@ -45,14 +46,20 @@ class Search:
             8 if system.dense else _LARGE_SEEDS, min(_SEEDS, _WORK // (n * (n * n + 256 * system.width)))
         )
 
-    def everywhere(self, typical: Tensor | None) -> None:
+    def everywhere(self, typical: Tensor | None, *, cycles: bool) -> None:
         """Newton's method from points of every size, then from around and between what it has found."""
         graph, seeds = self.graph, self._scattered(typical)
-        self._try(seeds)
-        if typical is not None:
+        if not self.system.clocked:
+            self._try(seeds)
+        turned = cycles and find_cycles(self.system, graph, typical)
+        if self.system.clocked:
+            return
+        if typical is not None and not graph.cycles:
             self.settle(typical[None])
-        if not any(point.holds for point in graph.points):
-            seeds = self._on_totals(seeds[[self._budget // 2, -self._budget // 4]])
+        elif typical is not None:
+            attractor_of(self.system, graph, self.on_totals(typical[None])[0])
+        if not (any(point.holds for point in graph.points) or graph.cycles):
+            seeds = self.on_totals(seeds[[self._budget // 2, -self._budget // 4]])
             self._try(torch.cat([self._flowed(x[None], x[None]) for x in seeds]))
         for _ in range(_ROUNDS):
             marks, holding = graph.states(), sum(point.holds for point in graph.points)
@@ -68,10 +75,12 @@ class Search:
                 self._try(self._on_descents())
             if len(graph.states()) == len(marks):
                 break
+        if cycles and not turned:
+            find_cycles(self.system, graph, typical)
 
     def settle(self, guesses: Tensor) -> list[FixedPoint | None]:
         """The state that the flow takes each of `guesses (K, n)` to."""
-        system, guesses = self.system, self._on_totals(guesses)[None]
+        system, guesses = self.system, self.on_totals(guesses)[None]
         marks = torch.cat([guesses, torch.zeros_like(guesses[:, :1])], 1)
         scales = Scales(system, marks, noisy=not system.dense)
         large = None if system.dense else scales
@@ -193,7 +202,7 @@ class Search:
             locate(
                 system,
                 [graph],
-                self._on_totals(seeds)[None],
+                self.on_totals(seeds)[None],
                 scales,
                 steps=10 if scales.floor is None else 30,
             )
@@ -230,11 +239,11 @@ class Search:
         if len(seeds) == 0:
             return
         damped = (torch.arange(len(seeds), device=seeds.device) % 2).to(seeds)
-        found = find_roots(self.system, self._on_totals(seeds)[None], self.totals, damped=damped, steps=64)
+        found = find_roots(self.system, self.on_totals(seeds)[None], self.totals, damped=damped, steps=64)
         record(self.system, [self.graph], *found)
 
-    def _on_totals(self, x: Tensor) -> Tensor:
-        return with_totals(self.system, x[None], self.totals)[0]
+    def on_totals(self, x: Tensor) -> Tensor:
+        return with_totals(self.system, self.system.model._onto(x)[None], self.totals)[0]
 
     def _flowed(self, x: Tensor, marks: Tensor) -> Tensor:
         return self._trail(x, marks, last_only=True)[:, -1]

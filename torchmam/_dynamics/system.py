@@ -13,6 +13,7 @@ from torch import Tensor
 from torchmam._errors import is_out_of_memory
 from torchmam._memory import pass_size
 from torchmam.models._base import Model
+from torchmam.models._langevin import Langevin
 
 MOST_DENSE = 2048  # variables, for which a Jacobian is ever formed
 CHEAP_JACOBIAN = 1024  # with no grid to precondition by, up to here it can be the better way
@@ -36,6 +37,8 @@ class System:
         self.width = like.shape[-1]  # the model's number of variables
         self.on_grid = self.grid is not None and self.grid.cells > 1
         self.dense = self.width <= _DENSE
+        self.wraps, self.clocked = first._wraps(like), first._clock
+        self.folds = None if first._covering else self.wraps  # whole turns of these leave a state the same
         self._like = like
         self._shared = {
             name: value.detach().to(like) if isinstance(value, Tensor) else value
@@ -47,7 +50,7 @@ class System:
             for name, value in first.parameters.items()
             if any(_differs(model.parameters[name], value) for model in others)
         }
-        self._mappable = True
+        self._mappable = self._own_variables = True
 
     @cached_property
     def laws(self) -> Tensor | None:
@@ -100,6 +103,14 @@ class System:
 
     def drift(self, phi: Tensor) -> Tensor:
         """The noiseless velocity."""
+        if (
+            isinstance(self.model, Langevin)
+            and self._own_variables
+            and not self._varying
+            and not self._crowded(phi)
+        ):
+            with torch.no_grad():
+                return self.model._velocity(phi, self._shared)
         return self.velocity(phi, torch.zeros_like(phi))[1]
 
     def _points_per_pass(self, phi: Tensor) -> int:

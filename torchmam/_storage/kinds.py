@@ -9,6 +9,7 @@ from torchmam._analysis.rates.result import Rate
 from torchmam._analysis.results import CriticalValue, Quasipotential, Scan, TransitionLine
 from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
 from torchmam._analysis.states import States
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._solvers.result import Quadrature, Result, Results
 
 KINDS: dict[str, type] = {
@@ -24,6 +25,7 @@ KINDS: dict[str, type] = {
     "Trajectories": Trajectories,
     "EscapeTimes": EscapeTimes,
     "Rate": Rate,
+    "LimitCycle": LimitCycle,
 }
 
 # With its quadrature, a loaded result still gives sensitivities.

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchmam._checks import as_number, as_tensor, autograd_allowed, trackable
 from torchmam._display import some
 from torchmam._errors import InputError
+from torchmam.models._field_space import Space
 from torchmam.models._grid import Grid
 
 Value = Any  # a parameter: a float, or a tensor that may carry a gradient
@@ -39,6 +40,10 @@ class Model(ABC):
     _positive: bool = False  # the variables are concentrations, and H has no meaning below zero
     _runs_user_code: bool = False  # H passes the state to a user's function, which must be checked
     _no_prefactor: str = ""  # why H and `_correction` do not give the prefactor of a rate, if they do not
+    _free_noise: bool = False  # the noise turns with the state as the user likes, so it may keep to a sphere
+    _timed: bool = False  # H depends on time, and solvers work on `_with_clock()`
+    _clock: bool = False  # the last variable is the time, which moves at rate 1 with no noise
+    _covering: bool = False  # states that differ by whole turns of an angle count as different
 
     def __init__(self, parameters: Parameters | None = None) -> None:
         self._parameters = {name: _as_parameter(value, name) for name, value in (parameters or {}).items()}
@@ -152,6 +157,32 @@ class Model(ABC):
     def _conserved(self) -> Tensor | None:
         """Independent rows `c`, shape `(k, n)`, such that no path can change `c . phi`."""
         return None
+
+    def _with_clock(self) -> Model:
+        """The model with the time as one more variable, if it depends on time."""
+        return self
+
+    def _wraps(self, like: Tensor) -> Tensor | None:
+        """`(n,)`: the turn after which H repeats in each variable, or 0. `None` if it repeats in none."""
+        return None
+
+    def _onto(self, x: Tensor) -> Tensor:
+        """The states nearest to `x (..., n)`, where not every vector is a state."""
+        return x
+
+    def _line(self, start: Tensor, end: Tensor, shares: Tensor, bearing: float = 0.0) -> Tensor:
+        """States at `shares (..., 1)` of the straightest way between two."""
+        return torch.lerp(start, end, shares)
+
+    def _radial_rates(self) -> list[float]:
+        """Of the modes that only lead back to the states, and are no part of the user's system."""
+        return []
+
+    def _as_field(self, phi: Tensor) -> tuple[Any, Space]:
+        """The states `(..., n)` as a `Field`'s drift gets them."""
+        assert self._grid is not None
+        fields = self._grid.unflatten(phi).unbind(self._grid.dim(-1))
+        return fields if len(fields) > 1 else fields[0], Space(self._grid, fields[0])
 
     def _batch_key(self) -> object:
         """Equal for parameter values that conserve the same sums, which a batch of solves must share."""

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmam._errors import InputError
+from torchmam._errors import InputError, is_out_of_memory
 from torchmam.models._base import Parameters
 from torchmam.models._widening import Widening
+
+_TIMES = frozenset(("t", "time"))
+_UNLIKE = 37  # more points than variables, in a batch whose length no other axis is likely to have
 
 
 class UserFunction:
@@ -24,6 +27,14 @@ class UserFunction:
         self.function, self.role = function, role
         self._native: set[tuple[torch.dtype, torch.device]] = set()  # where it runs with no widening
         self.takes = _accepted(function, tuple(parameters))
+        # The arguments that the model must fill in, since they have no default and are no parameters.
+        self.positional = [
+            name
+            for name, argument in _signature(function).items()
+            if argument.kind <= argument.POSITIONAL_OR_KEYWORD
+            and argument.default is argument.empty
+            and (name not in self.takes or argument.kind is argument.POSITIONAL_ONLY)
+        ]
 
     def __call__(self, p: Parameters, *arguments: Any) -> Tensor:
         """The first argument is a tensor, or a tuple of them, and sets the precision and the device."""
@@ -78,12 +89,52 @@ def _check_deterministic(function: Callable[..., Any], role: str) -> None:
 
 
 def _accepted(function: Callable[..., Any], names: tuple[str, ...]) -> tuple[str, ...]:
-    if not names:
-        return ()
-    try:
-        signature = inspect.signature(getattr(function, "forward", function)).parameters
-    except (TypeError, ValueError):  # a built-in, which takes no parameters of ours
-        return ()
+    signature = _signature(function)
     if any(argument.kind is argument.VAR_KEYWORD for argument in signature.values()):
         return names
     return tuple(name for name in names if name in signature)
+
+
+def _signature(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(getattr(function, "forward", function)).parameters
+    except (TypeError, ValueError):  # a built-in, which takes no parameters of ours
+        return {}
+
+
+class InTime:
+    """A user's `function(x, t)`, called with states `(N, n + 1)` whose last variable is the time.
+
+    `t` is a column `(N, 1)` if the function can take one, as `x + sin(t)` needs, and else `(N,)`, as
+    `x[..., 0] + sin(t)` does. With the wrong one, the value gains an axis of length `N` or cannot be stacked.
+    """
+
+    def __init__(self, function: UserFunction, period: float | None) -> None:
+        if function.positional[:1] and function.positional[0] in _TIMES and len(function.positional) > 1:
+            raise InputError(f"{function.role} must take the state first: write {function.role}(x, t)")
+        self.function, self.reads_time = function, takes_time(function, period)
+        self._column: bool | None = None
+
+    def __call__(self, p: Parameters, x: Tensor) -> Any:
+        if not self.reads_time:
+            return self.function(p, x[:, :-1])
+        if self._column is None:
+            self._column = self._takes_column(p, x[:1].detach().repeat(x.shape[-1] + _UNLIKE, 1))
+        return self.function(p, x[:, :-1], x[:, -1:] if self._column else x[:, -1])
+
+    def _takes_column(self, p: Parameters, x: Tensor) -> bool:
+        try:
+            value = gathered(self.function(p, x[:, :-1], x[:, -1:]), x, self.function.role)
+        except (RuntimeError, InputError) as error:
+            if is_out_of_memory(error):
+                raise
+            return False
+        return value.shape.count(len(x)) < 2
+
+
+def takes_time(function: UserFunction, period: float | None) -> bool:
+    """With no period only its name shows a time, since any other argument may be a forgotten parameter."""
+    if period is None:
+        return len(function.positional) > 1 and not _TIMES.isdisjoint(function.positional[:2])
+    rest = list(_signature(function.function))[1:2]
+    return len(function.positional) > 1 or (bool(rest) and rest[0] in _TIMES - set(function.takes))

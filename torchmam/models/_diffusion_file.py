@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmam._checks import as_tensor
+from torchmam._checks import as_number, as_tensor
 from torchmam._display import some
 from torchmam._errors import InputError
 from torchmam.models._base import Parameters, Value
@@ -26,7 +26,8 @@ from torchmam.models._network.options import Options
 from torchmam.models._network.sources import NETWORK_KEYS, sbml_scheme
 
 MAX_VARIABLES = 1000
-_KEYS = ("drift", "sigma", "parameters", "definitions")
+_KEYS = ("drift", "sigma", "parameters", "definitions", "period", "angles")
+_TIME = "t"
 
 
 class Formulas:
@@ -58,12 +59,26 @@ class Formulas:
         return self._values(x.T, p).T.unflatten(-1, self._shape)
 
 
+class FormulasInTime(Formulas):
+    """The same as a function of `x` and `t`, which is the last of the variables."""
+
+    def __call__(self, x: Tensor, t: Tensor, /, **p: Value) -> Tensor:  # type: ignore[override]
+        return super().__call__(torch.cat([x, t], -1), **p)
+
+
 @dataclass(frozen=True)
 class DiffusionFile:
     equations: Equations
     drift: Formulas
     sigma: Any  # formulas, or the user's own function or trainable tensor
     noise: list[str]  # each variable's sigma in words, if it is formulas
+    forcing: Node | None = None  # its period
+    angles: tuple[int, ...] = ()
+
+    def period(self, p: Parameters) -> float | None:
+        if self.forcing is None:
+            return None
+        return as_number(float(evaluate([self.forcing], as_floats(p))[0]), "period", above=0)
 
     def initial_state(self, p: Parameters) -> Tensor | None:
         initial = self.equations.initial
@@ -75,6 +90,8 @@ class DiffusionFile:
         lines = [
             f"d{name}/dt = {node}{noise}" for (name, node), noise in zip(drift.items(), noises, strict=True)
         ]
+        lines += [f"period: {self.forcing}"] * (self.forcing is not None)
+        lines += [f"angles: {', '.join(list(drift)[index] for index in self.angles)}"] * bool(self.angles)
         return "\n".join([f"variables: {', '.join(drift)}", *self.equations.notes, *lines])
 
 
@@ -86,16 +103,47 @@ def read_diffusion(file: Any, sigma: Any, options: Options) -> DiffusionFile:
         raise InputError(f"{path} holds a network; use +model=network, or torchmam.ReactionNetwork.from_file")
     try:
         found = equations(scheme, options) if scheme else _yaml_equations(content, options)
-        variables = tuple(found.drift)
         _check_defined(found)
-        drift = Formulas(
-            list(found.drift.values()), (len(variables),), variables, batch=True, from_above=bool(scheme)
-        )
-        return DiffusionFile(
-            found, drift, *_noise(content.get("sigma", "1") if sigma is None else sigma, found)
-        )
+        sigma, noise = _noise(content.get("sigma", "1") if sigma is None else sigma, found, not scheme)
+        drift = _formulas(list(found.drift.values()), (len(found.drift),), found, bool(scheme), batch=True)
+        period, angles = content.get("period"), content.get("angles")
+        if period is not None and not (
+            isinstance(drift, FormulasInTime) or isinstance(sigma, FormulasInTime)
+        ):
+            raise InputError(f"{place_of(period, 'period')}: no formula depends on the time {_TIME}")
+        return DiffusionFile(found, drift, sigma, noise, _period(period, found), _angles(angles, found))
     except InputError as error:
         raise error if str(path) in str(error) else InputError(f"{path}: {error}") from None
+
+
+def _time(found: Equations) -> list[str]:
+    """In YAML, `t` is the time unless the file gives that name to something else."""
+    return [] if _TIME in found.drift.keys() | found.values.keys() | found.meanings.keys() else [_TIME]
+
+
+def _formulas(
+    nodes: list[Node], shape: tuple[int, ...], found: Equations, from_above: bool, *, batch: bool
+) -> Formulas:
+    timed = any(time in node.names for time in _time(found) for node in nodes)
+    kind, variables = (FormulasInTime, [*found.drift, _TIME]) if timed else (Formulas, list(found.drift))
+    return kind(nodes, shape, variables, batch=batch, from_above=from_above)
+
+
+def _period(source: Any, found: Equations) -> Node | None:
+    if source is None:
+        return None
+    node = _Reader([], found.values, found.meanings)(source, "period")
+    if not node.names <= found.values.keys():
+        raise InputError(f"{place_of(source, 'period')}: the period must be a formula of parameters alone")
+    return node
+
+
+def _angles(source: Any, found: Equations) -> tuple[int, ...]:
+    variables, given = list(found.drift), named(source, "angles", bare=True)
+    for name, (_, place) in given.items():
+        if name not in variables:
+            raise InputError(f"{place}: angles has an unknown variable {name!r}{suggestion(name, variables)}")
+    return tuple(map(variables.index, given))
 
 
 class _Reader:
@@ -142,14 +190,16 @@ def _yaml_equations(content: dict[str, Any], options: Options) -> Equations:
         raise InputError(
             f"drift must give a formula for each of 1 to {MAX_VARIABLES} variables, as in `x: x - x^3`"
         )
-    scope = Scope.read(entries, content.get("parameters"), content.get("definitions"))
+    declared = [entries, *(named(content.get(key), key) for key in ("parameters", "definitions"))]
+    variables = [*entries, *[_TIME] * all(_TIME not in names for names in declared)]
+    scope = Scope.read(variables, content.get("parameters"), content.get("definitions"))
     scope.override(options.parameters)
     meanings = scope.meanings()
-    formula = _Reader(list(entries), scope.values, meanings)
+    formula = _Reader(variables, scope.values, meanings)
     return Equations({name: formula(*entry) for name, entry in entries.items()}, scope.values, meanings)
 
 
-def _noise(sigma: Any, found: Equations) -> tuple[Any, list[str]]:
+def _noise(sigma: Any, found: Equations, in_yaml: bool) -> tuple[Any, list[str]]:
     if callable(sigma) or (isinstance(sigma, Tensor) and sigma.requires_grad):
         if found.clock:
             raise InputError(f"sigma must be numbers or formulas, since {found.clock} is a variable here")
@@ -157,13 +207,13 @@ def _noise(sigma: Any, found: Equations) -> tuple[Any, list[str]]:
     variables = tuple(found.drift)
     rows, is_matrix = _sigma_rows(_plain(sigma), variables[:-1] if found.clock else variables)
     rows += [["0"] * len(rows[0])] * bool(found.clock)
-    formula = _Reader(variables, found.values, found.meanings)
+    formula = _Reader([*variables, *_time(found) * in_yaml], found.values, found.meanings)
     table = [[formula(entry, "sigma") for entry in row] for row in rows]
     nodes = [node for row in table for node in row]
     if all(node is ZERO for node in nodes):
         raise InputError("sigma is zero, so there is no noise to drive a transition")
     shape = (len(rows), len(rows[0])) if is_matrix else (len(rows),)
-    return Formulas(nodes, shape, variables, batch=False), [", ".join(map(str, row)) for row in table]
+    return _formulas(nodes, shape, found, False, batch=False), [", ".join(map(str, row)) for row in table]
 
 
 def _plain(sigma: Any) -> Any:

@@ -19,7 +19,7 @@ class Hamiltonian(Model):
         positive: the variables are concentrations; paths stay at or above zero.
     """
 
-    _runs_user_code = True
+    _runs_user_code = _free_noise = True
 
     def __init__(
         self, h: Callable[..., Tensor], *, parameters: Parameters | None = None, positive: bool = False

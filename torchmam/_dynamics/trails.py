@@ -1,0 +1,73 @@
+"""The flow of a small system over many turns.
+
+`follow_flow` is of second order, which suits a descent. For one turn after another, LSODA's high orders take
+a tenth of the work, and it turns to implicit steps by itself.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.integrate import LSODA
+from torch import Tensor
+
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.system import System
+
+FENCE = 1e3  # spans, beyond which a point slows down, since its blow-up would end the run for all
+_TOLERANCE = 1e-6  # spans
+_CHECK = 12  # steps between two looks at whether all are done
+_FOREVER = 1e30
+
+
+def long_trails(
+    system: System,
+    x: Tensor,
+    scales: Scales,
+    steps: int,
+    done: Callable[[Tensor], Tensor] | None = None,
+    *,
+    backward: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """From `x (K, n)`, the points `(K, S, n)` and their times `(S,)`, until all are `done` or at rest."""
+    chart, span, n = scales.chart(system), scales.span[0].cpu().numpy(), x.shape[-1]
+    origin = scales.coordinates(x[None])[0].cpu().numpy()
+    bounded = np.ones(n) if system.wraps is None else (system.wraps == 0).cpu().numpy()
+
+    def states(offsets: np.ndarray) -> Tensor:
+        return torch.from_numpy(origin + span * offsets).to(x.device)
+
+    def rates(_: float, flat: np.ndarray) -> np.ndarray:
+        offsets = flat.reshape(-1, n)
+        drift = chart.drift(states(offsets)[None])[0].cpu().numpy() / span
+        drift /= 1 + (np.square(offsets / FENCE) @ bounded)[:, None] ** 4
+        return np.where(np.isfinite(drift), -drift if backward else drift, 0.0).ravel()
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # a failed step ends the trail, which the caller sees
+        options = {"rtol": 1e-12, "atol": _TOLERANCE, "lband": n - 1, "uband": n - 1}
+        stepper = LSODA(rates, 0.0, np.zeros(origin.size), _FOREVER, first_step=_first(rates, x), **options)
+        points, times = [stepper.y.copy()], [0.0]
+        while len(times) <= steps and stepper.status == "running" and stepper.step() is None:
+            points.append(stepper.y.copy())
+            times.append(stepper.t)
+            if len(times) % _CHECK == 0:
+                if (
+                    abs(points[-1] - points[-_CHECK]).max() < _TOLERANCE
+                    and times[-1] > 2 * times[-_CHECK] > 0
+                ):
+                    break
+                if done is not None and done(scales.states(states(points[-1].reshape(-1, n))[None])[0]).all():
+                    break
+    trails = states(np.reshape(points, (len(times), -1, n)))
+    return scales.states(trails).transpose(0, 1), x.new_tensor(times)
+
+
+def _first(rates: Callable[[float, np.ndarray], np.ndarray], x: Tensor) -> float:
+    """LSODA's own first step is a share of the whole run, which here has no end."""
+    here = rates(0.0, np.zeros(x.numel()))
+    rate = abs(rates(0.0, np.full(x.numel(), 1e-4)) - here).max() / 1e-4
+    return 1e-3 / max(rate, abs(here).max(), 1e-20)
