@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchmam._checks import as_device
 from torchmam._display import brief, named_states
-from torchmam._dynamics.contract import as_model, as_states, check_hamiltonian
+from torchmam._dynamics.contract import as_model, as_states, check_hamiltonian, check_periods
 from torchmam._dynamics.cycles import MOST_VARIABLES, Cycle, polish_cycle
 from torchmam._dynamics.graph import FixedPoint, Vertex, flow_graphs, record
 from torchmam._dynamics.guards import check_functions
@@ -160,6 +160,7 @@ class _Survey:
                 "give it a period, or give a start, an end and a duration"
             )
         self.whole, self.grid = System([model], like), model._grid
+        check_periods(self.whole, like)
         if given is not None:
             check_hamiltonian(self.whole, given[:1], given[-1:])
         else:
@@ -238,7 +239,7 @@ class _Survey:
         return found if isinstance(found, Cycle) and self._keeps(found) else None
 
     def _keeps(self, cycle: Cycle) -> bool:
-        """A uniform oscillation of a field must be stable to patterns too, which only a small one can show."""
+        """A uniform oscillation of a field must withstand patterns too, which only a small one can show."""
         if self.uniform is None or not self.cycles:
             return self.cycles
         times = cycle.subdivided(4)

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 from torchmam._checks import as_device
-from torchmam._dynamics.contract import as_model, as_states
+from torchmam._dynamics.contract import as_model
 from torchmam._errors import ConvergenceError, InputError
 from torchmam._routes.gradients import with_duration_gradient
-from torchmam._routes.inputs import checked
+from torchmam._routes.inputs import as_ends, checked
 from torchmam._routes.solve import Solver, solve
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result, Results
@@ -38,7 +38,8 @@ def minimize_action(
 
     Args:
         start, end: tensors, arrays or lists of shape `(n,)`. With leading batch dimensions, which
-            broadcast, all are solved together and `Results` is returned.
+            broadcast, all are solved together and `Results` is returned. Either may be a `LimitCycle`, with
+            a free phase, and the end may be an `Event`.
         duration: the time allowed. By default the action is minimised over it, which gives the
             quasipotential.
         tolerance: on the relative error of the action. The default is 1e-5, or 1e-3 where GDA runs alone.
@@ -53,7 +54,7 @@ def minimize_action(
         InputError: for a model or an argument that cannot be used.
         ConvergenceError: with the partial result as `.result`.
     """
-    start, end = as_states(as_model(model), start, "start"), as_states(model, end, "end")
+    start, end, kinds = as_ends(as_model(model), start, end)
     place = as_device(device, end.device if end.is_cuda else start.device)
     try:
         if start.shape[-1] != end.shape[-1]:
@@ -65,7 +66,7 @@ def minimize_action(
         ) from None
     pairs = list(zip(start.reshape(-1, start.shape[-1]), end.reshape(-1, end.shape[-1]), strict=True))
     problems = [
-        checked(Problem(model, a, b, duration, guesses, explore=not guesses))
+        checked(Problem(model, a, b, duration, guesses, explore=not guesses, **kinds))
         for (a, b), guesses in zip(pairs, _guesses(initial, len(pairs)), strict=True)
     ]
     results = solve_with_checkpoint(problems, solver, tolerance, callback, checkpoint)

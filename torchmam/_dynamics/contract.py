@@ -14,6 +14,8 @@ from torchmam._dynamics.system import System
 from torchmam._errors import InputError, TorchmamError, is_out_of_memory
 from torchmam.models._base import Model
 
+_REPEATS = 1e-6  # relative
+
 
 def as_model(model: Any) -> Model:
     if not isinstance(model, Model):
@@ -97,6 +99,24 @@ def check_hamiltonian(system: System, start: Tensor, end: Tensor) -> None:
         raise InputError(
             "H must be convex in theta, but it curves down; check the sign of the noise term and of each rate"
         )
+
+
+def check_periods(system: System, state: Tensor) -> None:
+    """H must repeat after each turn that the model declares, near `state (n,)`."""
+    if system.wraps is None:
+        return
+    phi, p = seeded_normal(2, 1, 8, len(state), like=state)
+    phi = state + phi * torch.where(system.wraps > 0, system.wraps, 0.03 * state.abs() + 1e-3)
+    here = _first_call(system, phi, p)
+    for index in system.wraps.nonzero()[:, 0].tolist():
+        turn = system.wraps * (torch.arange(len(state), device=state.device) == index)
+        change = (system.energy(phi + turn, p) - here).nan_to_num(0.0, 0.0, 0.0).abs().max()
+        if change > _REPEATS * here.nan_to_num(0.0, 0.0, 0.0).abs().max():
+            raise InputError(
+                f"the model does not repeat after its period of {turn.sum().item():.9g}; give it to at least 7 digits"
+                if system.clocked and index == len(state) - 1
+                else f"variable {index} is among the angles, but the model changes when 2 pi is added to it"
+            )
 
 
 def _first_call(system: System, phi: Tensor, p: Tensor) -> Any:

@@ -49,6 +49,7 @@ class Cycle:
     logs: Tensor | None  # (n,): where the polynomials are those of a logarithm
     shift: Tensor  # (n,): what one turn adds to angles and to a clock
     wraps: Tensor | None  # as in `System`
+    clocked: bool
     multipliers: Tensor  # Floquet's, by falling modulus, without the 1 of the flow's own direction
     error: float  # of a point, relative to the extent
     descents: tuple[Descent, ...] | None = None
@@ -74,8 +75,7 @@ class Cycle:
     def phases(self) -> Tensor:
         """Of the `outline`: a turn in about equal lengths, without its last point."""
         times = self.subdivided(8)
-        points = self.at(times)
-        points = points if self.logs is None else torch.where(self.logs, points.log(), points)
+        points = self._plain(self.at(times))
         length = running_sum((points.diff(dim=0) / _extent(points)).norm(dim=-1) + 0.1 / len(times))
         return interpolate(times.unsqueeze(-1), length / length[-1], fractions(_OUTLINE + 1, times))[:-1, 0]
 
@@ -99,23 +99,45 @@ class Cycle:
         ours, theirs = (scales.coordinates(points[None])[0] for points in (self.outline, x))
         return (wrapped(theirs.unsqueeze(1) - ours, self.wraps) / scales.span[0]).abs().amax(-1)
 
-    def nearest(self, x: Tensor, scales: Scales) -> tuple[Tensor, Tensor]:
+    def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The phase of the point nearest to `x (n,)`, and the whole turns of angles that lead there."""
-        index, width = self.gaps(x[None], scales)[0].argmin(), 3.0
-        phase = self.phases[index]
-        step = self.phases.diff(append=self.times[-1:])[[int(index) - 1, int(index)]].max()
-        for _ in range(5):
-            near = phase + width * step * (2 * fractions(33, x) - 1)
-            offsets = scales.coordinates(x[None, None]) - scales.coordinates(self.at(near)[None])
-            phase = near[(wrapped(offsets, self.wraps) / scales.span)[0].norm(dim=-1).argmin()]
-            width /= 16
+        unit, own = _extent(self._plain(self.outline)), self._plain(x)
+
+        def best(phases: Tensor, points: Tensor) -> Tensor:
+            return phases[(wrapped(own - self._plain(points), self.wraps) / unit).norm(dim=-1).argmin()]
+
+        if self.clocked and self.wraps is not None:
+            days = torch.arange(round(self.period / self.wraps[-1].item()), device=x.device)
+            phases = (x[-1] - self.state[-1]) % self.wraps[-1] + days * self.wraps[-1]
+            phase = best(phases, self.at(phases))
+        else:
+            phase, steps = best(self.phases, self.outline), self.phases.diff(append=self.times[-1:])
+            index = int(torch.searchsorted(self.phases, phase))
+            for width in 2 * steps[[index - 1, index]].max() * 16.0 ** -torch.arange(5, device=x.device):
+                phases = phase + width * (2 * fractions(33, x) - 1)
+                phase = best(phases, self.at(phases))
         offset = x - self.at(phase)
         return phase, offset - wrapped(offset, self.wraps)
 
     def distance(self, x: Tensor, scales: Scales) -> float:
         """From `x (n,)`, in spans."""
-        phase, turns = self.nearest(x, scales)
+        phase, turns = self.nearest(x)
         return scales.distance((self.at(phase) + turns)[None, None], x[None, None]).item()
+
+    def arc(self, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Along the flow from next to one state to next to another: the points after the first, their times,
+        and the whole turns of angles by which the last state must move to lie at the end.
+        """
+        (begin, turns), (end, other) = self.nearest(first), self.nearest(last)
+        duration = (end - begin) % self.period
+        ages = ((self.phases - begin) % self.period).sort().values[::4]
+        ages = torch.cat([ages[(ages > 0) & (ages < duration)], duration[None] + 1e-12 * self.period])
+        path = self.at(begin + ages) + turns
+        offset = path[-1] - self.at(end) - other
+        return path, ages, offset - wrapped(offset, self.wraps)
+
+    def _plain(self, x: Tensor) -> Tensor:
+        return x if self.logs is None else torch.where(self.logs, x.clamp_min(1e-300).log(), x)
 
     def descent_to(self, foot: Vertex | None) -> Descent | None:
         return next((way for way in self.descents or () if foot and way.foot is foot), None)
@@ -255,6 +277,7 @@ def _classified(
         logs,
         turn - wrapped(turn, chart.system.wraps),
         chart.system.wraps,
+        chart.clocked,
         multipliers[multipliers.abs().argsort(descending=True, stable=True)],
         error,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -13,8 +13,13 @@ from torchmam._dynamics.recurrence import is_near, reached_by
 from torchmam._dynamics.roots import with_totals
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
+from torchmam._dynamics.trails import long_trails
 
-PATIENT = 1000  # steps, enough to wind into a weak focus
+PATIENT = 1000  # steps
+FEW = 32  # variables, up to which a descent into a weak focus or a cycle is finished at a higher order
+WEAK = 4.0  # radians in each e-fold, from which a focus is such a one
+_BEFORE_TURNS, _TURNING_STEPS = 40, 30_000
+_LOST = 20.0  # spans
 _PER_CELL = 3  # more steps, for a front to cross the box
 _TOLERANCE = 2e-3  # spans, in each step
 _MEDIUM = 1e-2  # the same for a field, whose fronts make the largest error a loose measure
@@ -82,6 +87,10 @@ def descend(
                 done[row] |= is_near(cycle, x[row], scales.select([row]))
         return done
 
+    winds = system.width <= FEW and any(
+        any(c.stable for c in graph.cycles) or any(p.stable and p.turning > WEAK for p in graph.points)
+        for graph in graphs
+    )
     trails, times = follow_flow(
         system,
         sides,
@@ -89,8 +98,10 @@ def descend(
         (0.5 / growth).expand(-1, 2),
         arrived=settled,
         tolerance=tolerance,
-        max_steps=max_steps,
+        max_steps=min(max_steps, _BEFORE_TURNS) if winds else max_steps,
     )
+    if winds and not (done := settled(trails[:, :, -1])).all():
+        trails, times = _wound_on(system, scales, trails, times, done, settled)
     if scales.floor is not None:  # steps in logarithms keep the totals only roughly
         trails = with_totals(system, trails.flatten(1, 2), totals_of(graphs)).view_as(trails)
     last, times = trails[:, :, -1], times + TAIL / growth.unsqueeze(-1)
@@ -106,6 +117,41 @@ def descend(
         own = system.select([row]), graphs[row], scales.select([row])
         found.append(tuple(way if way.target else way._replace(cycle=reached_by(*own, way)) for way in ways))
     return found
+
+
+def _wound_on(
+    system: System,
+    scales: Scales,
+    trails: Tensor,
+    times: Tensor,
+    done: Tensor,
+    settled: Callable[[Tensor], Tensor],
+) -> tuple[Tensor, Tensor]:
+    """The `trails (B, 2, S, n)`, with those that are not `done` carried on over many turns."""
+    ends, more = trails[:, :, -1], []
+    for row, going in enumerate(~done):
+
+        def over(x: Tensor, row: int = row, going: Tensor = going) -> Tensor:
+            now = ends.clone()
+            now[row, going] = x
+            return settled(now)[row, going] | (
+                scales.select([row]).distance(x[None], ends[row, None, going])[0] > _LOST
+            )
+
+        trail, clock = ends[row, :, None], torch.zeros_like(times[row, :, :1])
+        if going.any():
+            some, ages = long_trails(
+                system.select([row]), ends[row, going], scales.select([row]), _TURNING_STEPS, over
+            )
+            trail, clock = trail.repeat(1, len(ages), 1), ages * going.unsqueeze(-1)
+            trail[going] = some
+        more.append((trail, times[row, :, -1:] + clock))
+    steps = torch.arange(max(len(clock[0]) for _, clock in more), device=ends.device)
+    trail, clock = (
+        torch.stack([part[:, steps.clamp_max(part.shape[1] - 1)] for part in parts])
+        for parts in zip(*more, strict=True)
+    )
+    return torch.cat([trails, trail], 2), torch.cat([times, clock], 2)
 
 
 def _sides(system: System, saddles: Sequence[FixedPoint], scales: Scales, offset: Tensor) -> Tensor:

@@ -107,7 +107,7 @@ def along_edge(system: System, graph: FlowGraph, scales: Scales, home: FixedPoin
     radius, near = 0.1 * scales.clearance(goals, known).unsqueeze(1), home.state
     shares = fractions(24, far).unsqueeze(-1)
     for _ in range(_BISECTIONS):
-        line = torch.lerp(near, far, shares)[None]
+        line = system.model._line(near, far, shares)[None]
         step = 0.1 / relaxed_drift(system, line, totals_of([graph]))[2]
         trails, _ = follow_flow(
             system,

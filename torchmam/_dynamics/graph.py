@@ -8,6 +8,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from torchmam.models._base import Model
 
 
 class Descent(NamedTuple):
-    """The flow from one side of a saddle. It ends on its `target`, or next to its `cycle`, if it has either."""
+    """The flow from one side of a saddle, to its `target` or to next to its `cycle`, if it has either."""
 
     path: Tensor  # (K, n), after the saddle
     time: Tensor  # (K,), since the saddle; the endless stretch at each end has a finite stand-in
@@ -63,6 +64,12 @@ class FixedPoint:
     neutral: int = 0  # directions along a continuous family, for which it stands
     descents: tuple[Descent, ...] | None = None  # once they have been followed
     patience: int = 0  # the steps that they were allowed
+
+    @cached_property
+    def turning(self) -> float:
+        """The most radians that any mode turns through in one e-fold."""
+        modes = self.eigenvalues[self.eigenvalues.imag != 0]
+        return (modes.imag / modes.real).abs().max().item() if len(modes) else 0.0
 
     def growing_part(self, vector: Tensor, unit: Tensor) -> Tensor:
         """Of `vector (n,)` in these units, with a largest entry of 1. It keeps the vector's symmetries."""

@@ -25,6 +25,8 @@ _SEEDS = 12
 _FAR = (-0.7, 0.8)  # their distances from the fixed points, in decades of a span
 _CAUGHT = 0.05  # of the way to the next fixed point: a trail as near as this to a stable one stays
 _FAILURES = 2  # in one round, of trails that return to no cycle, as chaotic ones do
+_STILL = 1e-3  # of its first speed: a trail as slow as this is coming to rest
+_ROAMED = 100.0  # spans
 _FOLLOWED = 0.1  # of its extent: a trail as near as this to a stable cycle is on its way there
 
 
@@ -41,18 +43,37 @@ def reached_by(system: System, graph: FlowGraph, scales: Scales, way: Descent) -
     return next(known, None) or _followed(system, graph, way.path, way.time)
 
 
-def cycle_in(system: System, graph: FlowGraph, trail: Tensor, times: Tensor, *, stable: bool) -> Cycle | None:
-    """A cycle near the last loop of a `trail (K, n)`. It is added to the graph."""
+def cycle_in(
+    system: System, graph: FlowGraph, trail: Tensor, times: Tensor, *, stable: bool | None
+) -> Cycle | None:
+    """A cycle near the last loop of a `trail (K, n)`, whose time may run backwards. It joins the graph."""
     timed = torch.cat([trail, times.unsqueeze(-1)], -1)
     for place in _returns(system, trail):
         index = int(place)
         loop = torch.cat(
             [torch.lerp(timed[index], timed[index + 1], place - index)[None], timed[index + 1 :]]
         )
+        loop = loop if times[-1] > times[0] else loop.flip(0)
         cycle = polish_cycle(system, loop[:, :-1], loop[:, -1])
-        if cycle is not None and cycle.stable == stable:
+        if cycle is not None and stable in (None, cycle.stable):
             return recorded(system, graph, cycle)
     return None
+
+
+def cycle_through(system: System, graph: FlowGraph, scales: Scales, x: Tensor) -> Cycle | None:
+    """The cycle, stable or not, on or next to which `x (n,)` lies."""
+    near = (cycle for cycle in graph.cycles if is_near(cycle, x[None], scales))
+    if known := min(near, key=lambda cycle: cycle.distance(x, scales), default=None):
+        return known
+    speed = gap(system.drift(x[None, None]), 0, scales.span)[0]
+
+    def over(now: Tensor) -> Tensor:
+        slow = gap(system.drift(now[None]), 0, scales.span)[0] < _STILL * speed
+        return slow | (scales.distance(now[None], x[None, None])[0] > _ROAMED)
+
+    (trail,), times = long_trails(system, x[None], scales, _STEPS[1], over)
+    cycle = cycle_in(system, graph, trail.flip(0), times.flip(0), stable=None)
+    return cycle if cycle and is_near(cycle, x[None], scales) else None
 
 
 def recorded(system: System, graph: FlowGraph, cycle: Cycle) -> Cycle:
@@ -91,7 +112,7 @@ def find_cycles(system: System, graph: FlowGraph, typical: Tensor | None) -> boo
     there was any such reason to look.
     """
     points = [point for point in graph.points if point.isolated]
-    turning = any((p.eigenvalues.imag.abs() > _FOCUS * p.eigenvalues.real.abs()).any() for p in points)
+    turning = any(point.turning > _FOCUS for point in points)
     sources = [point for point in points if point.unstable > 1][:_SEEDS]
     if graph.probes.shape[-1] > MOST_VARIABLES or not (turning or sources or system.wraps is not None):
         return False

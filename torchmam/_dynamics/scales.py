@@ -75,6 +75,7 @@ class Scales:
             self.span = expected_moves(self.span * (moves | (widest == 0)), deviation)[0]
         if system.clocked:
             self.span[..., -1:] = (marks[..., -1:].amax(1) - marks[..., -1:].amin(1)).unsqueeze(1)
+            self.span[..., -1:] += self.span[..., -1:] == 0
         if system.wraps is not None:  # an angle may run on for ever, and says nothing of the other variables
             self.span = torch.where(system.wraps > 0, 0.5 * system.wraps, self.span)
 

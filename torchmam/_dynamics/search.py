@@ -7,8 +7,9 @@ import itertools
 import torch
 from torch import Tensor
 
+from torchmam._dynamics.barriers import edge_state
 from torchmam._dynamics.curves import fractions
-from torchmam._dynamics.descents import PATIENT, connect
+from torchmam._dynamics.descents import FEW, PATIENT, WEAK, connect
 from torchmam._dynamics.droplets import SIZES, WEAK_SPOTS, droplet_strings
 from torchmam._dynamics.edges import along_edge, track_edges
 from torchmam._dynamics.flow import follow_flow
@@ -129,7 +130,10 @@ class Search:
             if not pairs:
                 break
             home, far = min(pairs, key=lambda ab: own.distance(ab[0].state, ab[1].state).item())
-            self._try(along_edge(self.system, self.graph, own, home, far.state)[0])
+            if max(home.turning, far.turning) > WEAK and self.graph.probes.shape[-1] <= FEW:
+                edge_state(self.system, self.graph, own, home, home.state, far.state)
+            else:
+                self._try(along_edge(self.system, self.graph, own, home, far.state)[0])
             if len(self.graph.points) == count:
                 break
             self._connect(self.graph.passes, scales)

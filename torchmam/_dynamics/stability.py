@@ -63,3 +63,17 @@ def covariance(jacobian: Tensor, noise: Tensor, eigenvalues: Tensor) -> Tensor:
         total = total + cayley @ total @ cayley.mT
         cayley = cayley @ cayley
     return 0.5 * (total + total.mT)
+
+
+def filled(spread: Tensor, fallback: Tensor) -> Tensor:
+    """A covariance made invertible, with the variance of `fallback` where it has none."""
+    variance = spread.diagonal(dim1=-2, dim2=-1)
+    extra = torch.where(variance > 0, 1e-10 * variance, fallback.diagonal(dim1=-2, dim2=-1))
+    return spread + torch.diag_embed(extra)
+
+
+def inverse(spread: Tensor) -> Tensor:
+    """Of covariances `(B, n, n)`; of its diagonal, where one is not positive definite."""
+    factor, failures = torch.linalg.cholesky_ex(spread)
+    diagonal = torch.diag_embed(spread.diagonal(dim1=-2, dim2=-1).abs().sqrt())
+    return torch.cholesky_inverse(torch.where((failures > 0)[:, None, None], diagonal, factor))

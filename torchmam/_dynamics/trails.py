@@ -14,6 +14,8 @@ import torch
 from scipy.integrate import LSODA
 from torch import Tensor
 
+from torchmam._dynamics.curves import interpolate
+from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 
@@ -21,6 +23,8 @@ FENCE = 1e3  # spans, beyond which a point slows down, since its blow-up would e
 _TOLERANCE = 1e-6  # spans
 _CHECK = 12  # steps between two looks at whether all are done
 _FOREVER = 1e30
+_FEW = 64  # variables, up to which LSODA's Jacobian by differences is cheap
+_MOST_STEPS = 50_000
 
 
 def long_trails(
@@ -31,6 +35,7 @@ def long_trails(
     done: Callable[[Tensor], Tensor] | None = None,
     *,
     backward: bool = False,
+    duration: float = _FOREVER,
 ) -> tuple[Tensor, Tensor]:
     """From `x (K, n)`, the points `(K, S, n)` and their times `(S,)`, until all are `done` or at rest."""
     chart, span, n = scales.chart(system), scales.span[0].cpu().numpy(), x.shape[-1]
@@ -49,7 +54,8 @@ def long_trails(
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # a failed step ends the trail, which the caller sees
         options = {"rtol": 1e-12, "atol": _TOLERANCE, "lband": n - 1, "uband": n - 1}
-        stepper = LSODA(rates, 0.0, np.zeros(origin.size), _FOREVER, first_step=_first(rates, x), **options)
+        first = min(_first(rates, x), 1e-3 * duration)
+        stepper = LSODA(rates, 0.0, np.zeros(origin.size), duration, first_step=first, **options)
         points, times = [stepper.y.copy()], [0.0]
         while len(times) <= steps and stepper.status == "running" and stepper.step() is None:
             points.append(stepper.y.copy())
@@ -64,6 +70,28 @@ def long_trails(
                     break
     trails = states(np.reshape(points, (len(times), -1, n)))
     return scales.states(trails).transpose(0, 1), x.new_tensor(times)
+
+
+def flow_for(
+    system: System, x: Tensor, duration: float, times: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The trail `(S, n)` from `x (n,)` over a duration, with its times: these, or else its own."""
+    marks = torch.stack([x, x + duration * system.drift(x[None])[0].nan_to_num(0.0, 0.0, 0.0)])
+    if torch.equal(*marks):
+        trail, clock = marks, x.new_tensor([0.0, duration])
+    else:
+        scales = Scales(system, torch.stack([x, marks[1] if system.clocked or not x.any() else 0 * x])[None])
+        if len(x) <= _FEW:
+            (trail,), clock = long_trails(system, x[None], scales, _MOST_STEPS, duration=duration)
+        else:
+            step = x.new_full((1, 1), 1e-3 * duration)
+            trails, clocks = follow_flow(
+                system, x[None, None], scales, step, duration=duration, tolerance=1e-4
+            )
+            trail, clock = trails[0, 0], clocks[0, 0]
+        if clock[-1] < (1 - 1e-6) * duration:  # it has come to rest
+            trail, clock = torch.cat([trail, trail[-1:]]), torch.cat([clock, clock.new_tensor([duration])])
+    return (trail, clock) if times is None else (interpolate(trail, clock, times), times)
 
 
 def _first(rates: Callable[[float, np.ndarray], np.ndarray], x: Tensor) -> float:

@@ -13,14 +13,15 @@ from torchmam._dynamics.curves import arclength, fractions, interpolate, move_en
 from torchmam._dynamics.droplets import droplet_strings
 from torchmam._dynamics.graph import Crossing
 from torchmam._errors import is_out_of_memory
+from torchmam._routes.blends import along_the_flow, to_an_event
 from torchmam._routes.chains import chains
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.newton import methods
 from torchmam._routes.roadmap import ranked_routes
+from torchmam._routes.stopovers import stopover
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._routes.waiting import fitted_to_duration, waiting_at
-from torchmam._solvers.newton import spirals
-from torchmam._solvers.newton.boundary_problem import posed
+from torchmam._routes.windings import by_linear_theory, resumed
 from torchmam._solvers.newton.report import Memory
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Guess
@@ -30,7 +31,7 @@ Kind = Callable[[Survey, int, list[FirstPath]], list[FirstPath]]
 _POINTS = 25  # of a straight path
 _ROUTES = (6, 4)  # that are polished, for few variables and for a medium
 _DETOURS = 8
-_TURNING = 1.5  # radians in each e-fold of decay, from which a focus needs a spiral
+_WOUND = 6.0  # radians in each e-fold of decay, from which only a spiral is near any minimum
 _LONG = 3.0  # relaxation times, from which a duration leaves time to wait
 
 
@@ -50,21 +51,29 @@ def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
                 survey.warnings[owner].append(
                     f"the search was cut short: the model failed away from the ends ({reason})"
                 )
-        paths += own
+        if any(path.wound for path in own):
+            # A path that winds past a cycle without stopping has a minimum for each number of turns.
+            stopped, tight = any(p.wound and p.crossing for p in own), survey.turning(owner) > _WOUND
+            cyclic = tight or survey.graphs[owner].cycles
+            own = [
+                p for p in own if p.wound or p.stops or not (tight or (cyclic and stopped and not p.crossing))
+            ]
+        ends = survey.kinds[owner]
+        paths += [dataclasses.replace(p, origin=ends.origin) if ends.on_origin else p for p in own]
     return paths
 
 
 def _given(survey: Survey) -> list[FirstPath]:
     """The guesses, moved to their problem's ends. One that stopped at a saddle gets this problem's."""
     paths = [
-        FirstPath(
-            owner, dataclasses.replace(guess, path=move_ends(guess.path, *survey.ends[owner])), estimate=0.0
-        )
+        _moved(survey, owner, guess)
         for owner, problem in enumerate(survey.problems)
         for guess in problem.guesses
     ]
     old = {
-        index: state for index, path in enumerate(paths) if (state := _saddle_of(survey, path)) is not None
+        index: state
+        for index, path in enumerate(paths)
+        if not path.wound and (state := _saddle_of(survey, path)) is not None
     }
     if old:
         found = survey.locate(
@@ -76,6 +85,17 @@ def _given(survey: Survey) -> list[FirstPath]:
         for index, crossing in zip(new, survey.crossings(list(new.values())), strict=True):
             paths[index] = _through(survey, paths[index], crossing)
     return paths
+
+
+def _moved(survey: Survey, owner: int, guess: Guess) -> FirstPath:
+    ends, (start, end) = survey.kinds[owner], survey.ends[owner]
+    start = guess.path[0] if ends.on_origin else start
+    end = guess.path[-1] if ends.goal or ends.observable else end
+    guess = dataclasses.replace(guess, path=move_ends(guess.path, start, end))
+    path = FirstPath(owner, guess, estimate=0.0, origin=ends.origin if ends.on_origin else None)
+    if isinstance(guess.memory, Memory) or not survey.geometric or not survey.system.dense:
+        return path
+    return resumed(survey, path) if ends.on_origin or ends.goal or survey.turning(owner) > _WOUND else path
 
 
 def _top(survey: Survey, guess: Guess) -> int | None:
@@ -106,6 +126,8 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
     if not survey.geometric or survey.variables == 1:
         return []
     survey.explore(owner)
+    if survey.system.clocked or stopover(survey, owner):
+        return []
     # With one saddle among very many variables there is nothing to rank, and the flow draws a finer path.
     alone = not survey.system.dense and len(survey.graphs[owner].passes) == 1
     if (survey.extended[owner] and (survey.large or not survey.system.dense)) or alone:
@@ -126,7 +148,10 @@ def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPat
     """Straight and bent paths, unless the graph has covered the plane or found a large system's nucleus."""
     system, (start, end) = survey.system.select([owner]), survey.ends[owner, :, None]
     found = _nucleated(earlier) and (survey.extended[owner] or not system.dense)
-    if found or any(path.exhaustive for path in earlier):
+    ends = survey.kinds[owner]
+    if found or any(path.exhaustive for path in earlier) or (earlier and (ends.free or system.clocked)):
+        return []
+    if any(p.wound for p in earlier) and (survey.turning(owner) > _WOUND or survey.graphs[owner].cycles):
         return []
     paths = cold_starts(system, survey.ends[owner, None], _POINTS)[0]
     if survey.geometric or not (system.positive and ((end == 0) & (start > 0)).any()):
@@ -140,7 +165,7 @@ def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPat
 
 def droplets(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
     """In a medium whose nucleus was not found, as when it travels, a droplet that grows where it is."""
-    if not survey.extended[owner] or _nucleated(earlier):
+    if not survey.extended[owner] or _nucleated(earlier) or survey.kinds[owner].free:
         return []
     strings = droplet_strings(survey.system.select([owner]), *survey.ends[owner])
     first = survey.ends[:0] if strings is None else strings[0][:1]
@@ -165,31 +190,12 @@ def detours(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstP
     return [FirstPath(owner, Guess(path), stops=1, blind=True) for path in paths]
 
 
-def out_of_a_focus(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
-    """From a weakly damped focus, the linear theory's spiral to each next saddle, or to the end."""
-    start = survey.points[owner][0]
-    if not (survey.geometric and survey.system.dense and start and start.stable) or survey.extended[owner]:
-        return []
-    if not (start.eigenvalues.imag.abs() > -_TURNING * start.eigenvalues.real).any():
-        return []
-    bvp = posed(survey.system.select([owner]), survey.ends[owner, None], None, 1e-5)
-    if not spirals.winds(bvp, _TURNING):
-        return []
-    paths = []
-    for crossing in {
-        path.crossing and path.crossing.saddle: path.crossing for path in earlier if not path.stops
-    }.values():
-        target = bvp.chart.coordinates(crossing.saddle.state[None]) if crossing else bvp.end
-        path = bvp.chart.state(spirals.spiral(bvp, target))[0]
-        whole = torch.cat([path, crossing.descent.path]) if crossing else path
-        paths.append(FirstPath(owner, Guess(whole), crossing, len(path) - 1 if crossing else None))
-    return paths
-
-
 def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
     """For a long duration, the best routes at a free one, and detours to where a path can wait."""
     problem, ends = survey.problems[owner], survey.points[owner]
     if problem.duration is None or not survey.system.dense or torch.equal(*survey.ends[owner]):
+        return []
+    if survey.system.clocked or survey.kinds[owner].free:
         return []
     if any(ends) and problem.duration * max(point.slow_rate for point in ends if point) < _LONG:
         return []
@@ -203,4 +209,13 @@ def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> 
     return [FirstPath(owner, guess) for guess in guesses]
 
 
-KINDS: tuple[Kind, ...] = (over_the_graph, lines, droplets, detours, out_of_a_focus, with_time_to_spare)
+KINDS: tuple[Kind, ...] = (
+    over_the_graph,
+    by_linear_theory,
+    to_an_event,
+    along_the_flow,
+    lines,
+    droplets,
+    detours,
+    with_time_to_spare,
+)

@@ -12,6 +12,7 @@ from torchmam._errors import InputError
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
+from torchmam.models._event import Event
 
 
 def carries_gradient(problem: Problem) -> bool:
@@ -27,15 +28,30 @@ def differentiable(result: Result, problem: Problem) -> Tensor:
     if not torch.is_grad_enabled() or result._quadrature is None:
         return result.action
     phi, theta, dt = result._quadrature
-    ends = result.momentum[-1] @ problem.end - result.momentum[0] @ problem.start
+    first, last = result.momentum[[0, -1]]
+    ends = (last @ problem.end) * (not (problem.event or problem.cycles[1])) - first @ problem.start
     change = problem.model._weight * ends - problem.model.hamiltonian(phi, theta) @ dt
+    if problem.event is not None:
+        change = change + problem.model._weight * _across_level(problem.model, problem.event, result)
     return result.action + _FirstOrder.apply(change, False) if change.requires_grad else result.action
+
+
+def _across_level(model: Model, event: Event, result: Result) -> Tensor:
+    """The momentum at the end is the multiplier of the constraint times the observable's gradient."""
+    observable, end = event._on(model), result.path[-1].detach().clone().requires_grad_()
+    (slope,) = torch.autograd.grad(observable(end), end)
+    multiplier = (result.momentum[-1] @ slope / (slope @ slope)).nan_to_num(0.0)
+    return multiplier * (
+        (event.level if event._tensor is None else event._tensor.sum()) - observable(end.detach())
+    )
 
 
 def with_duration_gradient(model: Model, result: Result, duration: Tensor) -> Result:
     """`dS/dT = -H`."""
     if result._quadrature is None:
         return result
+    if model._timed:
+        raise InputError("the action of a model that depends on time has no gradient in duration; detach it")
     phi, theta, dt = result._quadrature
     change = -(model.hamiltonian(phi, theta) @ dt / dt.sum()).detach() * duration.sum().to(dt)
     return dataclasses.replace(result, action=result.action + _FirstOrder.apply(change, False))

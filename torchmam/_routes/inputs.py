@@ -3,15 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 from torch import Tensor
 
 from torchmam._checks import as_number, as_tensor
 from torchmam._dynamics.contract import as_model, as_states
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import InputError
 from torchmam._routes.regrid import regrid
 from torchmam._solvers.problem import Guess, Problem
 from torchmam.models._base import Model
+from torchmam.models._event import Event
+
+
+def as_ends(model: Model, start: Any, end: Any) -> tuple[Tensor, Tensor, dict[str, Any]]:
+    """A state for each end, and the fields of a `Problem` that say what those stand for."""
+    if isinstance(start, Event):
+        raise InputError("an Event can only be the end of a path; start from a state or a cycle")
+    cycles = tuple(given if isinstance(given, LimitCycle) else None for given in (start, end))
+    event = end if isinstance(end, Event) else None
+    start = as_states(model, start.path[0] if cycles[0] else start, "start")
+    end = start.detach() if event else as_states(model, end.path[0] if cycles[1] else end, "end")
+    return start, end, {"cycles": cycles, "event": event}
 
 
 def checked(problem: Problem) -> Problem:

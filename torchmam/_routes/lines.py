@@ -23,6 +23,14 @@ def cold_starts(system: System, ends: Tensor, points: int) -> Tensor:
     s = fractions(points, start).unsqueeze(-1)
     straight = torch.lerp(start.unsqueeze(1), end.unsqueeze(1), s).unsqueeze(1)
     conserved = system.laws
+    if system.model._radial_rates():
+        bearings = (0.0, math.pi, 0.5 * math.pi, 1.5 * math.pi)[: 2 if start.shape[-1] == 2 else 4]
+        arcs = torch.stack(
+            [system.model._line(start.unsqueeze(1), end.unsqueeze(1), s, b) for b in bearings], 1
+        )
+        if (arcs - arcs[:, :1]).any():
+            return arcs
+        straight = arcs[:, :1]
     if start.shape[-1] - (0 if conserved is None else len(conserved)) <= 1:
         return straight
     if system.grid is not None and system.grid.cells > 1:
@@ -39,7 +47,7 @@ def cold_starts(system: System, ends: Tensor, points: int) -> Tensor:
         bends = bends * room.amin((-1, -2), keepdim=True).clamp(0, 1)
     bends[..., 0, :] = 0
     bends[..., -1, :] = 0
-    return torch.cat([straight, straight + bends], 1)
+    return torch.cat([straight, system.model._onto(straight + bends)], 1)
 
 
 def _lead(s: Tensor, head_start: Tensor) -> Tensor:

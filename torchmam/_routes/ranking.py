@@ -9,12 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, interpolate, running_sum
+from torchmam._dynamics.curves import fractions, interpolate, running_sum, wrapped
 from torchmam._routes.survey import Survey
 from torchmam._solvers.result import Result
 
 _FREE = 0.01  # of the mean action per length
 _CHEAP = 0.5  # below this the action hardly holds a path in place, so equal paths may stray apart
+_WINDS = 1.0  # radians in each e-fold
+_TAILS = 0.25  # of the action
 _SAME = 0.02  # of a path's extent: the distance within which two paths take one route
 
 
@@ -49,11 +51,18 @@ def outline(
     survey: Survey, owner: int, path: Tensor, time: Tensor, spent: Tensor, free: float = _FREE
 ) -> Outline:
     scales = survey.scales.select([owner])
-    z = scales.coordinates(path[None])[0]
-    z = (z - z[0]) / scales.span[0]
+    z = scales.coordinates(path[None])[0] - scales.coordinates(scales.marks)[0, 0]
+    winds = survey.kinds[owner].origin or survey.graphs[owner].cycles or survey.turning(owner) > _WINDS
+    share = spent.nan_to_num(0.0) / spent[-1].clamp_min(1e-300)
+    if survey.kinds[owner].origin:  # whole turns of an angle or of the forcing tell no routes apart
+        middle = z[int((share < 0.5).sum().clamp_max(len(z) - 1))]
+        z = z - middle + wrapped(middle, survey.system.wraps)
+    z = z / scales.span[0]
     if not survey.geometric:
         z = torch.cat([z, (time / time[-1] * 4 * z.norm(dim=-1).max()).unsqueeze(-1)], -1)
     lengths, costs = z.diff(dim=0).norm(dim=-1), spent.nan_to_num(0.0).diff()
+    if winds:  # one may have more of the turns at its ends than another
+        costs = costs * ((share[1:] > _TAILS) & (share[:-1] < 1 - _TAILS))
     climbed = running_sum(lengths * (costs * lengths.sum() >= free * costs.sum() * lengths))
     return Outline(z, interpolate(z, climbed / climbed[-1].clamp_min(1e-300), fractions(65, z)[1::2]))
 

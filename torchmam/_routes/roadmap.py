@@ -33,6 +33,7 @@ _REACH = {2: 3.2, 3: 2.3}  # the longest edge in each dimension, in cells: it re
 _SKELETON = (64, 8.0)  # without a lattice: cells along the graph, and the longest edge in cells
 _MARGIN = {True: 1.4, False: 2.5}  # how far above the best an estimate may be, with a lattice and without
 _CHUNK = 4096  # points at once: H may solve an eigenproblem at each
+_FREE = 1e-3  # of a route's action
 _RIDGE = 1.005  # how much dearer the ground between two routes must be for them to differ
 
 
@@ -69,8 +70,20 @@ class _Roadmap:
             if way.target and way.target in near
         ]
         self.points = [p for p in dict.fromkeys([start, end, *(p for way in ways for p in way[:2])]) if p]
+        self.kinds = kinds = survey.kinds[owner]
+        loops = [
+            (side, cycle.outline.roll(-int(cycle.gaps(self.ends[side, None], scales).argmin()), 0)[1:])
+            for side, cycle in enumerate((kinds.origin, kinds.goal))
+            if cycle and not cycle.shift.any()
+        ]
+        # A descent that ends on a cycle or in an event's set is free up to there.
+        onward = [(top, way.path) for top in near if kinds.free and (way := survey.way_on(owner, top))]
+        self.points += [top for top, _ in onward if top not in self.points]
         self.index = {point: 2 + place for place, point in enumerate(self.points)}
-        states = torch.cat([self.ends, graph.states(self.points), *(trail for *_, trail in ways)])
+        chains = [(self.index[top], self.index[foot], trail) for top, foot, trail in ways]
+        chains += [(self.index[top], 1, trail) for top, trail in onward if kinds.goal or kinds.observable]
+        chains += [(side, side, loop) for side, loop in loops]
+        states = torch.cat([self.ends, graph.states(self.points), *(trail for *_, trail in chains)])
         if self.chart.logs is not None:  # a descent may end where a species is gone
             states = states.maximum(1e-6 * self.ends.amin(0))
         self.span = self._span(self.chart.coordinates(states[None]), scales)
@@ -81,9 +94,9 @@ class _Roadmap:
         self.reach = self.cell * (_REACH[u.shape[1]] if self.filled else _SKELETON[1])
         kept, first = list(range(2 + len(self.points))), 2 + len(self.points)
         downhill: list[tuple[int, int]] = []
-        for top, foot, trail in ways:
+        for top, foot, trail in chains:
             inner = first + _thinned(u[first : first + len(trail)], 0.7 * self.cell)
-            chain = [self.index[top], *range(len(kept), len(kept) + len(inner)), self.index[foot]]
+            chain = [top, *range(len(kept), len(kept) + len(inner)), foot]
             kept, first = kept + inner.tolist(), first + len(trail)
             downhill += itertools.pairwise(chain)
         self.states, self.u = states[kept], np.concatenate([u[kept], lattice])
@@ -199,6 +212,8 @@ class _Roadmap:
 
     def _first_path(self, route: np.ndarray, estimate: float) -> FirstPath:
         """The polygon, through the first saddle on it from which the flow reaches the end, if any."""
+        if self.kinds.on_origin:  # its way round the cycle is left to the linear theory
+            route = route[max(0, int((self.rise[route] < _FREE * estimate).sum()) - 3) :]
         gaps, places = KDTree(self.u[route]).query(
             self.u[2 : 2 + len(self.points)].reshape(-1, self.u.shape[1])
         )
@@ -207,9 +222,13 @@ class _Roadmap:
             for gap, place, p in zip(gaps, places, self.points, strict=True)
             if gap < self.reach
         ]
-        end, crossing, top = self.survey.points[self.owner][1], None, None
+        crossing, top = None, None
         for _, place, point in sorted(passed, key=lambda item: (item[0] > self.cell, item[1])):
-            if (way := point.descent_to(end)) and self.fall[route[place]] < 0.02 * estimate and place:
+            if (
+                (way := self.survey.way_on(self.owner, point))
+                and self.fall[route[place]] < 0.02 * estimate
+                and place
+            ):
                 crossing, top, route = Crossing(point, way), int(place), route[:place]
                 break
         path = self.chart.state(self.span.state(self.ends.new_tensor(self.u[route])[None]))[0]

@@ -3,33 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import time
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchmam._checks import as_number
-from torchmam._dynamics.contract import check_hamiltonian, why_impossible
+from torchmam._dynamics.contract import check_hamiltonian
+from torchmam._dynamics.graph import Vertex
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam._memory import require
 from torchmam._routes import first_paths as kinds
+from torchmam._routes.forms import lowest_of, narrowed, restored, variants
 from torchmam._routes.gda import race
 from torchmam._routes.gradients import carries_gradient, differentiable
 from torchmam._routes.inputs import checked
 from torchmam._routes.newton import methods, stages
 from torchmam._routes.ranking import warnings
+from torchmam._routes.stopovers import joined, legs, stopover
 from torchmam._routes.survey import Survey
+from torchmam._routes.unsolved import without_solving
 from torchmam._solvers.gda.settings import GDA
 from torchmam._solvers.newton.krylov.problem import DEGREE, element_bytes
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.result import Result
-from torchmam.models._base import Model
-from torchmam.models._network.spent import without_spent_species
 
 Solver = GDA | Newton
 
@@ -39,7 +39,6 @@ _GRADIENT_TOLERANCE = 1e-7
 _LEAST_ELEMENTS = 12  # of a path to a nucleus; a front that must be driven far takes more
 _GDA_SHARE = 0.1  # of that memory, which its coarsest path needs at the least
 _KEPT = 0.3  # of the memory of a solve, in its finished path
-_NOTHING = 1e-24  # of the most abundant species: less than a molecule beside a mole
 _FINEST = 1e-12
 
 
@@ -57,14 +56,37 @@ def solve(
         return []
     began = time.perf_counter()
     problems = [checked(problem) for problem in problems]
+    check_room(len(problems[0].start), len(problems), solver, problems[0].start.device)
+    solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
+    forms = [variants(problem) for problem in problems]
+    working, owners = (
+        [form for own in forms for form in own],
+        [row for row, own in enumerate(forms) for _ in own],
+    )
+    if callback is not None and (len(working) > len(problems) or problems[0].model._timed):
+        callback = narrowed(callback, owners, problems[0].model._timed)
+    found = iter(_solve_working(working, solver, tolerance, callback))
+    results = [
+        restored(problem, lowest_of([next(found) for _ in own]))
+        for problem, own in zip(problems, forms, strict=True)
+    ]
+    seconds = (time.perf_counter() - began) / len(problems)
+    return [dataclasses.replace(result, seconds=seconds) for result in results]
+
+
+def _solve_working(
+    problems: Sequence[Problem], solver: Solver, tolerance: float | None, callback: Callback | None
+) -> list[Result]:
     start, end = (
         torch.stack(ends).detach() for ends in zip(*((p.start, p.end) for p in problems), strict=True)
     )
-    check_room(start.shape[-1], len(start), solver, start.device)
     check_hamiltonian(System([problem.model for problem in problems], start), start, end)
-    solver, tolerance = _as_solver(solver), _as_tolerance(tolerance)
-    results = [_without_solving(problem) for problem in problems]
-    solvers: list[Solver] = [solver] if isinstance(solver, GDA) else [solver, GDA()]
+    special = any(p.event or any(p.cycles) or p.model._clock for p in problems)
+    if special and isinstance(solver, GDA):
+        raise InputError("gradient descent-ascent needs two points and no forcing; use the default solver")
+    with torch.no_grad():
+        results = [without_solving(problem) for problem in problems]
+    solvers: list[Solver] = [solver] if isinstance(solver, GDA) or special else [solver, GDA()]
     for method in solvers:
         rows = [row for row, result in enumerate(results) if result is None]
         if not rows:
@@ -77,9 +99,13 @@ def solve(
         with torch.no_grad():
             for row, result in zip(rows, _run(method, pending, tolerance, report, sharpen), strict=True):
                 results[row] = result
-    seconds = (time.perf_counter() - began) / len(problems)
+    if None in results:
+        raise InputError(
+            f"with degenerate noise or a cycle, {start.shape[-1]:,} variables need more than the solver's memory; "
+            "raise it, or use a coarser grid"
+        )
     return [
-        dataclasses.replace(result, action=differentiable(result, problem), seconds=seconds)
+        dataclasses.replace(result, action=differentiable(result, problem))
         for result, problem in zip(results, problems, strict=True)
         if result is not None
     ]
@@ -107,12 +133,29 @@ def _run(
         )
     else:
         tolerance = tolerance or _NEWTON_TOLERANCE
-        found += methods.solve(survey, kinds.first_paths(survey, kinds.KINDS), solver, tolerance, callback)
+        paths = kinds.first_paths(survey, kinds.KINDS)
+        stops = [stopover(survey, owner) for owner in range(len(problems))]
+        if any(stops):
+            return [_in_legs(solver, survey, owner, stop, tolerance) for owner, stop in enumerate(stops)]
+        found += methods.solve(survey, paths, solver, tolerance, callback)
     judged = [
         result and dataclasses.replace(result, warnings=warnings(survey, owner, result, tolerance))
         for owner, result in enumerate(found)
     ]
     return _sharpened(problems, judged, solver) if sharpen and isinstance(solver, Newton) else judged
+
+
+def _in_legs(
+    solver: Newton, survey: Survey, owner: int, stop: Vertex | None, tolerance: float
+) -> Result | None:
+    if stop is None:
+        return _run(solver, [survey.problems[owner]], tolerance, None, False)[0]
+    first, second = (_run(solver, [leg], tolerance, None, False)[0] for leg in legs(survey, owner, stop))
+    result = first and second and joined(first, second, stop)
+    if result is None or survey.variables == 2:
+        return result
+    doubt = "the route stops at another attractor on its way, and one that passes it by may be lower"
+    return dataclasses.replace(result, warnings=tuple(dict.fromkeys((*result.warnings, doubt))))
 
 
 def check_room(size: int, count: int, solver: Solver | str | None, device: torch.device) -> None:
@@ -141,35 +184,6 @@ def _as_tolerance(tolerance: Any) -> float | None:
             f"tolerance is relative, and must be at least {_FINEST:g} and below 1, not {tolerance:g}"
         )
     return None if tolerance is None else float(tolerance)
-
-
-def _without_solving(problem: Problem) -> Result | None:
-    """The result when the ends coincide, or when no path joins them."""
-    start, end, model = problem.start.detach(), problem.end.detach(), problem.model
-    if torch.equal(start, end) and (problem.duration is None or not model.drift(start).any()):
-        action, message = 0.0, "the start is the end"
-    elif reason := why_impossible(model, *_without_traces(model, torch.stack([start, end]))):
-        action, message = math.inf, f"impossible: {reason}"
-    else:
-        return None
-    path = torch.stack([start, end])
-    return Result(
-        action=path.new_tensor(action),
-        error_estimate=0.0,
-        converged=True,
-        path=path,
-        momentum=torch.zeros_like(path),
-        time=path.new_tensor([0.0, problem.duration or 0.0]),
-        cumulative_action=path.new_tensor([0.0, action]),
-        duration=problem.duration,
-        message=message,
-    )
-
-
-def _without_traces(model: Model, ends: Tensor) -> Tensor:
-    """An integrator never brings an extinct species to exactly zero."""
-    ends = without_spent_species([model], ends[None])[1][0]
-    return ends * (ends > _NOTHING * ends.max()) if model._positive else ends
 
 
 def _widened(callback: Callback, known: list[Result | None]) -> Callback:

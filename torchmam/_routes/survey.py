@@ -11,17 +11,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmam._dynamics.barriers import connect_cycle, edge_state
+from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.curves import fractions, interpolate
+from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.davidson import leading_modes
-from torchmam._dynamics.descents import connect
+from torchmam._dynamics.descents import FEW, WEAK, connect
 from torchmam._dynamics.flow import SMALL_GRID
-from torchmam._dynamics.graph import Crossing, FixedPoint, flow_graphs, locate
+from torchmam._dynamics.graph import Crossing, Descent, FixedPoint, Searched, Vertex, flow_graphs, locate
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
 from torchmam._dynamics.stability import unstable_count
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
-from torchmam._solvers.newton.boundary_problem import NEAR
+from torchmam._routes.ends import Ends
+from torchmam._solvers.newton.boundary_problem import NEAR, BoundaryProblem, posed
 from torchmam._solvers.problem import Guess, Problem
 from torchmam.models._network.spent import without_spent_species
 
@@ -42,6 +46,8 @@ class FirstPath:
     stops: int = 0  # the fixed points on its way, before the crossing
     exhaustive: bool = False  # it is among the best on a lattice over the whole space
     blind: bool = False  # it was drawn with no regard to the flow
+    origin: Cycle | None = None  # it begins on or next to this cycle, at any phase
+    wound: bool = False  # it has turns that a coarse mesh would lose, and its times are about right
 
 
 class Survey:
@@ -49,6 +55,7 @@ class Survey:
 
     Attributes:
         problems, ends: as the solvers get them, with no spent species; `ends` is `(B, 2, n)`.
+        kinds: for each problem, what its ends stand for.
         points: for each problem, the fixed point at or near each end, or `None`.
         extended: for each problem, whether it was searched as a medium, in which a nucleus can form.
         low_rank: for each problem, whether its routes are known to use few directions.
@@ -67,9 +74,24 @@ class Survey:
         ]
         self.system = System(models, self.ends)
         self.variables = self.system.width - (0 if self.system.laws is None else len(self.system.laws))
-        self.scales = Scales(self.system, self.ends, noisy=True)
         self.graphs = flow_graphs(self.system, self.ends[:, 0], owners)
-        self.points = locate(self.system, self.graphs, self.ends, self.scales, steps=8, within=NEAR)
+        rows = zip(self.graphs, self.problems, self.ends, strict=True)
+        self.kinds = [Ends(self.system.select([row]), *own) for row, own in enumerate(rows)]
+        self.ends = torch.stack([ends.states for ends in self.kinds])
+        self.scales = Scales(self.system, self.ends, noisy=True)
+        self.points: list[list[FixedPoint | None]] = [[None, None] for _ in problems]
+        if not self.system.clocked:
+            self.points = locate(self.system, self.graphs, self.ends, self.scales, steps=8, within=NEAR)
+        for row, (ends, points) in enumerate(zip(self.kinds, self.points, strict=True)):
+            points[:] = (
+                None if ends.origin else points[0],
+                None if ends.goal or ends.observable else points[1],
+            )
+            ends.find_cycles(self.scales.select([row]), points)
+            for cycle in filter(None, (ends.origin, ends.goal)):
+                self.scales.span[row] = self.scales.span[row].maximum(
+                    Scales(self.system, cycle.outline[None]).span[0]
+                )
         self.extended = [False] * len(problems)
         self.low_rank = [False] * len(problems)
         self.warnings: list[list[str]] = [[] for _ in problems]
@@ -83,21 +105,97 @@ class Survey:
     def large(self) -> bool:
         """Whether Newton's steps can, and should, form no Hessian. That takes noise in every direction."""
         many = self.variables > (SMALL_GRID if self.system.on_grid else WHOLE)
-        return many and not any(modes.degenerate for modes in self.modes)
+        cyclic = any(ends.origin or ends.goal for ends in self.kinds)
+        return many and not cyclic and not any(modes.degenerate for modes in self.modes)
+
+    def home(self, owner: int) -> Vertex | None:
+        """The attractor at which a problem starts."""
+        point = self.points[owner][0]
+        return self.kinds[owner].origin or (point if point and point.stable else None)
+
+    def turning(self, owner: int) -> float:
+        """The radians that a path turns through in each e-fold of its way out of that attractor."""
+        home = self.home(owner)
+        if isinstance(home, Cycle):
+            return 2 * math.pi / -math.log(home.multipliers.abs().max().clamp_min(1e-100))
+        return home.turning if home else 0.0
+
+    def way_on(self, owner: int, top: Vertex) -> Descent | None:
+        """The free descent from a barrier to a problem's end, among those that have been followed."""
+        return self.kinds[owner].way_on(top, self.points[owner][1])
+
+    def posed(
+        self, owners: list[int], tolerance: float, chart: Chart | None = None, **options: bool
+    ) -> BoundaryProblem:
+        """These problems, as Newton's method sees them."""
+        durations = None if self.durations is None else self.durations[owners]
+        origins = [self.kinds[owner].origin for owner in owners]
+        bvp = posed(
+            self.system.select(owners),
+            self.ends[owners],
+            durations,
+            tolerance,
+            chart,
+            origins=origins,
+            **options,
+        )
+        return self.freed(bvp, owners)
+
+    def freed(self, bvp: BoundaryProblem, owners: list[int]) -> BoundaryProblem:
+        """With no fixed point at an end that is more than a point."""
+        for row, ends in enumerate(self.kinds[owner] for owner in owners):
+            if ends.on_origin:
+                bvp.slow_ends[row, 0], bvp.start_offset[row] = False, 0.0
+            if ends.goal or ends.observable:
+                bvp.slow_ends[row, 1], bvp.end_offset[row], bvp.end_attracts[row] = False, 0.0, self.geometric
+        return bvp
 
     def search(self, owner: int) -> Search:
         return Search(self.system.select([owner]), self.graphs[owner])
 
     def explore(self, owner: int) -> None:
         """Fill the graph around the ends of one problem."""
-        found = self.search(owner).near(self.scales.select([owner]), self.points[owner])
-        self.warnings[owner] += found.warnings
-        self.extended[owner] = found.extended
+        if not self.system.clocked:
+            found = self.search(owner).near(self.scales.select([owner]), self.points[owner])
+            self.warnings[owner] += found.warnings
+            self.extended[owner] = found.extended
+        if self.geometric and 1 < self.variables <= FEW and not self.extended[owner]:
+            self._track_edges(owner)
+
+    def _track_edges(self, owner: int) -> None:
+        """Where no saddle lies on the edge of a basin, a cycle may. Out of the plane, it may beside one."""
+        graph, ends, end = self.graphs[owner], self.kinds[owner], self.points[owner][1]
+        system, scales = self.system.select([owner]), self.scales.select([owner])
+        home, goal = self.home(owner), ends.goal or (end if end and end.stable else None)
+        key = b"edges" + ends.states.cpu().numpy().tobytes()
+        if home is None or goal is home or not (goal or ends.observable) or key in graph.searches:
+            return
+        graph.searches[key] = Searched(False, ())
+        beside = self.variables > 2 and (self.turning(owner) > WEAK or isinstance(home, Cycle))
+        for attractor, states in ((home, ends.states), (goal, ends.states.flip(0))):
+            tops = [*graph.passes, *(cycle for cycle in graph.cycles if cycle.unstable == 1)]
+            if (
+                attractor is None
+                or not attractor.stable
+                or (attractor is home and not goal and not ends.origin)
+            ):
+                continue
+            if attractor is goal and any(self.way_on(owner, top) for top in tops):
+                continue
+            for cycle in (top for top in tops if isinstance(top, Cycle)):
+                connect_cycle(system, graph, scales, cycle)
+            if not any(top.descent_to(attractor) for top in tops if isinstance(top, Cycle) or not beside):
+                top = edge_state(system, graph, scales, attractor, *states)
+                if isinstance(top, FixedPoint):
+                    connect(self.system, self.graphs, self.scales, [(owner, top)])
+            for cycle in graph.cycles:
+                if cycle.unstable == 1:
+                    connect_cycle(system, graph, scales, cycle)
 
     def crossings(self, saddles: Sequence[tuple[int, FixedPoint]]) -> list[Crossing | None]:
         """For each saddle with its problem, the descent to that problem's end, if there is one."""
         connect(self.system, self.graphs, self.scales, saddles)
-        ways = [saddle.descent_to(self.points[owner][1]) for owner, saddle in saddles]
+        ways = [self.way_on(owner, saddle) for owner, saddle in saddles]
         return [way and Crossing(saddle, way) for way, (_, saddle) in zip(ways, saddles, strict=True)]
 
     def locate(self, owners: list[int], seeds: Tensor) -> list[list[FixedPoint | None]]:
@@ -122,6 +220,8 @@ class Survey:
 
         `spent (K, M + 1)` is the share of the action so far. Each saddle comes with the time of its passing.
         """
+        if self.system.clocked:
+            return [[] for _ in owners]
         scales = self.scales.select(owners)
         speed = scales.distance(paths[:, 1:], paths[:, :-1]) / times.diff()
         room = scales.distances(paths[:, 1:], paths[:, [0, -1]]).amin(-1) * fractions(speed.shape[1], speed)
@@ -161,6 +261,8 @@ class Survey:
     ) -> list[FixedPoint | None]:
         """The saddle that each finished path ends on, or else the last that it runs through."""
         ends = [self.points[owner][1] for owner in owners]
+        if self.system.clocked:
+            return ends
         if all(end and end.unstable for end in ends):
             return ends
         # A path into another basin has a nucleus for certain; any other may only pass by a saddle.

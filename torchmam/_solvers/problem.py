@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam.models._base import Model
+from torchmam.models._event import Event
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Problem:
     duration: float | None = None  # None minimises over the duration too
     guesses: tuple[Guess, ...] = ()
     explore: bool = True  # also run the solver's own starts; always so when there is no guess
+    cycles: tuple[LimitCycle | None, LimitCycle | None] = (None, None)  # an end that is any point of one
+    event: Event | None = None  # the end is any point of this set, and `end` only gives its shape
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmam._display import some
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._solvers.problem import Guess
 
 
@@ -34,7 +35,8 @@ class Result:
             point, so there the last stretch has a finite stand-in.
         cumulative_action: the action spent up to each point, `(M + 1,)`.
         saddle: the critical nucleus, `(n,)`, or `None` if the path crosses no saddle.
-        unstable_directions: how many the saddle has.
+        barrier: the unstable cycle that the path crosses, if it crosses one in place of a saddle.
+        unstable_directions: how many the saddle or that cycle has.
         local_minima: other minima found, by rising action.
         duration: the fixed duration, or `None` if it was minimised over.
         residual: of Hamilton's equations, relative.
@@ -53,6 +55,7 @@ class Result:
     time: Tensor
     cumulative_action: Tensor
     saddle: Tensor | None = None
+    barrier: LimitCycle | None = None
     unstable_directions: int | None = None
     local_minima: tuple[Result, ...] = ()
     duration: float | None = None

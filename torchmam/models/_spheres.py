@@ -25,7 +25,7 @@ class Spheres(NamedTuple):
 
     def lengths(self, x: Tensor) -> Tensor:
         """`(..., n) -> (..., G, 1)`, in units of the radii."""
-        return x[..., self.groups].square().sum(-1, keepdim=True).clamp_min(1e-200).sqrt() / self.radii
+        return x[..., self.groups].square().sum(-1, keepdim=True).sqrt() / self.radii
 
     def spread(self, values: Tensor, like: Tensor, elsewhere: float) -> Tensor:
         """One value for each sphere `(..., G, 1)`, given to each of its variables."""
@@ -69,6 +69,13 @@ class OnSpheres(Model):
         radial = outward * (0.5 * self._variance * outward - self._rate * lengths.log())
         return self._inner._h(phi / stretch, tangent * stretch, p) + radial.sum((-1, -2))
 
+    def _obstacle(self, start: Tensor, end: Tensor) -> str | None:
+        lengths = self._spheres(end).lengths(end)
+        if ((lengths - 1).abs() < ROUNDED).all():
+            return None
+        worst = lengths.flatten()[(lengths - 1).abs().argmax()].item()
+        return f"the model keeps to a sphere, and the end is {worst:.6g} times as far from its centre as the start"
+
     def _wraps(self, like: Tensor) -> Tensor | None:
         return self._inner._wraps(like)
 
@@ -81,6 +88,7 @@ class OnSpheres(Model):
     def _line(self, start: Tensor, end: Tensor, shares: Tensor, bearing: float = 0.0) -> Tensor:
         """Great circles. Between opposite points there are many, and `bearing` turns among them."""
         groups, radii = self._spheres(start)
+        start, end, _ = torch.broadcast_tensors(start, end, shares)
         a, b = (self._onto(x)[..., groups] / radii for x in (start, end))
         cosine = (a * b).sum(-1, keepdim=True).clamp(-1, 1)
         first, second = _random(a.new_empty(2, groups.shape[1]))

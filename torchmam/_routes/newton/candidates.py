@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, wants_logs
 from torchmam._dynamics.curves import arclength, fractions
 from torchmam._memory import require
+from torchmam._routes.ends import Ends
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.gda.relaxation import search
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.newton import fitting
+from torchmam._solvers.newton import fitting, tails
+from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.mesh import Mesh, polygon, with_nodes
 from torchmam._solvers.newton.refine import most_elements
 from torchmam._solvers.newton.report import Memory
+from torchmam._solvers.newton.terminals import SOFTNESS, Level, OnCycle, Terminal, Terminals
 from torchmam._solvers.newton.workspace import Workspace
 from torchmam._solvers.problem import Guess
 
 _GDA_STEPS = (16, 48)  # for a few variables and for a field, where a Newton step costs far more
 _TRUSTING = 1e-2  # the first damping of a path that the flow has drawn
+_WOUND_ELEMENTS = 5  # that a wound path has besides those for its turns
 _ESTIMATE_ERROR = 0.03  # of the roadmap
 
 
@@ -51,12 +57,12 @@ def descends_freely(work: Workspace, owner: int, action: float) -> bool:
 
 
 def as_candidates(
-    work: Workspace, paths: Sequence[FirstPath], least: int
+    survey: Survey, work: Workspace, paths: Sequence[FirstPath], least: int
 ) -> tuple[list[Candidate], list[Candidate]]:
     """Those that go on from a remembered mesh, and those fitted with at least `least` elements."""
     warm, rough = [], []
     for path in paths:
-        if candidate := _remembered(work, path):
+        if candidate := _remembered(survey, work, path):
             warm.append(candidate)
             continue
         owner, guess, bvp = path.owner, path.guess, work.bvp.select([path.owner])
@@ -66,20 +72,34 @@ def as_candidates(
         phi = guess.path[None, : (path.top or 0) + 1] if stopped else guess.path[None]
         theta = torch.zeros_like(phi) if guess.momentum is None else guess.momentum[None, : phi.shape[1]]
         z, p = bvp.chart.lower(phi, theta * bvp.chart.weight)
-        z = torch.cat([bvp.start.unsqueeze(1), z[:, 1:-1], z[:, -1:] if stopped else bvp.end.unsqueeze(1)], 1)
+        ends = survey.kinds[owner]
+        first = z[:, :1] if path.origin or path.wound else bvp.start.unsqueeze(1)
+        last = (
+            z[:, -1:] if stopped or ends.observable or (ends.goal and not bvp.geometric) else bvp.end[:, None]
+        )
+        z = torch.cat([first, z[:, 1:-1], last], 1)
         time = None if guess.time is None else guess.time[None, : phi.shape[1]]
         crossing = path.crossing if stopped else None
+        terminals = first_terminals(bvp, ends, z[0], p[0], crossing is None)
+        fresh = partial(Candidate, owner, crossing=crossing, origin=path.origin, terminals=terminals)
+        if path.wound and time is not None:
+            need = tails.wound(z[0], bvp.scale[0])
+            need = need + _WOUND_ELEMENTS * time[0].diff() / (time[0, -1] - time[0, 0])
+            need = need * min(1.0, 0.8 * most_elements(work) / need.sum().item())
+            mesh = tails.fitted(z[0], time[0] - time[0, 0], p[0], need, work.degree)
+            warm.append(fresh(mesh, softening=work.softening[owner], action=path.estimate or math.inf))
+            continue
         if bvp.matrix_free and bvp.geometric and time is not None and path.estimate is not None:
             mesh = fitting.follow(
                 bvp, z, time - time[:, :1], work.degree, work.tolerance, partial(_afforded, work)
             )
-            warm.append(Candidate(owner, mesh, crossing, damping=_TRUSTING))
+            warm.append(fresh(mesh, damping=_TRUSTING))
             work.smooth(warm[-1])
             continue
         turning = not path.blind and (bvp.matrix_free or not path.estimate)
         mesh = fitting.fit(bvp, z, p, time, turning=turning, least=least)
-        rough.append(Candidate(owner, mesh, crossing, work.softening[owner]))
-        if path.estimate is not None:
+        rough.append(fresh(mesh, softening=work.softening[owner]))
+        if path.estimate is not None and not any(terminals):
             if bvp.durations is None:
                 time = (arclength(z) + 1e-3 * fractions(z.shape[1], z)) * mesh.durations.sum()
             else:
@@ -88,6 +108,25 @@ def as_candidates(
             bound = (1 - _ESTIMATE_ERROR) * path.estimate
             work.seen.append(dataclasses.replace(rough[-1], mesh=polygon(z, time, p), action=bound))
     return warm, rough
+
+
+def first_terminals(bvp: BoundaryProblem, ends: Ends, z: Tensor, p: Tensor, held: bool) -> Terminals:
+    """For a path `z (M + 1, n)` with momenta `p`, which may be zero. It is `held` to its end, or stops short."""
+    first: Terminal | None = None
+    last: Terminal | None = None
+    action = (p[1:] * z.diff(dim=0)).sum().abs().item()
+    if not bvp.geometric:
+        stiffness = bvp.metric[0] * (action or 0.5 * bvp.reach.item()) / bvp.reach / SOFTNESS
+        first, last = (
+            cycle and OnCycle(bvp.chart, cycle, side, stiffness, (1 - 2 * side) * p[-side])
+            for side, cycle in enumerate((ends.origin, ends.goal))
+        )
+    if held and ends.observable and ends.problem.event:
+        last = Level(bvp.chart, ends.observable, ends.problem.event.level, 1.0)
+        nearest = int((bvp.chart.coordinates(ends.aims) - z[-1]).norm(dim=-1).argmin())
+        base = bvp.chart.coordinates(ends.bases[nearest])
+        last = last.suited(z[-1], base, p[-1], action or ends.estimates[nearest])
+    return first, last
 
 
 def _afforded(work: Workspace, elements: int) -> int:
@@ -102,7 +141,7 @@ def _afforded(work: Workspace, elements: int) -> int:
     return min(elements, most_elements(work))
 
 
-def _remembered(work: Workspace, path: FirstPath) -> Candidate | None:
+def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate | None:
     """From the mesh of a neighbouring result, moved to this problem's ends and saddle."""
     memory, bvp = path.guess.memory, work.bvp.select([path.owner])
     if not isinstance(memory, Memory) or (mesh := _in_chart(memory, bvp.chart, work.variables)) is None:
@@ -111,10 +150,22 @@ def _remembered(work: Workspace, path: FirstPath) -> Candidate | None:
     if (crossing is None) != (memory.saddle is None):
         return None
     end = bvp.end if crossing is None else bvp.chart.coordinates(crossing.saddle.state[None])
-    mesh = mesh.with_ends(bvp.start, end, bvp.metric)
+    ends, gaps = survey.kinds[path.owner], memory.gaps if mesh is memory.mesh else 0 * end.repeat(2, 1)
+    if ends.on_origin or ends.goal:
+        return None
+    end = mesh.nodes[:, -1] if ends.observable and crossing is None else end + gaps[1]
+    mesh = mesh.with_ends(bvp.start + gaps[0], end, bvp.metric)
+    momenta = mesh.even_values(mesh.momenta, 4)[0]
+    terminals = (
+        first_terminals(bvp, ends, mesh.even_path(4)[0], momenta, crossing is None)
+        if ends.free
+        else (None, None)
+    )
     if bvp.durations is not None:
         mesh = mesh._replace(durations=mesh.durations * (bvp.durations / mesh.durations.sum()))
-    return Candidate(path.owner, mesh, crossing, memory.softening, damping=1e-3, action=memory.action)
+    return Candidate(
+        path.owner, mesh, crossing, memory.softening, damping=1e-3, action=memory.action, terminals=terminals
+    )
 
 
 def _in_chart(memory: Memory, new: Chart, variables: int) -> Mesh | None:

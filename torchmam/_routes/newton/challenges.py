@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 
 from torchmam._dynamics.curves import arclength
+from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Crossing
 from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.scales import gap
@@ -21,13 +22,13 @@ from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.estimate import measured
 from torchmam._solvers.newton.mesh import Mesh
-from torchmam._solvers.newton.spirals import FOCUS
 from torchmam._solvers.newton.workspace import Workspace
 
 _FAITHFUL = 64  # elements that keep a polygon in its channel
 _SIDES = (600, 100)  # of a polygon whose action is measured, in few variables and in many
 _PASSED = 0.02  # spans: a path this near to a fixed point runs through it
 _SHORTCUTS = (0.08, 0.2)  # the shares of a path's length that are cut out on each side of a corner
+_WOUND = 6.0  # radians in each e-fold, from which a coarse shortcut would lose the turns
 _SHORTCUT_GAIN = 1.05  # how far above the best a path may be and still win by one
 _SHORTCUT_ELEMENTS = 24
 
@@ -39,7 +40,7 @@ def below_the_ridge(survey: Survey, work: Workspace, ranked: list[Candidate]) ->
     Holding the path at the first saddle hides that from its Hessian.
     """
     best, owner = ranked[0], ranked[0].owner
-    if best.crossing is None or best.unstable == 1:
+    if best.crossing is None or best.unstable == 1 or isinstance(best.crossing.saddle, Cycle):
         return []
     bvp, top = work.bvp.select([owner]), best.crossing.saddle
     trails = down_ridges(
@@ -56,7 +57,8 @@ def below_the_ridge(survey: Survey, work: Workspace, ranked: list[Candidate]) ->
         path = torch.cat(
             [best.mesh.even_path(3), bvp.chart.coordinates(trails[crossing.saddle][None, 1:])], 1
         )
-        candidates.append(Candidate(owner, fitting.fit(bvp, path), crossing, best.softening, damping=1e-2))
+        mesh = fitting.fit(bvp, path)
+        candidates.append(Candidate(owner, mesh, crossing, best.softening, damping=1e-2, origin=best.origin))
     return candidates
 
 
@@ -66,6 +68,8 @@ def across_corners(survey: Survey, work: Workspace, ranked: list[Candidate]) -> 
     problem, graph = survey.problems[owner], survey.graphs[owner]
     warm = not problem.explore and all(guess.memory is not None for guess in problem.guesses)
     if warm or not survey.geometric or survey.variables == 1:  # a neighbour's result has been through this
+        return []
+    if survey.kinds[owner].free or survey.turning(owner) > _WOUND:
         return []
     bvp, scales, shortcuts = work.bvp.select([owner]), survey.scales.select([owner]), []
     corners = [point for point in graph.points if point.isolated and point.unstable < 2]
@@ -77,6 +81,7 @@ def across_corners(survey: Survey, work: Workspace, ranked: list[Candidate]) -> 
         for point, distance, place in zip(corners, gaps.tolist(), s[nearest].tolist(), strict=True):
             if distance > _PASSED or not _PASSED < place < 1 - _PASSED:
                 continue
+            z[:, 0] = bvp.start
             ways = [
                 (z[:, ((s - place).abs() > width) | (s == 0) | (s == 1)], c.crossing) for width in _SHORTCUTS
             ]
@@ -99,11 +104,11 @@ def at_other_moments(survey: Survey, work: Workspace, ranked: list[Candidate]) -
     """
     best, owner = ranked[0], ranked[0].owner
     duration, changes = survey.problems[owner].duration, []
-    if duration is None or not best.converged:
+    if duration is None or not best.converged or survey.kinds[owner].free:
         return []
     for point in survey.points[owner]:
         value = point.eigenvalues[0].item() if point and point.stable else -1.0
-        turn = math.pi / abs(value.imag) if abs(value.imag) > -FOCUS * value.real else math.inf
+        turn = math.pi / abs(value.imag) if abs(value.imag) > -fitting.FOCUS * value.real else math.inf
         changes.append((0.0, turn, -turn) if 6 * turn < duration else (0.0,))
     bvp, candidates = work.bvp.select([owner]), []
     for early, late in itertools.product(*changes):
@@ -135,7 +140,11 @@ def _retimed(bvp: BoundaryProblem, mesh: Mesh, first: float, last: float, durati
 def lowest_seen(work: Workspace, best: Candidate) -> Candidate | None:
     """A path that was given or met on the way, and is lower than `best` when it is measured with care."""
     limit = best.action - min(best.error, 1e-2 * best.action) - work.target(best)
-    claims = [c for c in work.seen if c.owner == best.owner and c.action < limit and not c.softening]
+    claims = [
+        c
+        for c in work.seen
+        if c.owner == best.owner and c.action < limit and not (c.softening or any(c.terminals))
+    ]
     accuracy = work.bvp.floor.new_tensor([0.1 * work.target(best)])
     for claim in sorted(claims, key=lambda c: c.action) if math.isfinite(limit) else ():
         if claim.mesh.degree == 1 and (parts := _SIDES[work.variables > SMALL] // claim.mesh.elements) > 1:
@@ -161,7 +170,16 @@ def from_a_lower_path(survey: Survey, work: Workspace, ranked: list[Candidate]) 
     mesh = seen.mesh
     if mesh.degree == 1:
         mesh = fitting.refit(work.bvp.select([seen.owner]), mesh, _FAITHFUL)
-    return [Candidate(seen.owner, mesh, seen.crossing, action=seen.action, saddle_searches=SADDLE_SEARCHES)]
+    return [
+        Candidate(
+            seen.owner,
+            mesh,
+            seen.crossing,
+            action=seen.action,
+            saddle_searches=SADDLE_SEARCHES,
+            origin=seen.origin,
+        )
+    ]
 
 
 Challenge = Callable[[Survey, Workspace, list[Candidate]], list[Candidate]]

@@ -14,16 +14,17 @@ from torchmam._dynamics.graph import Crossing
 from torchmam._routes.newton.candidates import descends_freely
 from torchmam._routes.ranking import Outline, outline, same_route
 from torchmam._routes.survey import Survey
-from torchmam._solvers.newton import fitting
+from torchmam._solvers.newton import fitting, softening
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.mesh import concatenate
 from torchmam._solvers.newton.minimise import Status
 from torchmam._solvers.newton.refine import refine_once
-from torchmam._solvers.newton.workspace import CONTENDER, SOFTENING, Workspace
+from torchmam._solvers.newton.workspace import CONTENDER, Workspace
 
 _TOLERANCE = 1e-2
 _ROUNDS = 5
 _STEPS = 8
+_ALIKE = 24  # elements, by which meshes of one batch may differ besides a factor of two
 _NEAR = 0.35  # spans: a rough path this close to a saddle is taken to be heading for it
 SADDLE_SEARCHES = 4  # rounds of refinement in which a path's saddle is still looked for
 
@@ -49,7 +50,7 @@ def explore(survey: Survey, work: Workspace, group: Sequence[Candidate], least: 
             elif outcome.status == Status.INFEASIBLE and count:
                 candidate.mesh, candidate.action = old_mesh, old_action
             elif outcome.status == Status.INFEASIBLE and not candidate.softening:
-                candidate.mesh, candidate.softening, falls[candidate] = old_mesh, SOFTENING, math.inf
+                candidate.mesh, candidate.softening, falls[candidate] = old_mesh, softening.FIRST, math.inf
             elif outcome.status == Status.MOVING and not work.exhausted(candidate):
                 falls[candidate] = old_action - candidate.action if count else math.inf
         moving = [c for c, fall in falls.items() if fall >= _TOLERANCE * c.action]
@@ -76,6 +77,10 @@ def refine(survey: Survey, work: Workspace) -> None:
     while group := [c for c in work.candidates if not c.done]:
         if work.bvp.matrix_free:  # a batch would give all as many elements as the longest needs
             group = [min(group, key=lambda c: (math.isfinite(c.action), c.action))]
+        elif (fewest := min(c.mesh.elements for c in group)) * 2 + _ALIKE < max(
+            c.mesh.elements for c in group
+        ):
+            group = [c for c in group if c.mesh.elements <= 2 * fewest + _ALIKE]
         whole = [c for c in refine_once(work, group) if c.saddle_searches < SADDLE_SEARCHES]
         for candidate in whole:
             candidate.saddle_searches += 1
@@ -96,7 +101,7 @@ def stop_at_saddles(survey: Survey, work: Workspace, group: Sequence[Candidate])
 
     The descent is then free, and the corner at the saddle is a node.
     """
-    group = [c for c in group if c.crossing is None and math.isfinite(c.action)]
+    group = [c for c in group if c.crossing is None and c.terminals[1] is None and math.isfinite(c.action)]
     group = [c for c in group if descends_freely(work, c.owner, c.action)]
     if not group:
         return
@@ -117,7 +122,9 @@ def _cut(work: Workspace, candidate: Candidate, crossing: Crossing, time: float)
     """Shorten a path to `time`, and move its end onto the saddle."""
     mesh, bvp = candidate.mesh, work.bvp.select([candidate.owner])
     mesh = mesh.resample(mesh.durations.new_tensor([_nodes_until(mesh.times[0].tolist(), time)]), mesh.degree)
-    candidate.mesh = mesh.with_ends(bvp.start, bvp.chart.coordinates(crossing.saddle.state[None]), bvp.metric)
+    candidate.mesh = mesh.with_ends(
+        mesh.nodes[:, 0], bvp.chart.coordinates(crossing.saddle.state[None]), bvp.metric
+    )
     candidate.crossing, candidate.relaxed, candidate.element_errors = crossing, False, []
 
 

@@ -16,7 +16,6 @@ from torchmam._routes.newton.challenges import CHALLENGES, STANDING
 from torchmam._routes.newton.stages import minimise, results
 from torchmam._routes.newton.subspace import SHARE, Subspace
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.newton.boundary_problem import posed
 from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.report import LOST
 from torchmam._solvers.newton.settings import Newton
@@ -68,7 +67,7 @@ def _by_products(
     steps: list[int],
 ) -> list[Result | None]:
     bvp = LargeProblem(survey.system, survey.ends, survey.durations, survey.points, survey.modes)
-    work = Workspace(bvp, settings, tolerance, callback, steps)
+    work = Workspace(survey.freed(bvp, list(range(len(steps)))), settings, tolerance, callback, steps)
     minimise(survey, work, paths, CHALLENGES)
     return list(results(survey, work)[0])
 
@@ -92,9 +91,7 @@ def _with_blocks(
     while not all(done) and ((chart := subspace.chart()) is not None or subspace.whole_fits):
         last = chart is None or (bool(coarse) and not subspace.finishes_whole)
         accuracy = max(tolerance, _ROUGH) if not last else tolerance * (1 - SHARE * (chart is not None))
-        bvp = posed(
-            survey.system, survey.ends, survey.durations, accuracy, chart, evened=evened, stops_short=inside
-        )
+        bvp = survey.posed(list(range(len(steps))), accuracy, chart, evened=evened, stops_short=inside)
         work = Workspace(bvp, settings, accuracy, callback, steps)
         minimise(survey, work, paths, challenges)
         fine, paths = results(survey, work)

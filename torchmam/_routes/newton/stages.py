@@ -6,15 +6,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchmam._dynamics.graph import FixedPoint
+from torchmam._dynamics.graph import FixedPoint, Vertex
 from torchmam._routes import ranking
 from torchmam._routes.newton.candidates import as_candidates
 from torchmam._routes.newton.challenges import Challenge, lowest_seen
 from torchmam._routes.newton.coarse import explore, refine, sampled
-from torchmam._routes.newton.cycles import add_turns
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton import fitting
-from torchmam._solvers.newton.boundary_problem import posed
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.report import as_results
 from torchmam._solvers.newton.settings import Newton
@@ -37,11 +35,12 @@ def undercut(
     ]
     if not paths or survey.variables > _MEASURED:
         return list(results)
-    work = Workspace(
-        posed(survey.system, survey.ends, survey.durations, tolerance), Newton(), tolerance, None
-    )
+    work = Workspace(survey.posed(list(range(len(results))), tolerance), Newton(), tolerance, None)
     as_candidates(
-        work, [replace(path, guess=replace(path.guess, memory=None)) for path in paths], fitting.ELEMENTS
+        survey,
+        work,
+        [replace(path, guess=replace(path.guess, memory=None)) for path in paths],
+        fitting.ELEMENTS,
     )
     checked = list(results)
     for claim in {claim.owner: claim for claim in work.seen}.values():
@@ -60,7 +59,7 @@ def minimise(
     survey: Survey, work: Workspace, paths: Sequence[FirstPath], challenges: Sequence[Challenge]
 ) -> None:
     least = fitting.ELEMENTS + _ELEMENTS_PER_STOP * min(6, max(path.stops for path in paths))
-    work.candidates, rough = as_candidates(work, paths, least)
+    work.candidates, rough = as_candidates(survey, work, paths, least)
     explore(survey, work, rough, least)
     refine(survey, work)
     challenged: set[Candidate] = set()
@@ -79,7 +78,6 @@ def minimise(
     else:
         for owner in {candidate.owner for candidate in new}:
             survey.warnings[owner].append("the search was cut short while it was still finding lower routes")
-    add_turns(survey, work)
 
 
 def _level(work: Workspace, c: Candidate, other: Candidate) -> bool:
@@ -91,31 +89,38 @@ def results(survey: Survey, work: Workspace) -> tuple[list[Result], list[FirstPa
     table = [_in_order(survey, work, ranked) for ranked in work.ranked()]
     onward = [c for ranked in work.ranked() for c in ranked if c is ranked[0] or math.isfinite(c.action)]
     shown = list(dict.fromkeys([*(c for ranked in table for c in ranked), *onward]))
-    nuclei: dict[Candidate, FixedPoint | None] = {c: c.crossing.saddle for c in shown if c.crossing}
+    nuclei: dict[Candidate, Vertex | None] = {c: c.crossing.saddle for c in shown if c.crossing}
     if rest := [c for c in shown if c not in nuclei and math.isfinite(c.action)]:
         nuclei |= dict(zip(rest, survey.nuclei([c.owner for c in rest], *sampled(work, rest)), strict=True))
     for best, *_ in table:
-        if saddle := nuclei.get(best):
+        if isinstance(saddle := nuclei.get(best), FixedPoint):
             survey.count_fully(best.owner, saddle)
     found: dict[Candidate, Result] = {}
     for shape in {c.mesh.momenta.shape for c in shown}:
         group = [c for c in shown if c.mesh.momenta.shape == shape]
         bvp = work.bvp.select([c.owner for c in group])
         found |= dict(zip(group, as_results(bvp, group, {c: p for c, p in nuclei.items() if p}), strict=True))
-    for c, result in found.items():  # a change of coordinates and back must not round the user's ends
-        result.path[0], result.path[-1] = survey.ends[c.owner]
+    found = {c: survey.kinds[c.owner].completed(result, c.origin) for c, result in found.items()}
     winners = [
         replace(found[best], local_minima=tuple(found[c] for c in others), steps=steps)
         for (best, *others), steps in zip(table, work.steps, strict=True)
     ]
-    return winners, [FirstPath(c.owner, found[c]._as_guess(), c.crossing, estimate=c.action) for c in onward]
+    return winners, [
+        FirstPath(c.owner, found[c]._as_guess(), c.crossing, estimate=c.action, origin=c.origin)
+        for c in onward
+    ]
 
 
 def _in_order(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
     """The winner, then the other minima."""
-    standings = [ranking.Standing(c.action, c.converged, c.unstable) for c in ranked]
+    standings = [
+        ranking.Standing(
+            c.upper_bound if c.failure and len(ranked) > 1 else c.action, c.converged, c.unstable
+        )
+        for c in ranked
+    ]
     best = ranked[ranking.lowest(standings, 0.5 * work.target(ranked[0]))]
-    best.error = max(best.error, best.action - ranked[0].action)
+    best.error = max(best.error, best.action - min(standing.action for standing in standings))
     best = lowest_seen(work, best) or best
 
     def distinct(c: Candidate) -> bool:

@@ -14,6 +14,7 @@ from torch.nn.functional import normalize
 
 from torchmam._dynamics.chart import Chart, spanned_chart, wants_logs
 from torchmam._dynamics.davidson import orthonormal
+from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._routes.survey import WHOLE, FirstPath, Survey
 from torchmam._solvers.newton.basis import SMALL, degree_for
@@ -44,6 +45,8 @@ class Subspace:
         self._idle = 0  # rounds that found no direction to add
         self.finishes_whole = survey.variables <= WHOLE and self.whole_fits  # whose Hessian tests every way
         if self.finishes_whole and not all(survey.low_rank):
+            return
+        if any(ends.origin or ends.goal for ends in survey.kinds) or survey.system.model._radial_rates():
             return
         if survey.variables <= SMALL or wants_logs(survey.system, survey.ends):  # logarithms span no plane
             return
@@ -113,7 +116,7 @@ class Subspace:
                 saddles += [point for point in self.survey.graphs[path.owner].passes if point.descents][
                     -_BELOW:
                 ]
-            for saddle in saddles:
+            for saddle in (top for top in saddles if isinstance(top, FixedPoint)):
                 rows = torch.cat(
                     [(saddle.state - self.survey.ends[path.owner, 0])[None], saddle.directions[:_BELOW]]
                 )

@@ -8,8 +8,10 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Crossing
 from torchmam._solvers.newton.mesh import Mesh
+from torchmam._solvers.newton.terminals import Terminals
 
 
 @dataclass(eq=False)
@@ -28,8 +30,12 @@ class Candidate:
     pieces: Tensor | None = None  # (1, E): the action of each element
     element_errors: list[float] = field(default_factory=list)
     softening_error: float = 0.0
-    softening_slopes: dict[float, float] = field(default_factory=dict)  # dS/dsoftening, at each softening
+    multipliers: Tensor | None = None  # of its last round, if noise was added
+    remainders: list[float] = field(default_factory=list)  # what that noise added to H, in each round
+    origin: Cycle | None = None  # it begins on this cycle, at any phase
+    terminals: Terminals = (None, None)
     relaxed: bool = False  # a minimum on its present mesh
+    settled: bool = False  # near enough to one that its ends and multipliers can learn from it
     done: bool = False
     converged: bool = False
     failure: str = ""
@@ -39,7 +45,12 @@ class Candidate:
     stalls: int = 0
     crawls: int = 0  # rounds that ran out of steps
     history: list[float] = field(default_factory=list)  # its action after each round of refinement
-    unwound: int = 0  # how often turns were added at its start
+
+    @property
+    def upper_bound(self) -> float:
+        """A free end or a multiplier can put the action below that of any path, until it has been reviewed."""
+        relaxed = self.multipliers is not None or (any(self.terminals) and self.mesh.degree > 2)
+        return self.action + self.error if relaxed and not self.converged else self.action
 
     @property
     def unstable(self) -> int:
@@ -51,5 +62,5 @@ def best_actions(candidates: Sequence[Candidate]) -> dict[int, float]:
     """The lowest action so far of each problem."""
     best: dict[int, float] = {}
     for candidate in candidates:
-        best[candidate.owner] = min(best.get(candidate.owner, math.inf), candidate.action)
+        best[candidate.owner] = min(best.get(candidate.owner, math.inf), candidate.upper_bound)
     return best

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmam._memory import pass_size
-from torchmam._solvers.newton import spirals
+from torchmam._solvers.newton import softening
 from torchmam._solvers.newton.adapt import element_errors
 from torchmam._solvers.newton.basis import SMALL, basis_for
 from torchmam._solvers.newton.candidate import Candidate
@@ -32,13 +32,19 @@ def estimate_error(work: Workspace, candidate: Candidate, outcome: Outcome) -> N
     assert outcome.degree_gains is not None
     errors = element_errors(outcome.degree_gains, outcome.point.pieces[0], work.slow_ends_of(candidate))
     if candidate.softening:
-        _remove_softening(work, candidate)
-        errors = [2 * error for error in errors]
-        shortcuts = spirals.shortcuts(work.bvp.select([candidate.owner]), candidate.mesh)
+        rough = softening.review(work.rows([candidate]), candidate)
+        errors = [error + own for error, own in zip(errors, rough, strict=True)]
+        shortcuts = softening.shortcuts(work.bvp.select([candidate.owner]), candidate.mesh)
         for slow, index, excess in zip(work.slow_ends_of(candidate), (0, -1), shortcuts, strict=True):
             errors[index] += slow * excess
     candidate.element_errors, candidate.pieces = errors, outcome.point.pieces
     candidate.error = sum(errors) + candidate.softening_error + abs(outcome.gain)
+    for terminal, z in zip(candidate.terminals, candidate.mesh.nodes[0, [0, -1]], strict=True):
+        if terminal is not None:
+            correction, error = terminal.review(z)
+            candidate.action, candidate.error = candidate.action + correction, candidate.error + error
+    if candidate.terminals[0] is not None and candidate.origin is None:
+        candidate.error += work.bvp.start_offset[candidate.owner].item()
     if candidate.crossing is not None:
         candidate.error += work.bvp.end_offset[candidate.owner].item()
     if work.bvp.shortfall is not None:
@@ -49,19 +55,6 @@ def estimate_error(work: Workspace, candidate: Candidate, outcome: Outcome) -> N
         candidate.error += (momentum * work.bvp.shortfall[candidate.owner]).sum().abs().item()
 
 
-def _remove_softening(work: Workspace, candidate: Candidate) -> None:
-    """Added noise lowers the action by a known first-order amount; the second order is the error."""
-    mesh, softening = candidate.mesh, candidate.softening
-    first_order = (work.rows([candidate]).added_energy(mesh.momenta) * mesh.weights).sum().item()
-    candidate.action += first_order
-    error = 4 * first_order**2 / max(candidate.action, 1e-300)
-    slopes = candidate.softening_slopes
-    slopes[softening] = first_order / softening
-    if (before := min((level for level in slopes if level > softening), default=None)) is not None:
-        error = max(error, abs(slopes[softening] - slopes[before]) / (before - softening) * softening**2)
-    candidate.softening_error = error
-
-
 def measured(work: Workspace, group: Sequence[Candidate], count: int, accuracy: Tensor) -> Measured:
     """The paths as they stand, with `count` Gauss points in each element."""
     mesh = concatenate([c.mesh for c in group])
@@ -69,8 +62,14 @@ def measured(work: Workspace, group: Sequence[Candidate], count: int, accuracy: 
     onto = torch.linalg.vander(2 * points - 1, N=mesh.momenta.shape[2]) @ mesh.basis.gauss_powers
     # Elements are independent here, so a large path is measured a few at a time.
     size = max(1, _PASSES * pass_size(points) // (count * mesh.coefficients[:, 0, 0].numel()))
-    for coefficients, durations, momenta in zip(*(part.split(size, 1) for part in mesh), strict=True):
+    bvp.terminals = None
+    known = [c.mesh.momenta if c.multipliers is None else c.multipliers for c in group]
+    wanted = torch.cat(known) if bvp.softening is not None else mesh.momenta
+    for coefficients, durations, momenta, multipliers in zip(
+        *(part.split(size, 1) for part in (*mesh, wanted)), strict=True
+    ):
         share = durations.shape[1] / mesh.elements
+        bvp.multipliers = None if bvp.softening is None else onto @ multipliers
         point = settle(bvp, Mesh(coefficients, durations, onto @ momenta), share * accuracy)
         back = torch.linalg.pinv(onto) @ point.momenta if work.bvp.matrix_free else point.momenta
         parts.append((point.durations, back, point.pieces, point.action.unsqueeze(1)))

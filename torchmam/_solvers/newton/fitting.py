@@ -11,10 +11,10 @@ from torch import Tensor
 from torchmam._dynamics.curves import fractions, interpolate, running_sum
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.mesh import Mesh, lowered, norms, polygon
-from torchmam._solvers.newton.spirals import FOCUS, winds
 
 DEGREE = 2
 ELEMENTS = 12
+FOCUS = 0.3  # radians in each e-fold of decay, from which the turns around a stable state matter
 _MOST_ELEMENTS = 96
 _FINE_TURN = 1.2  # radians in one element of a fine mesh
 _FOLDS = 2.6  # e-folds of the distance from a fixed point, in one such element
@@ -90,7 +90,7 @@ def follow(
 
 def refit(bvp: BoundaryProblem, mesh: Mesh, least: int) -> Mesh:
     """The same paths with their nodes spread out again. Turns are smoothed away, except out of a focus."""
-    turning = winds(bvp, FOCUS).unsqueeze(-1)
+    turning = (bvp.turning > FOCUS).unsqueeze(-1)
     return fit(
         bvp,
         mesh.even_path(6),

@@ -5,6 +5,8 @@ Each element's bubbles are eliminated, which leaves a block-tridiagonal system f
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
@@ -17,6 +19,7 @@ from torchmam._solvers.newton.compliance import Cholesky, apply
 from torchmam._solvers.newton.legendre import Iterate
 from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.quadratic import Factor, Quadratic, Step
+from torchmam._solvers.newton.terminals import Terminals
 
 
 class DenseQuadratic(Quadratic):
@@ -29,6 +32,24 @@ class DenseQuadratic(Quadratic):
         self._root, self._second = compliance.root, blocks.xx
         self.mass = torch.einsum("ab,zij->zaibj", basis.mass / mesh.elements, self.metric)
         self.mass = self.mass.reshape(len(metric), 1, *self.matrix.shape[-2:])
+        self.ends = None if bvp.terminals is None else self._free_ends(bvp.terminals)
+
+    def _free_ends(self, terminals: Sequence[Terminals]) -> tuple[Tensor, Tensor]:
+        """Add the costs to the gradient. Returns their Hessians `(B, 2, n, n)`, and which ends have one."""
+        ends = self.mesh.nodes[:, [0, -1]]
+        eye = torch.eye(ends.shape[-1], dtype=ends.dtype, device=ends.device)
+        hessians, gradient = (
+            torch.zeros_like(ends).diag_embed(),
+            self.gradient.view_as(self.mesh.coefficients),
+        )
+        for row, pair in enumerate(terminals):
+            for side, terminal in enumerate(pair):
+                if terminal is not None:
+                    slope, product = terminal.expansion(ends[row, side].expand_as(eye))
+                    gradient[row, -side, side - 2] += slope[0]
+                    hessians[row, side] = product(eye)
+        free = [[terminal is not None for terminal in pair] for pair in terminals]
+        return hessians, ends.new_tensor(free)[..., None, None]
 
     def convexify(self, members: Tensor) -> None:
         """Leave out the part of `H_xx` that bends the action down, as in the Gauss-Newton method."""
@@ -63,7 +84,15 @@ class DenseFactor(Factor):
         if model.geometric:
             gauge = model.gauge.unsqueeze(-1)
             diagonal.addcmul_(model.gauge_penalty[:, None, None, None] * gauge, gauge.mT)
-        self.chain = Chain(diagonal, ends[:, 1:-1, :n, n:])
+        upper = ends[:, 1:-1, :n, n:]
+        if model.ends is not None:  # an end that is fixed joins the chain with no link to it
+            hessians, free = model.ends
+            outer = torch.stack([ends[:, 0, :n, :n], ends[:, -1, n:, n:]], 1) + hessians
+            outer = torch.where(free > 0, outer, torch.eye(n, dtype=outer.dtype, device=outer.device))
+            diagonal, upper = torch.cat([outer[:, :1], diagonal, outer[:, 1:]], 1), ends[..., :n, n:].clone()
+            upper[:, 0] *= free[:, 0]
+            upper[:, -1] *= free[:, 1]
+        self.chain = Chain(diagonal, upper)
         self.definite = self.chain.definite & (failures == 0).all(1)
 
     def step(self) -> Step:
@@ -92,7 +121,12 @@ class DenseFactor(Factor):
         n = self.n
         inner = forward(self.inner, right[:, :, : -2 * n])
         ends = right[:, :, -2 * n :] - self.link.mT @ inner
-        nodes = pad(self.chain.solve(ends[:, :-1, n:] + ends[:, 1:, :n]), (0, 0, 0, 0, 1, 1))
+        forces = ends[:, :-1, n:] + ends[:, 1:, :n]
+        if self.model.ends is None:
+            nodes = pad(self.chain.solve(forces), (0, 0, 0, 0, 1, 1))
+        else:
+            first, last = (torch.stack([ends[:, 0, :n], ends[:, -1, n:]], 1) * self.model.ends[1]).chunk(2, 1)
+            nodes = self.chain.solve(torch.cat([first, forces, last], 1))
         ends = torch.cat([nodes[:, :-1], nodes[:, 1:]], 2)
         return torch.cat([backward(self.inner, inner - self.link @ ends), ends], 2)
 

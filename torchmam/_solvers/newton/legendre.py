@@ -53,13 +53,13 @@ def settle(
     basis = mesh.basis
     phi, tangent = basis.values @ mesh.coefficients, basis.slopes @ mesh.coefficients
     h, p = mesh.durations, mesh.momenta
-    energy, by_phi, by_p = bvp.gradients(phi, p)
+    energy, by_phi, by_p = bvp.on_mesh(phi, p)
     # Zero momentum scores zero, so one that scores far below it, or overflows, is a worse start.
     work = vecdot(p, tangent) - h.unsqueeze(-1) * energy
     wild = ~(work > -1e3 * accuracy[:, None, None] - 10 * work.nanmedian().abs()) | ~by_p.sum(-1).isfinite()
     if wild.any():
         p, compliance = p.masked_fill(wild.unsqueeze(-1), 0), None
-        energy, by_phi, by_p = bvp.gradients(phi, p)
+        energy, by_phi, by_p = bvp.on_mesh(phi, p)
     feasible, pace = bvp.feasible(phi), None
     share, last = torch.ones_like(energy), torch.full_like(accuracy, math.inf)
     for iteration in range(_ITERATIONS + 1):
@@ -67,7 +67,7 @@ def settle(
             compliance, pace = bvp.compliance(phi, p), None
             if compliance.concave is not None and (past := compliance.concave & (p != 0).any(-1)).any():
                 p = p.masked_fill(past.unsqueeze(-1), 0)  # it began past a pole
-                energy, by_phi, by_p = bvp.gradients(phi, p)
+                energy, by_phi, by_p = bvp.on_mesh(phi, p)
                 compliance = bvp.compliance(phi, p)
         miss = (tangent / h[..., None, None]).sub_(by_p)
         pull = compliance(miss)
@@ -77,6 +77,8 @@ def settle(
             pace = compliance(tangent) if pace is None else pace
             flow = vecdot(by_p, pace) / h.unsqueeze(-1) - vecdot(by_p, pull)
             costs = time_costs(vecdot(tangent, pace), flow, energy, basis.weights)
+            if bvp.old_durations is not None:
+                costs = costs[0] + 2 * bvp.lure * bvp.old_durations.square(), costs[1] + 2 * bvp.lure
             best, saving = _best_durations(h, *costs, _LONGEST / bvp.rate)
         gain = (gains + 0.05 * saving).sum(-1)
         pending = (gain > accuracy) & feasible
@@ -87,7 +89,7 @@ def settle(
         if pace is not None:
             pull.addcmul_(pace, (1 / best - 1 / h)[..., None, None])
         change = pull.mul_(share.unsqueeze(-1))
-        new_energy, new_by_phi, new_by_p = bvp.gradients(phi, p + change)
+        new_energy, new_by_phi, new_by_p = bvp.on_mesh(phi, p + change)
         slack = 1e-13 * (energy.abs() + vecdot(p, tangent).abs() / best.unsqueeze(-1))
         slack = slack + 1e-4 * accuracy[:, None, None] / best.unsqueeze(-1)
         # The step must gain, and H must be convex along it.
@@ -101,8 +103,8 @@ def settle(
         p, energy = torch.where(keep, p + change, p), torch.where(better, new_energy, energy)
         by_phi, by_p = torch.where(keep, new_by_phi, by_phi), torch.where(keep, new_by_p, by_p)
         share = torch.where(better, (4 * share).clamp_max(1), share / 8)
-    pieces = (vecdot(p, tangent) - h.unsqueeze(-1) * energy) @ basis.weights + gains
-    action = pieces.sum(-1)
+    pieces = (vecdot(p, tangent) - h.unsqueeze(-1) * energy) @ basis.weights + gains + bvp.duration_cost(h)
+    action = pieces.sum(-1) + bvp.terminal_cost(mesh)
     settled = gains.sum(-1) <= torch.maximum(accuracy, 1e-9 * action)
     action = torch.where(feasible & settled & action.isfinite(), action, math.inf)
     return Iterate(mesh.coefficients, h, p, energy, by_phi, by_p, pieces, action)

@@ -42,6 +42,7 @@ class Quadratic(ABC):
         self.correction = compliance(miss)
         lagrangian = vecdot(mesh.momenta, tangent) / h.squeeze(-1) - point.energy
         self.action = ((lagrangian + 0.5 * vecdot(miss, self.correction)) * weights).sum((1, 2))
+        self.action = self.action + bvp.terminal_cost(mesh)
         self.gradient = self._project(mesh.momenta + self.correction, self.correction)
 
         # The action of this path sets the scale of every penalty, so that damping is a pure number.
@@ -51,6 +52,13 @@ class Quadratic(ABC):
             self.coupling = self._project(pull, pull)
             self.pivot = ((vecdot(point.by_p, pull) + point.energy) * weights).sum(-1).abs()
             self.slope = -((point.energy + vecdot(point.by_p, self.correction)) * weights).sum(-1)
+            if bvp.old_durations is not None:
+                longer, shorter = (
+                    bvp.lure * mesh.durations,
+                    bvp.lure * bvp.old_durations.square() / mesh.durations,
+                )
+                self.action = self.action + torch.as_tensor(bvp.duration_cost(mesh.durations)).sum(-1)
+                self.slope, self.pivot = self.slope + longer - shorter, self.pivot + longer + shorter
             self.stretch = (norms(tangent.flatten(1, 2), self.metric) ** 2).view_as(weights).mean(-1)
             self.gauge, self.gauge_penalty = _along_nodes(tangent, self.metric), bvp.gauge_penalty
 

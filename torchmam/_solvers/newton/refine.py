@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from torchmam._solvers.newton import spirals
+from torchmam._solvers.newton import softening
 from torchmam._solvers.newton.adapt import Plan, end_distances
 from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.estimate import check_quadrature, estimate_error
+from torchmam._solvers.newton.free_ends import renew_ends
 from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.krylov.ridge import off_the_ridge
 from torchmam._solvers.newton.legendre import Iterate
@@ -28,11 +29,12 @@ _LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
 def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
     """One round for each candidate. Returns those that have not yet converged, lost or failed."""
     tolerances = [_round_tolerance(work, c) for c in group]
+    mesh = _next_mesh(work, group)
     before = {c: (c.mesh, c.action) for c in group}
-    outcomes = work.relax("refine", group, _next_mesh(work, group), tolerances, _STEPS)
+    outcomes = work.relax("refine", group, mesh, tolerances, _STEPS)
     points = {c: outcome.point for c, outcome in zip(group, outcomes, strict=True)}
     for candidate, outcome, tolerance in zip(group, outcomes, tolerances, strict=True):
-        if outcome.status == Status.BEATEN:
+        if outcome.status == Status.BEATEN and candidate.action > 0:
             work.drop([candidate])
         elif outcome.status == Status.INFEASIBLE:
             candidate.mesh, candidate.action = before[candidate]
@@ -69,18 +71,15 @@ def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
     """Cut each mesh as its errors ask, and further until all have the same number of elements."""
     degree, plans = work.degree, []
     for candidate in group:
-        _unwind(work, candidate)
+        renew_ends(work, candidate)
         count, slow = candidate.mesh.elements, work.slow_ends_of(candidate)
         plan = Plan(candidate.element_errors or _first_errors(work, candidate, degree), slow, degree + 1)
         unsettled = _UNSETTLED * candidate.residual**2 * candidate.action
         # While the path still moves, its errors say little about where it will need elements.
         if candidate.relaxed or not candidate.element_errors or plan.expected > unsettled:
             plan.reach(0.4 * work.target(candidate), min(2 * count + 4, most_elements(work)))
-        # With less noise the valley is narrower, so the path must first be better than the noise is wrong.
-        if candidate.softening_error > max(0.2 * work.target(candidate), max(plan.expected, unsettled)):
-            candidate.softening *= max(
-                0.1, math.sqrt(0.1 * work.target(candidate) / candidate.softening_error)
-            )
+        if candidate.remainders and candidate.softening_error > max(0.2 * work.target(candidate), unsettled):
+            softening.tighten(candidate)
         plans.append(plan)
     elements = max(plan.elements for plan in plans)
     times, distances = [], end_distances([c.mesh for c in group], work.bvp.metric[[c.owner for c in group]])
@@ -94,19 +93,6 @@ def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
     return concatenate(
         [c.mesh.resample(like.new_tensor([t]), degree) for c, t in zip(group, times, strict=True)]
     )
-
-
-def _unwind(work: Workspace, candidate: Candidate) -> None:
-    """Out of a focus, the first element needs more turns before it, which no cut would give."""
-    errors, target = candidate.element_errors, work.target(candidate)
-    if not (work.winding[candidate.owner] and errors and errors[0] > 0.1 * target) or candidate.unwound == 3:
-        return
-    bvp = work.bvp.select([candidate.owner])
-    inner = min(10 * errors[0], 0.02 * candidate.action)
-    candidate.mesh, removed = spirals.unwind(bvp, candidate.mesh, inner, 0.02 * target)
-    added = candidate.mesh.elements - len(errors) + removed
-    candidate.element_errors = [1e-3 * target] * added + errors[removed:]
-    candidate.unwound += 1
 
 
 def _first_errors(work: Workspace, candidate: Candidate, degree: int) -> list[float]:
@@ -123,12 +109,17 @@ def _review(work: Workspace, candidate: Candidate, outcome: Outcome, tolerance: 
     estimate_error(work, candidate, outcome)
     candidate.relaxed = candidate.relaxed and tolerance <= work.tolerance
     _loosen(work, candidate, outcome)
+    if candidate.remainders and outcome.status == Status.MOVING and outcome.gain > candidate.remainders[-1]:
+        assert candidate.multipliers is not None  # far from a minimum, its momenta are no better than these
+        candidate.mesh = candidate.mesh._replace(momenta=candidate.multipliers)
     candidate.history.append(candidate.action)
     candidate.crawls += outcome.status == Status.MOVING
     if candidate.crawls >= _CRAWLING:  # along a curved valley each step sees little of what is left
         candidate.error += 2 * max(candidate.history[-3] - candidate.action, 0.0)
-    if not work.bvp.geometric:
-        better = retime(work.rows([candidate]), outcome.point, 0.1 * work.target(candidate))
+    if not (work.bvp.geometric or work.bvp.chart.clocked):
+        bvp = work.rows([candidate])
+        bvp.multipliers = candidate.multipliers
+        better = retime(bvp, outcome.point, 0.1 * work.target(candidate))
         if better is not outcome.point:
             candidate.mesh, candidate.relaxed = better.mesh, False
             candidate.error += (outcome.point.action - better.action).item()
@@ -170,7 +161,7 @@ def _judge(work: Workspace, candidate: Candidate, best: float) -> None:
         _fail(candidate, f"it used all {work.settings.max_steps} steps; raise the solver's max_steps")
     elif candidate.relaxed and candidate.mesh.elements >= most_elements(work):
         _fail(candidate, f"the path needs more than {most_elements(work)} elements; {_more_room(work)}")
-    elif 0 < candidate.softening < 1e-9:
+    elif 0 < candidate.softening < softening.LEAST:
         _fail(
             candidate,
             "it stalled while the noise that it had added was being removed; a path may still exist, "

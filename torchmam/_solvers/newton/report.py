@@ -9,8 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.curves import running_sum
-from torchmam._dynamics.graph import FixedPoint
+from torchmam._dynamics.cycles import Cycle
+from torchmam._dynamics.graph import FixedPoint, Vertex
+from torchmam._dynamics.limit_cycle import as_limit_cycle
+from torchmam._dynamics.neighbourhoods import Tail
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.mesh import Mesh, concatenate
@@ -18,6 +22,7 @@ from torchmam._solvers.problem import Guess
 from torchmam._solvers.result import Quadrature, Result
 
 _SAMPLES = 8  # points of the reported path in each element
+_THINNED = 2  # points of a tail, for each that is reported
 LOST = "did not converge: it was left once it could not be the lowest path"
 
 
@@ -32,6 +37,7 @@ class Memory(NamedTuple):
     basis: Tensor | None
     dual: Tensor | None
     logs: Tensor | None
+    gaps: Tensor  # (2, n): from the start, and from the saddle or the end, to the ends of the mesh
 
 
 def as_guess(bvp: BoundaryProblem, candidate: Candidate) -> Guess:
@@ -40,7 +46,7 @@ def as_guess(bvp: BoundaryProblem, candidate: Candidate) -> Guess:
 
 
 def as_results(
-    bvp: BoundaryProblem, group: Sequence[Candidate], saddles: Mapping[Candidate, FixedPoint]
+    bvp: BoundaryProblem, group: Sequence[Candidate], saddles: Mapping[Candidate, Vertex]
 ) -> list[Result]:
     """For candidates with meshes of one shape, and a `bvp` with a row for each."""
     mesh, chart = concatenate([c.mesh for c in group]), bvp.chart
@@ -48,7 +54,7 @@ def as_results(
     phi, p = chart.lift(z.flatten(1, 2), mesh.momenta.flatten(1, 2))
     theta, weights = p / chart.weight, mesh.weights.flatten(1)
     actions = z.new_tensor([max(c.action, 0.0) for c in group])
-    spent = spent_shares(mesh, chart.energy(z, mesh.momenta)) * actions.unsqueeze(-1)
+    spent = spent_shares(mesh, chart.energy(z, mesh.momenta))
     durations = [None] * len(group) if bvp.durations is None else bvp.durations.tolist()
     results = []
     for row, (c, guess) in enumerate(zip(group, _guesses(bvp, group, mesh), strict=True)):
@@ -60,7 +66,13 @@ def as_results(
             chart.dual,
             chart.logs,
         )
-        memory = Memory(c.mesh, c.action, c.crossing and c.crossing.saddle.state, c.softening, *frame)
+        tails = _tails(c)
+        gaps = [0 * z[row, 0, 0] if tail is None else tail.offsets[0] for tail in tails]
+        saddle = c.crossing.saddle.state if c.crossing else None
+        memory = Memory(c.mesh, c.action, saddle, c.softening, *frame, torch.stack(gaps))
+        barrier = saddles.get(c)
+        point = barrier if isinstance(barrier, FixedPoint) else None
+        rule = _with_tails(bvp.chart.select([row]), Quadrature(phi[row], theta[row], weights[row]), tails)
         results.append(
             Result(
                 action=actions[row],
@@ -69,11 +81,10 @@ def as_results(
                 path=guess.path,
                 momentum=guess.momentum,
                 time=guess.time,
-                cumulative_action=pad(
-                    spent[row], (0, len(guess.path) - spent.shape[1]), value=max(c.action, 0)
-                ),
-                saddle=saddles[c].state.clone() if c in saddles else None,
-                unstable_directions=saddles[c].unstable if c in saddles and saddles[c].counted else None,
+                cumulative_action=_cumulative(spent[row], max(c.action, 0.0), tails, len(guess.path)),
+                saddle=point.state.clone() if point else None,
+                barrier=as_limit_cycle(chart.system, barrier) if isinstance(barrier, Cycle) else None,
+                unstable_directions=barrier.unstable if barrier and (not point or point.counted) else None,
                 duration=durations[row],
                 residual=c.residual,
                 max_hamiltonian=c.max_hamiltonian,
@@ -83,8 +94,8 @@ def as_results(
                 else f"did not converge: {c.failure}"
                 if c.failure
                 else LOST,
-                _quadrature=Quadrature(phi[row], theta[row], weights[row]),
-                _memory=memory if c.converged else None,
+                _quadrature=rule,
+                _memory=memory if c.converged and not (c.origin or isinstance(barrier, Cycle)) else None,
             )
         )
     return results
@@ -93,15 +104,60 @@ def as_results(
 def _guesses(bvp: BoundaryProblem, group: Sequence[Candidate], mesh: Mesh) -> list[Guess]:
     """Each path up to its saddle, then its free descent."""
     z, p, time = mesh.even_path(_SAMPLES), mesh.even_values(mesh.momenta, _SAMPLES), mesh.even_times(_SAMPLES)
-    paths, p = bvp.chart.lift(z, p)
-    paths, guesses = paths.clamp_min(0) if bvp.chart.positive else paths, []
-    for candidate, path, theta, clock in zip(group, paths, p / bvp.chart.weight, time, strict=True):
+    guesses = []
+    for row, (candidate, *parts) in enumerate(zip(group, z, p, time, strict=True)):
+        for index, terminal in zip((0, -1), candidate.terminals, strict=True):
+            if terminal is not None and candidate.converged:
+                parts[0][index] = terminal.placed(parts[0][index].clone())
+        for side, tail in enumerate(map(_thinned, _tails(candidate))):
+            if tail is not None:
+                outer = (
+                    tail.centres + tail.offsets,
+                    tail.momenta,
+                    parts[2][-1] + tail.ages if side else -tail.ages,
+                )
+                pairs = zip(parts, outer, strict=True)
+                parts = [torch.cat([a, b[1:]] if side else [b[1:].flip(0), a]) for a, b in pairs]
+        path, theta = (part[0] for part in bvp.chart.select([row]).lift(parts[0][None], parts[1][None]))
+        path, theta = path.clamp_min(0) if bvp.chart.positive else path, theta / bvp.chart.weight
+        clock = parts[2] - parts[2][0]
         if candidate.crossing is not None:
-            way = candidate.crossing.descent
-            path, clock = torch.cat([path, way.path]), torch.cat([clock, clock[-1] + way.time])
-            theta = pad(theta[:-1], (0, 0, 0, 1 + len(way.path)))
+            top, (onward, ages, *_) = candidate.crossing
+            if isinstance(top, Cycle):
+                arc, wait, turns = top.arc(path[-1], onward[0])
+                onward, ages = torch.cat([arc[:-1], onward + turns]), torch.cat([wait[:-1], wait[-1] + ages])
+            path, clock = torch.cat([path, onward]), torch.cat([clock, clock[-1] + ages])
+            theta = pad(theta[:-1], (0, 0, 0, 1 + len(onward)))
         guesses.append(Guess(path, theta, clock))
     return guesses
+
+
+def _tails(candidate: Candidate) -> list[Tail | None]:
+    ends = candidate.mesh.nodes[0, [0, -1]]
+    return [terminal and terminal.tail(z) for terminal, z in zip(candidate.terminals, ends, strict=True)]
+
+
+def _thinned(tail: Tail | None) -> Tail | None:
+    return tail and tail.select(slice(None, None, _THINNED))
+
+
+def _with_tails(chart: Chart, rule: Quadrature, tails: Sequence[Tail | None]) -> Quadrature:
+    parts = [rule]
+    for tail in filter(None, tails):
+        phi, p = chart.lift((tail.centres + tail.offsets)[None], tail.momenta[None])
+        steps = pad(tail.ages.diff(), (1, 1))
+        parts.append(Quadrature(phi[0], p[0] / chart.weight, 0.5 * (steps[1:] + steps[:-1])))
+    return Quadrature(*map(torch.cat, zip(*parts, strict=True))) if len(parts) > 1 else rule
+
+
+def _cumulative(shares: Tensor, action: float, tails: Sequence[Tail | None], points: int) -> Tensor:
+    before, after = (
+        shares.new_zeros(1) if tail is None else tail.levels.cummin(0).values.clamp_max(0.5 * action)
+        for tail in map(_thinned, tails)
+    )
+    inner = before[0] + shares * (action - before[0] - after[0])
+    spent = torch.cat([before[1:].flip(0), inner, action - after[1:]])
+    return pad(spent, (0, points - len(spent)), value=action)
 
 
 def spent_shares(mesh: Mesh, energy: Tensor) -> Tensor:

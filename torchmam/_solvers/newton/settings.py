@@ -18,7 +18,7 @@ class Newton:
     """
 
     max_steps: int = 1000
-    max_elements: int = 600
+    max_elements: int = 1500
     memory: float = 2.0
 
     def __post_init__(self) -> None:

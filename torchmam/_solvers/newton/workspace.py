@@ -9,7 +9,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchmam._dynamics.graph import FixedPoint
 from torchmam._memory import available
+from torchmam._solvers.newton import softening
 from torchmam._solvers.newton.basis import degree_for
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate, best_actions
@@ -18,13 +20,12 @@ from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.minimise import Outcome, Status, minimise
 from torchmam._solvers.newton.report import as_guess
 from torchmam._solvers.newton.settings import Newton
-from torchmam._solvers.newton.spirals import FOCUS, winds
 from torchmam._solvers.problem import Callback, Guess, Progress
 
 _ROUGH = 0.1  # the tolerance of a step that only smooths a path
+_SETTLED = 0.03  # a residual
 _SMOOTHING = 300.0  # its damping, which leaves the soft modes for later
 CONTENDER = 1.1  # a path is kept while it may yet fall to this multiple of the best
-SOFTENING = 0.1  # the noise first added to a path that needs it, relative to the fluctuations at the start
 
 
 def element_bytes(variables: int, degree: int) -> float:
@@ -54,8 +55,7 @@ class Workspace:
         self.steps = steps or [0] * len(bvp.start)
         self.floor: list[float] = bvp.floor.tolist()
         self.slow_ends: list[list[bool]] = (bvp.slow_ends & bvp.geometric).tolist()
-        self.winding: list[bool] = winds(bvp, FOCUS).tolist()
-        self.softening = [SOFTENING * degenerate for degenerate in bvp.degenerate.tolist()]  # to begin with
+        self.softening = [softening.FIRST * lacking for lacking in bvp.degenerate.tolist()]  # to begin with
         self.variables = bvp.start.shape[-1]
         self.degree = krylov.DEGREE if bvp.matrix_free else degree_for(self.variables)
         self.budget = available(bvp.start.device) if bvp.matrix_free else block_budget(settings, bvp.start)
@@ -65,9 +65,11 @@ class Workspace:
 
     def rows(self, group: Sequence[Candidate]) -> BoundaryProblem:
         """With one row for each candidate."""
-        return self.bvp.select([c.owner for c in group]).softened(
+        bvp = self.bvp.select([c.owner for c in group]).softened(
             [c.softening for c in group], [c.loose for c in group]
         )
+        bvp.terminals = [c.terminals for c in group] if any(any(c.terminals) for c in group) else None
+        return bvp
 
     def target(self, candidate: Candidate, tolerance: float | None = None) -> float:
         """The absolute error allowed. An action that vanishes has no relative error, hence the floor."""
@@ -75,8 +77,10 @@ class Workspace:
 
     def slow_ends_of(self, candidate: Candidate) -> tuple[bool, bool]:
         """Whether each end of its mesh is at a fixed point."""
-        start, end = self.slow_ends[candidate.owner]
-        return start, end or candidate.crossing is not None
+        (start, end), (first, last) = self.slow_ends[candidate.owner], candidate.terminals
+        if candidate.crossing is not None:
+            end = isinstance(candidate.crossing.saddle, FixedPoint)
+        return start and not first, end and not last
 
     def exhausted(self, candidate: Candidate) -> bool:
         return self.steps[candidate.owner] >= self.settings.max_steps
@@ -123,9 +127,13 @@ class Workspace:
         like = mesh.durations
         steps = max(1, min(steps, self.settings.max_steps - min(self.steps[c.owner] for c in group)))
         damping = like.new_tensor([c.damping for c in group])
-        outcomes = minimise(
-            self.rows(group), mesh, like.new_tensor(tolerances), damping, steps, ceiling=ceiling
-        )
+        bvp = self.rows(group)
+        if stage == "refine" and bvp.softening is not None:
+            multipliers = softening.multipliers_of(mesh).nan_to_num(0.0, 0.0, 0.0)
+            bvp.with_multipliers(multipliers, mesh)
+            for candidate, own in zip(group, multipliers.split(1), strict=True):
+                candidate.multipliers = own
+        outcomes = minimise(bvp, mesh, like.new_tensor(tolerances), damping, steps, ceiling=ceiling)
         for candidate, outcome in zip(group, outcomes, strict=True):
             point = outcome.point
             energy = point.energy if self.bvp.geometric else point.energy - point.energy.mean()
@@ -135,6 +143,7 @@ class Workspace:
             candidate.mesh, candidate.damping = point.mesh, min(outcome.damping, 1e3)
             candidate.relaxed = outcome.status == Status.MINIMUM
             candidate.residual = math.sqrt(abs(outcome.gain) * self.tolerance / self.target(candidate))
+            candidate.settled = candidate.relaxed or candidate.residual < _SETTLED
             self.seen.append(copy.copy(candidate))
         return outcomes
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -43,6 +44,10 @@ class KrylovQuadratic(Quadratic):
         super().__init__(
             bvp, point, metric, Compliance(noise, self.stretches, phi, bvp.softening is not None)
         )
+        self.terminal: Callable[[Tensor], Tensor] | None = None  # its Hessian, if the last node is free
+        if bvp.terminals is not None and (terminal := bvp.terminals[0][1]) is not None:
+            slope, self.terminal = terminal.expansion(mesh.coefficients[0, -1, -1])
+            self.gradient.view_as(mesh.coefficients)[0, -1, -1] += slope
 
     def factor(self, damping: Tensor, negligible: Tensor) -> Conjugate:
         return Conjugate(self, damping, negligible)
@@ -88,7 +93,8 @@ class Conjugate(Factor):
         # No mode is softer than a neutral one that lasts as long as the path.
         slow = slow_rate(model.modes.rate)
         self._softest = 1 / (1 + (slow * mesh.durations[0, 1:-1].sum() / math.pi).square())
-        self._inverse = SpaceTime(mesh, model.modes, white / mesh.elements, model.compliance.loudness)
+        loudness, free = model.compliance.loudness, model.terminal is not None
+        self._inverse = SpaceTime(mesh, model.modes, white / mesh.elements, loudness, free_end=free)
         if negligible is not None:
             most = 2 * CHECK if damping > _HEAVY else MOST
             self._solved = self._solve(-self.gradient.view(self._shape), negligible.item(), most)
@@ -175,6 +181,8 @@ class Conjugate(Factor):
                 stretch = vecdot(coupling.flatten(2), some.flatten(2)) / self.pivot[:, rows]
                 part.addcmul_(coupling, stretch[..., None, None], value=-1)
             forces[:, rows] = part
+        if model.terminal is not None:
+            forces[0, -1, -1] += model.terminal(move[0, -1, -1])
         if model.geometric and not self._firm:
             slide = model.gauge_penalty * vecdot(model.gauge, move[:, :-1, -1])
             forces[:, :-1, -1] += slide.unsqueeze(-1) * model.gauge

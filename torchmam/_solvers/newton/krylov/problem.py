@@ -79,7 +79,7 @@ class LargeProblem(BoundaryProblem):
             fixed = torch.stack([p.state if p else state for p, state in zip(pair, states, strict=True)])
             offsets.append(own.analyse(chart.coordinates(fixed) - z, 0).square() @ own.rate)
         self.start_offset, self.end_offset = torch.stack(offsets).unbind(1)
-        self.start_spectrum = -self.rate.unsqueeze(-1) + 0j  # turns out of a focus are left to the mesh
+        self.turning = torch.zeros_like(self.rate)  # turns out of a focus are left to the mesh
         self.softening, self.shortfall = None, None
         self.gauge_penalty = torch.full_like(self.rate, GAUGE_PENALTY)
 

@@ -16,15 +16,17 @@ from torchmam._solvers.newton.mesh import Mesh
 
 
 class SpaceTime:
-    """From forces on the coefficients `(1, E, P + 1, n)` of one mesh to a move that keeps its ends.
+    """From forces on the coefficients `(1, E, P + 1, n)` of one mesh to a move that keeps its fixed ends.
 
     `damping` adds that multiple of each element's mass. `loudness (1, E, Q, n)` scales the noise.
     """
 
-    def __init__(self, mesh: Mesh, modes: WhiteModes, damping: Tensor, loudness: Tensor | None) -> None:
+    def __init__(
+        self, mesh: Mesh, modes: WhiteModes, damping: Tensor, loudness: Tensor | None, *, free_end: bool
+    ) -> None:
         self._modes, basis, h = modes, mesh.basis, mesh.durations[0, :, None, None]
         typical = modes.rate.median().clamp_min(1e-100)
-        unknowns = _unknowns(mesh)
+        unknowns = _unknowns(mesh, free_end)
         stiffness = basis.slopes.mT * basis.weights @ basis.slopes / h + damping * basis.mass
         stiffness, mass = (
             unknowns.flatten(0, 1).mT @ (part @ unknowns).flatten(0, 1)
@@ -59,9 +61,10 @@ class SpaceTime:
         return move if loudness is None else modes.keep_totals(move.mul_(loudness))
 
 
-def _unknowns(mesh: Mesh) -> Tensor:
-    """`(E, P + 1, E P - 1)`: which unknown each coefficient is. Nodes are shared, and ends have none."""
+def _unknowns(mesh: Mesh, free_end: bool) -> Tensor:
+    """`(E, P + 1, U)`: which unknown each coefficient is. Nodes are shared, and fixed ends have none."""
     degree, device = mesh.degree, mesh.durations.device
     local = torch.tensor([*range(degree - 1), -1, degree - 1], device=device)
     index = degree * torch.arange(mesh.elements, device=device).unsqueeze(-1) + local
-    return (index.unsqueeze(-1) == torch.arange(mesh.elements * degree - 1, device=device)).to(mesh.durations)
+    count = mesh.elements * degree - 1 + free_end
+    return (index.unsqueeze(-1) == torch.arange(count, device=device)).to(mesh.durations)

@@ -1,0 +1,108 @@
+"""Barriers that are cycles, by edge tracking: bisect between two fates, follow the pair, and bisect again."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchmam._dynamics.curves import fractions
+from torchmam._dynamics.cycles import Cycle
+from torchmam._dynamics.descents import descent_along
+from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, Vertex, locate
+from torchmam._dynamics.recurrence import attractor_of, cycle_in, is_near
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.system import System
+from torchmam._dynamics.trails import long_trails
+
+_POINTS = 16  # of one bisection
+_ROUNDS = 14
+_STEPS = (1200, 4000)  # to learn a fate on the edge, and of a descent
+_PARTED = 0.02  # spans between the pair, at which it is bisected again
+_JUMP = 0.5  # spans: neighbours that roam so differently are on two sides of an edge
+_HOME = 0.1  # of the way to the next fixed point: as near as this, the flow is caught
+_OFFSET = 0.01  # spans from a barrier, at which its descents begin
+_PHASES = 4
+
+
+def edge_state(
+    system: System, graph: FlowGraph, scales: Scales, home: Vertex, near: Tensor, far: Tensor
+) -> Vertex | None:
+    """The saddle or unstable cycle on the first edge of `home`'s basin, from `near (n,)` toward `far`."""
+    edge, times, shares = near[:0].view(0, len(near)), near[:0], fractions(_POINTS, near).unsqueeze(-1)
+    for turn in range(_ROUNDS):
+        trails, clock, fates = _fates(system, graph, scales, system.model._line(near, far, shares), _STEPS[0])
+        # Beyond an edge the flow may come home after all, by a long way round.
+        z = scales.coordinates(trails) / scales.span
+        roamed = (z.amax(1) - z.amin(1)) * (1 if system.wraps is None else system.wraps == 0)
+        jumps = (roamed.diff(dim=0).abs().amax(-1) > _JUMP).tolist()
+        leaves = [fate is not home or jump for fate, jump in zip(fates[1:], jumps, strict=True)]
+        if not any(leaves):
+            return None
+        first = 1 + leaves.index(True)
+        pair = trails[first - 1 : first + 1]
+        together = max(1, int((scales.distance(pair[:1], pair[1:])[0] < _PARTED).cumprod(0).sum()))
+        edge = torch.cat([edge[:-1], pair[0, :together]])
+        times = torch.cat([times[:-1], clock[:together] + times[-1:].sum()])
+        near, far = pair[:, together - 1]
+        if turn == 1 and len(near) == 2:  # in the plane, a barrier attracts when time runs backwards
+            (back,), ages = long_trails(system, near[None], scales, _STEPS[0] // 2, backward=True)
+            if cycle := cycle_in(system, graph, back, -ages, stable=False):
+                return cycle
+        if not system.clocked and turn:
+            ((point,),) = locate(system, [graph], near[None, None], scales, steps=10, within=5 * _PARTED)
+            if point is not None and point.unstable == 1:
+                return point
+        if (cycle := cycle_in(system, graph, edge, times, stable=False)) and cycle.unstable == 1:
+            return cycle
+    return None
+
+
+def connect_cycle(system: System, graph: FlowGraph, scales: Scales, cycle: Cycle) -> None:
+    """Give a barrier one descent to each attractor that the flow from it reaches."""
+    if cycle.descents is not None:
+        return
+    z = scales.coordinates(cycle.outline[None, :: len(cycle.outline) // _PHASES])[0]
+    way = scales.coordinates(scales.marks)[0].diff(dim=0) / scales.span[0]
+    way = way / way.abs().max().clamp_min(1e-300) + 0.3 * fractions(z.shape[-1] + 1, z)[1:]
+    way = (
+        _OFFSET
+        * scales.span[0]
+        * way
+        * (torch.arange(z.shape[-1], device=z.device) < z.shape[-1] - system.clocked)
+    )
+    sides = system.model._onto(scales.states(torch.cat([z + way, z - way])[None])[0])
+    trails, times, fates = _fates(system, graph, scales, sides, _STEPS[1])
+    ways: dict[Vertex, Descent] = {}
+    for trail, fate in zip(trails, fates, strict=True):
+        if fate is None and len(ways) < 2:
+            fate, _ = attractor_of(system, graph, trail[-1])
+        if fate is not None and fate not in ways:
+            away = int((~_caught(graph, scales, fate, trail)).cumprod(0).sum()) + 1
+            point, loop = (fate, None) if isinstance(fate, FixedPoint) else (None, fate)
+            ways[fate] = descent_along(trail[:away], times[:away] + times[1], point)._replace(cycle=loop)
+    cycle.descents = tuple(ways.values())
+
+
+def _fates(
+    system: System, graph: FlowGraph, scales: Scales, x: Tensor, steps: int
+) -> tuple[Tensor, Tensor, list[Vertex | None]]:
+    """The trails from `x (K, n)`, their times, and the known attractor that each reaches."""
+    known: list[Vertex] = [*(p for p in graph.points if p.stable), *(c for c in graph.cycles if c.stable)]
+
+    def caught(x: Tensor) -> Tensor:
+        return torch.stack([_caught(graph, scales, attractor, x) for attractor in known], -1)
+
+    trails, times = long_trails(system, x, scales, steps, lambda x: caught(x).any(-1))
+    return (
+        trails,
+        times,
+        [known[row.index(True)] if any(row) else None for row in caught(trails[:, -1]).tolist()],
+    )
+
+
+def _caught(graph: FlowGraph, scales: Scales, attractor: Vertex, x: Tensor) -> Tensor:
+    if isinstance(attractor, Cycle):
+        return is_near(attractor, x, scales)
+    others = torch.cat([graph.states(), *(cycle.outline for cycle in graph.cycles)])
+    radius = _HOME * scales.clearance(attractor.state[None, None], others[None])[0]
+    return scales.distance(x[None], attractor.state[None, None])[0] < radius

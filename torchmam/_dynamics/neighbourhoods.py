@@ -1,0 +1,256 @@
+"""The linear theory next to a fixed point or a cycle: what it costs to leave one, or to reach a barrier.
+
+Both costs are `x . K x / 2`. For leaving, `K` is the inverse of the stationary covariance, which on a cycle
+solves a periodic Lyapunov equation across the flow. For arriving only the unstable direction counts, since
+the flow does the rest. A side is 0 for leaving, and 1 for arriving.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.curves import running_sum
+from torchmam._dynamics.cycles import Cycle
+from torchmam._dynamics.derivatives import Curvature, drift_and_jacobian, linearise
+from torchmam._dynamics.propagators import propagators
+from torchmam._dynamics.stability import covariance, filled, inverse, newton_step, slow_rate, spectrum
+
+_STEP = 0.08  # radians or e-folds between two points of a tail
+_LASTING = 5.0  # times the slowest decay: faster modes are gone before they could be drawn
+_MOST_POINTS = 2**15  # of a tail
+_PARTS = 8  # steps in each element of a cycle
+
+
+class Anchor(NamedTuple):
+    """The place in a neighbourhood that is nearest to the end of a mesh."""
+
+    centre: Tensor  # (n,)
+    stiffness: Tensor  # (n, n): K
+    heading: Tensor  # (n,): the normal of a section that the path crosses, up to units
+    phase: Tensor  # (), on a cycle
+    turns: Tensor  # (n,): whole turns of angles, from the cycle's own points to `centre`
+
+
+class Tail(NamedTuple):
+    """The best path between the end of a mesh and the fixed point or cycle, listed from that end."""
+
+    ages: Tensor  # (K,): the time before that end, or after it
+    centres: Tensor  # (K, n)
+    offsets: Tensor  # (K, n)
+    momenta: Tensor  # (K, n)
+
+    @property
+    def levels(self) -> Tensor:
+        """The action that is left to the linear theory at each point."""
+        return 0.5 * vecdot(self.offsets, self.momenta).abs()
+
+    def select(self, rows: Tensor | slice) -> Tail:
+        return Tail(*(part[rows] for part in self))
+
+
+class Neighbourhood(ABC):
+    """In the coordinates of a `chart` with one member."""
+
+    exact = False  # its K has no error of its own
+    cycle: Cycle | None = None
+    usable: bool  # if not, the noise does not reach what it must
+
+    def __init__(self, chart: Chart, side: int) -> None:
+        self.chart, self.side = chart, side
+
+    @abstractmethod
+    def anchor(self, z: Tensor) -> Anchor:
+        """For the point `z (n,)`."""
+
+    @abstractmethod
+    def tail(self, anchor: Anchor, z: Tensor, folds: float) -> Tail:
+        """From `z`, for about so many e-folds of its distance."""
+
+
+class NearPoint(Neighbourhood):
+    """Around a stable state, or a saddle with one unstable direction. Along `neutral` modes nothing costs."""
+
+    def __init__(self, chart: Chart, side: int, centre: Tensor, variance: Tensor, neutral: int = 0) -> None:
+        super().__init__(chart, side)
+        self._variance, self._neutral, self.exact = variance, neutral, side == 0
+        self._linearise(centre)
+
+    def _linearise(self, centre: Tensor) -> None:
+        noise, jacobian = (
+            block[0].nan_to_num(0.0, 0.0, 0.0) for block in linearise(self.chart, centre[None])
+        )
+        values, modes = torch.linalg.eig(jacobian)
+        eye = torch.eye(len(centre), dtype=centre.dtype, device=centre.device)
+        self._centre, self._across = centre, eye
+        if self._neutral:
+            along = values.abs().argsort()[: self._neutral]
+            self._across = eye - (modes[:, along] @ torch.linalg.inv(modes)[along]).real
+            jacobian = jacobian - values.abs().sort().values[self._neutral] * (eye - self._across)
+            values = spectrum(jacobian)
+        if self.side == 0:
+            spread = covariance(jacobian, self._across @ noise @ self._across.mT, values)
+            spread = spread + (eye - self._across) * self._variance @ (eye - self._across).mT
+            spread = filled(spread, self._variance.diag())[None]
+            precision = inverse(spread)[0]
+            self._stiffness = self._across.mT @ precision @ self._across
+            self._generator = spread[0] @ jacobian.mT @ precision
+        else:
+            growth, covectors = torch.linalg.eig(jacobian.mT)
+            normal = covectors[:, growth.real.argmax()].real
+            self._stiffness = 2 * growth.real.max() * normal.outer(normal) / (normal @ noise @ normal)
+            self._generator = jacobian - noise @ self._stiffness
+        self._decay = values.real.abs().min().item()
+        self._step = _STEP / values[values.real.abs() <= _LASTING * self._decay].abs().max().item()
+        self.usable = bool(self._stiffness.isfinite().all()) and self._decay > 0
+
+    def anchor(self, z: Tensor) -> Anchor:
+        if self._neutral:  # the nearest member of the family
+            centre = z - self._across @ (z - self._centre)
+            for _ in range(6):
+                drift, jacobian = drift_and_jacobian(self.chart, centre[None])
+                ridge = 1e4 * slow_rate(spectrum(jacobian)).clamp_min(self._decay)
+                centre = centre + newton_step(jacobian, drift, ridge)[0]
+            self._linearise(centre)
+        heading = self._generator @ self._across @ (z - self._centre)
+        return Anchor(self._centre, self._stiffness, heading, z.new_zeros(()), torch.zeros_like(z))
+
+    def tail(self, anchor: Anchor, z: Tensor, folds: float) -> Tail:
+        count = min(math.ceil(folds / (self._decay * self._step)) + 2, _MOST_POINTS)
+        flow = torch.linalg.matrix_exp(self._step * self._generator)
+        offsets = _orbit(flow, self._across @ (z - anchor.centre), count)
+        ages = self._step * torch.arange(count, dtype=z.dtype, device=z.device)
+        momenta = offsets @ anchor.stiffness * (1 - 2 * self.side)
+        return Tail(ages, anchor.centre.expand_as(offsets), offsets, momenta)
+
+
+class NearCycle(Neighbourhood):
+    """Around a stable cycle, or one with a single unstable direction.
+
+    Attributes:
+        spread: `(n, n)`, for leaving, the covariance across the cycle, averaged over a turn.
+        extent: `(n,)`, of the cycle.
+        decay: the slowest rate at which a tail nears the cycle.
+    """
+
+    cycle: Cycle
+
+    def __init__(self, chart: Chart, side: int, cycle: Cycle) -> None:
+        super().__init__(chart, side)
+        self.cycle, self._times = cycle, cycle.subdivided(_PARTS)
+        steps = self._times.diff()
+        nodes, middles = (chart.coordinates(cycle.at(self._times[:-1] + s * steps)) for s in (0, 0.5))
+        self.extent = nodes.amax(0) - nodes.amin(0)
+        unit = torch.where(self.extent > 1e-4 * self.extent.max(), self.extent, self.extent.max())
+        noise, jacobian = (block[0] for block in linearise(chart, middles[None]))
+        noise, jacobian = noise / unit / unit.unsqueeze(-1), jacobian * unit / unit.unsqueeze(-1)
+        flows, kicks, *_ = propagators(Curvature(noise, jacobian, torch.zeros_like(noise)), steps)
+        eye = torch.eye(len(unit), dtype=unit.dtype, device=unit.device)
+        tangents = torch.nn.functional.normalize(chart.drift(nodes[None])[0] / unit, dim=-1)
+        normals = eye[-1] / tangents[:, -1:] if chart.clocked else tangents
+        across = eye - tangents.unsqueeze(-1) * normals.unsqueeze(-2)
+        onto = across.roll(-1, 0)
+        flows, kicks = onto @ flows @ across, onto @ kicks @ onto.mT
+        if side == 0:
+            spreads = _periodic_covariance(flows, kicks)
+            size = spreads.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None]
+            whole = spreads + size * (tangents.unsqueeze(-1) * tangents.unsqueeze(-2) + 1e-12 * eye)
+            stiffness = across.mT @ inverse(whole) @ across
+            maps = across @ whole @ flows.mT @ stiffness.roll(-1, 0)
+            self.spread = torch.einsum("k,kij->ij", steps / cycle.period, spreads) * unit * unit.unsqueeze(-1)
+        else:
+            stiffness = _periodic_arrival(flows, kicks)
+            maps = torch.linalg.solve_ex(eye + kicks @ stiffness.roll(-1, 0), flows)[0]
+        self._stiffness = stiffness / unit / unit.unsqueeze(-1)
+        self._maps, self._across = (part * unit.unsqueeze(-1) / unit for part in (maps, across))
+        self.decay = cycle.multipliers.abs().clamp(1e-100, 1e100).log().abs().min().item() / cycle.period
+        self.usable = bool(self._stiffness.isfinite().all() & self._maps.isfinite().all())
+
+    def anchor(self, z: Tensor) -> Anchor:
+        phase, turns = self.cycle.nearest(self.chart.state(z[None])[0])
+        index, share = self._place(phase)
+        stiffness = torch.lerp(*self._stiffness[[index, (index + 1) % len(self._maps)]], share)
+        centre = self.chart.coordinates(self.cycle.at(phase) + turns)
+        heading = self.chart.drift(centre[None])[0]
+        if self.chart.clocked:
+            heading[:-1] = 0
+        return Anchor(centre, stiffness, heading, phase, turns)
+
+    def tail(self, anchor: Anchor, z: Tensor, folds: float) -> Tail:
+        (index, share), count, way = self._place(anchor.phase), len(self._maps), 2 * self.side - 1
+        first = index + round(share)
+        nodes = first + way * torch.arange(count, device=z.device)
+        crossed = (nodes - int(way < 0)) % count
+        maps = self._maps[crossed]
+        for power in range(math.ceil(math.log2(count))):  # running products, by doubling
+            maps = torch.cat([maps[: 2**power], maps[2**power :] @ maps[: -(2**power)]])
+        turns = min(math.ceil(folds / (self.decay * self.cycle.period)), max(1, _MOST_POINTS // count))
+        starts = _orbit(maps[-1], self._across[first % count] @ (z - anchor.centre), turns)
+        offsets = torch.cat(
+            [(z - anchor.centre)[None], torch.einsum("kij,tj->tki", maps, starts).flatten(0, 1)]
+        )
+        stiffness = self._stiffness[(nodes + way) % count]
+        momenta = torch.einsum("kij,tkj->tki", stiffness, offsets[1:].view(turns, count, -1)).flatten(0, 1)
+        momenta = torch.cat([(anchor.stiffness @ offsets[0])[None], momenta])
+        ages = running_sum(self._times.diff()[crossed].repeat(turns))
+        # The tables are at their own nodes, so the tail's first step makes up the difference.
+        ages[1:] += way * (self._times[first] - anchor.phase % self.cycle.period)
+        centres = self.chart.coordinates(self.cycle.at(anchor.phase + way * ages) + anchor.turns)
+        tail = Tail(ages, centres, offsets, -way * momenta)
+        sizes = (offsets / self.extent.clamp_min(1e-4 * self.extent.max())).norm(dim=-1)
+        lasting = (tail.levels > tail.levels[0] * math.exp(-2 * folds)) | (
+            sizes > sizes[0] * math.exp(-folds)
+        )
+        return tail.select(slice(max(int((lasting.flip(0).cumsum(0) > 0).sum()) + 1, _PARTS)))
+
+    def _place(self, phase: Tensor) -> tuple[int, float]:
+        time = phase % self.cycle.period
+        index = int(torch.searchsorted(self._times, time, right=True).clamp(1, len(self._maps))) - 1
+        return index, ((time - self._times[index]) / self._times[index : index + 2].diff()).item()
+
+
+def _orbit(flow: Tensor, first: Tensor, count: int) -> Tensor:
+    """`(count, n)`: `first`, and its images under the powers of `flow`."""
+    points = first[None]
+    while len(points) < count:
+        points, flow = torch.cat([points, points @ flow.mT]), flow @ flow
+    return points[:count]
+
+
+def _periodic_covariance(flows: Tensor, kicks: Tensor) -> Tensor:
+    """Before each step. Running compositions give every phase, and the last one a whole turn."""
+    for power in range(math.ceil(math.log2(len(flows)))):
+        later, gap = flows[2**power :], 2**power
+        kicks = torch.cat([kicks[:gap], kicks[gap:] + later @ kicks[:-gap] @ later.mT])
+        flows = torch.cat([flows[:gap], later @ flows[:-gap]])
+    spread, turn = kicks[-1], flows[-1]
+    for _ in range(26):  # enough for any multiplier that is told from 1
+        spread, turn = spread + turn @ spread @ turn.mT, turn @ turn
+    return (kicks + flows @ spread @ flows.mT).roll(1, 0)
+
+
+def _periodic_arrival(flows: Tensor, kicks: Tensor) -> Tensor:
+    """`l l^T / g` before each step: `l` is the unstable covector, and `g` the noise yet to come along it."""
+    steps, noise = flows.nan_to_num(0.0, 0.0, 0.0).cpu().numpy(), kicks.cpu().numpy()
+    whole = steps[0]
+    for flow in steps[1:]:
+        whole = flow @ whole / abs(whole).max()
+    values, covectors = np.linalg.eig(whole.T)
+    normal, variance = covectors[:, abs(values).argmax()].real, 0.0
+    for _ in range(2):
+        normals, shrunk = [], 1.0
+        for flow, kick in zip(steps[::-1], noise[::-1], strict=True):
+            variance, normal = variance + normal @ kick @ normal, normal @ flow
+            square = normal @ normal
+            normal, variance, shrunk = normal / math.sqrt(square), variance / square, shrunk / square
+            normals.append(normal / math.sqrt(max(variance, 1e-300)))
+        variance /= max(1 - shrunk, 1e-9)  # the sum over all later turns
+    rows = flows.new_tensor(np.array(normals[::-1]))
+    return rows.unsqueeze(-1) * rows.unsqueeze(-2)

@@ -1,0 +1,147 @@
+"""Where a path may meet an event's set, and the first paths to there."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchmam._dynamics.chart import Chart, chart_for
+from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.graph import Descent
+from torchmam._dynamics.propagators import gramian
+from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.stability import covariance, spectrum
+from torchmam._dynamics.system import System
+from torchmam._dynamics.white_modes import WhiteModes
+from torchmam._errors import InputError
+from torchmam.models._event import Observable
+
+_FEW = 32  # variables, up to which several directions are tried
+_ASIDE = 0.7  # of the best direction, that is added across it
+_SCAN = (-8.0, 8.0, 129)  # decades of the distance, in standard deviations at unit noise
+_DEARER = 25.0  # times the least action, beyond which a direction is left out
+_SAME = 0.05  # of the distance: ends as near as this to each other are one
+
+
+class OutOfReachError(InputError):
+    """No direction that was tried leads to the level."""
+
+
+def aims(
+    system: System, observable: Observable, level: float, bases: Tensor, duration: float | None
+) -> tuple[Tensor, Tensor, list[float]]:
+    """Where the likeliest fluctuations around `bases (K, n)` first reach the level, nearest first.
+
+    Also the base of each, and the linear theory's action from there.
+    """
+    chart = chart_for(system, bases[None]) if system.dense else Chart(system)
+
+    def measure(z: Tensor) -> Tensor:
+        return observable(system.model._onto(chart.state(z[None])[0]))
+
+    sizes, found = torch.logspace(*_SCAN, dtype=bases.dtype, device=bases.device), []
+    for base, z in zip(bases, chart.coordinates(bases), strict=True):
+        for way in _directions(chart, measure, z, duration)[: None if len(bases) == 1 else 1]:
+            reach = _crossing(chart, measure, level, z, way, sizes)
+            found += [] if reach is None else [(z + reach * way, base, 0.5 * reach**2)]
+    if not found:
+        raise OutOfReachError(
+            f"the observable is {measure(z).item():.6g} without noise, and reaches {level:.6g} in no direction "
+            "that was tried; check the level, or pass a path that gets there as initial"
+        )
+    found.sort(key=lambda item: item[2])
+    kept = found[:1]
+    for end, base, action in found:
+        size = (end - chart.coordinates(base)).norm()
+        if action <= _DEARER * found[0][2] and all((end - other).norm() > _SAME * size for other, *_ in kept):
+            kept.append((end, base, action))
+    ends, origins, actions = zip(*kept, strict=True)
+    return system.model._onto(chart.state(torch.stack(ends)[None])[0]), torch.stack(origins), list(actions)
+
+
+def _directions(chart: Chart, measure: Observable, z: Tensor, duration: float | None) -> Tensor:
+    """Each one standard deviation long. Besides the gradient's, those in which the observable curves most."""
+    with torch.enable_grad():
+        leaf = z.clone().requires_grad_()
+        value = measure(leaf)
+        if not value.requires_grad:
+            raise InputError(
+                "the observable does not depend on the state through torch operations; give the quantity "
+                "itself, with no comparison, NumPy or .item(), and its threshold as the level"
+            )
+        (slope,) = torch.autograd.grad(value, leaf, create_graph=True)
+    colour, whiten = _root(chart, z, duration)
+    along, random = whiten(slope.detach().nan_to_num(0.0, 0.0, 0.0)), seeded_normal(len(z), like=z)
+    curved, random = whiten(random), normalize(whiten(random), dim=0)
+    for _ in range(12 * slope.requires_grad):
+        bent = torch.autograd.grad(slope, leaf, colour(curved), retain_graph=True, materialize_grads=True)[0]
+        bent = whiten(bent.nan_to_num(0.0, 0.0, 0.0))
+        curved = normalize(normalize(bent, dim=0) + 1.01 * normalize(curved, dim=0), dim=0) * bent.any()
+    first = normalize(along, dim=0, eps=1e-300)
+    ways = [
+        first,
+        *([curved, -curved] if slope.requires_grad and (len(z) <= _FEW or not along.any()) else []),
+    ]
+    if 1 < len(z) <= _FEW or not along.any():
+        ways += [first + _ASIDE * random, first - _ASIDE * random]
+    ways = [colour(normalize(way, dim=0)) for way in [*ways, -first] if way.any()]
+    # Noise may reach the observable only through the nonlinear terms.
+    plain = normalize(slope.detach(), dim=0) * colour(random).norm()
+    if not along.norm() > 1e-6 * slope.norm() * colour(random).norm():
+        ways = [plain + colour(random), plain - colour(random), *ways[1 if along.any() else 0 :]]
+    return torch.stack(ways)
+
+
+def _root(chart: Chart, z: Tensor, duration: float | None) -> tuple[Observable, Observable]:
+    """A root of the covariance that noise builds up at `z`, and its transpose."""
+    if not chart.dense:
+        modes = WhiteModes(chart, z[None, None])
+        rate = modes.rate.clamp_min(1e-6 * modes.rate.median())
+        gain = (-torch.expm1(-2 * rate * (duration or torch.inf)) / (2 * rate)).sqrt()
+        return (lambda w: modes.synthesise(gain * w, 0)), (lambda p: gain * modes.analyse(p, 1))
+    noise, jacobian = (block[0].nan_to_num(0.0, 0.0, 0.0) for block in linearise(chart, z[None]))
+    values = spectrum(jacobian)
+    if duration is None:
+        spread = covariance(jacobian, noise, values)
+    else:
+        spread = gramian(jacobian, noise, (3 / values.real.max().clamp_min(1e-300)).clamp_max(duration))
+    unit = spread.diagonal().clamp_min(0).sqrt()
+    safe = torch.where(unit > 0, unit, 1.0)
+    variances, axes = torch.linalg.eigh((spread / safe / safe.unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0))
+    root = unit.unsqueeze(-1) * axes * (variances * (variances > 1e-13)).sqrt()
+    return (lambda w: root @ w), (lambda p: p @ root)
+
+
+def _crossing(
+    chart: Chart, measure: Observable, level: float, z: Tensor, way: Tensor, sizes: Tensor
+) -> float | None:
+    """The least multiple of `way` that reaches the level."""
+    for _ in range(7):
+        points = z + sizes.unsqueeze(-1) * way
+        inside = (measure(points) >= level) & points.isfinite().all(-1)
+        if chart.positive:
+            inside &= (chart.state(points[None])[0] >= 0).all(-1)
+        if not inside.any():
+            return None
+        first = int(inside.int().argmax())
+        sizes = torch.linspace(
+            sizes[first - 1] * (first > 0), sizes[first], 17, dtype=z.dtype, device=z.device
+        )
+    return sizes[-1].item()
+
+
+def entering(observable: Observable, level: float, first: Tensor, way: Descent) -> Descent | None:
+    """The flow from the state `first`, outside the set, up to where it enters it, if it does."""
+    path, time = torch.cat([first[None], way.path]), torch.cat([0 * way.time[:1], way.time])
+    inside = observable(path) >= level
+    if inside[0] or not inside.any():
+        return None
+    index, shares = int(inside.int().argmax()), torch.linspace(0, 1, 17, dtype=path.dtype, device=path.device)
+    for _ in range(10):
+        found = int(
+            (observable(torch.lerp(path[index - 1], path[index], shares[:, None])) >= level).int().argmax()
+        )
+        shares = torch.linspace(shares[found - 1], shares[found], 17, dtype=path.dtype, device=path.device)
+    last, moment = (torch.lerp(part[index - 1], part[index], shares[-1])[None] for part in (path, time))
+    return Descent(torch.cat([path[1:index], last]), torch.cat([time[1:index], moment]), None)

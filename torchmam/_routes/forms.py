@@ -1,0 +1,200 @@
+"""Problems in the form that the routes work on, and their results in the user's own."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchmam._dynamics.contract import check_hamiltonian, check_periods
+from torchmam._dynamics.curves import fractions, interpolate, wrapped
+from torchmam._dynamics.cycles import Cycle
+from torchmam._dynamics.graph import flow_graphs
+from torchmam._dynamics.limit_cycle import as_limit_cycle
+from torchmam._dynamics.recurrence import attractor_of
+from torchmam._dynamics.system import System
+from torchmam._errors import InputError
+from torchmam._solvers.problem import Callback, Guess, Problem, Progress
+from torchmam._solvers.result import Result
+from torchmam.models._spheres import ROUNDED
+from torchmam.models._working import with_time, working_model
+
+_MOST_ANGLES = 3  # that wind independently; more wind one at a time, or all together
+_HALF = 1e-3  # of a turn: an angle that moves less than this has no other way round that is worth trying
+
+
+def variants(problem: Problem) -> list[Problem]:
+    """The problem for its working model, once for each winding that may be the lowest."""
+    model = working_model(problem.model, problem.start, covering=True)
+    if model is problem.model:
+        return [problem]
+    public = problem.model
+    start, end = (
+        with_time(public, state, time) for state, time in zip(_ends(problem), _times(problem), strict=True)
+    )
+    system = System([model], start)
+    check_periods(system, start.detach())
+    placed = model._onto(torch.stack([start, end]))
+    on_it = (placed[1] - end).norm() <= 2 * ROUNDED * end.norm()
+    guesses = tuple(_with_clock(problem, guess) for guess in problem.guesses)
+    working = dataclasses.replace(
+        problem, model=model, start=placed[0], end=placed[1] if on_it else end, guesses=guesses
+    )
+    if public._timed:
+        working = _forced(system, working)
+    if system.wraps is None or working.event or working.cycles[1]:
+        return [working]
+    turns = system.wraps.clone()
+    turns[len(turns) - system.clocked :] = 0
+    return [dataclasses.replace(working, end=end) for end in _windings(working, turns)]
+
+
+def _ends(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Under forcing, a duration runs from time 0, and so fixes the phase on an orbit."""
+    cycle = problem.cycles[1]
+    if not (problem.model._timed and problem.duration and cycle):
+        return problem.start, problem.end
+    return problem.start, interpolate(
+        cycle.path, cycle.time, cycle.time.new_tensor([problem.duration % cycle.period])
+    )[0].to(problem.end)
+
+
+def _times(problem: Problem) -> tuple[float, float]:
+    return 0.0, problem.duration or 0.0
+
+
+def _with_clock(problem: Problem, guess: Guess) -> Guess:
+    if not problem.model._timed:
+        return guess
+    time = guess.time
+    if problem.duration is not None:
+        time = (
+            fractions(len(guess.path), guess.path)
+            if time is None
+            else (time - time[0]) / (time[-1] - time[0])
+        )
+        time = problem.duration * time
+    elif time is None:
+        raise InputError(
+            "initial must be a result for a forced model with no duration, since a path has no times"
+        )
+    momentum = None if guess.momentum is None else with_time(problem.model, guess.momentum, 0.0)
+    return Guess(with_time(problem.model, guess.path, time), momentum, time - time[0])
+
+
+def _forced(system: System, problem: Problem) -> Problem:
+    """With no duration, an end that is a point stands for the periodic orbit that it flows to."""
+    if problem.duration is not None:
+        return dataclasses.replace(problem, cycles=(None, None))
+    if system.wraps is None or not system.wraps[-1]:
+        raise InputError(
+            "the model depends on time and has no period, so the solve needs a duration; "
+            "give one, or give the model its period"
+        )
+    ends, cycles, reached = torch.stack([problem.start, problem.end]).detach(), list(problem.cycles), []
+    check_hamiltonian(system, ends[:1], ends[1:])
+    (graph,) = flow_graphs(system, ends[:1], [system.model])
+    for side, name in enumerate(("start", "end")[: 1 if problem.event else 2]):
+        if cycles[side] is None:
+            found, _ = attractor_of(system, graph, ends[side])
+            if not isinstance(found, Cycle):
+                raise InputError(
+                    f"the flow from {name} reaches no periodic orbit; give a duration, or a cycle"
+                )
+            cycles[side] = as_limit_cycle(system, found)
+            reached.append(found)
+    if len(reached) == 2 and reached[0] is reached[1]:
+        raise InputError(
+            "start and end flow to the same periodic orbit; to reach a point give a duration, "
+            "and to reach a level at any time give an Event"
+        )
+    return dataclasses.replace(problem, cycles=(cycles[0], cycles[1]))
+
+
+def _windings(problem: Problem, turns: Tensor) -> list[Tensor]:
+    """The images of the end that are next to the start: the nearest, and those the other way round."""
+    if problem.guesses and not problem.explore:
+        last = problem.guesses[0].path[-1] - problem.guesses[0].path[0] + problem.start
+        return [last.detach() + wrapped(problem.end - last.detach(), turns)]
+    move = wrapped((problem.end - problem.start).detach(), turns)
+    nearest = problem.end + (problem.start + move - problem.end).detach()
+    if problem.duration is None and (move.abs() <= 1e-12 * (1 + problem.start.abs())).all():
+        return [problem.start]
+    moving = ((move.abs() > _HALF * turns) & (turns > 0)).nonzero()[:, 0].tolist()
+    if len(moving) <= _MOST_ANGLES:
+        choices = [c for count in range(len(moving) + 1) for c in itertools.combinations(moving, count)]
+    else:
+        farthest = sorted(moving, key=lambda index: -move[index].abs())[: 2 * _MOST_ANGLES]
+        choices = [(), *((index,) for index in farthest), tuple(moving)]
+    flips = -move.sign() * turns
+    index = torch.arange(len(turns), device=turns.device)
+    return [nearest + flips * torch.isin(index, index.new_tensor(choice)) for choice in choices]
+
+
+def lowest_of(results: Sequence[Result]) -> Result:
+    """The best of one problem's variants. A failed one that is lower shows the others to be wrong."""
+    if len(results) == 1:
+        return results[0]
+    ranked = sorted(results, key=lambda r: r.action.nan_to_num(math.inf, math.inf).item())
+    limit = ranked[0].action + sum(r.error_estimate for r in ranked[:2] if r.converged)
+    best = next((r for r in ranked if r.converged and r.action <= limit), ranked[0])
+    others = [r for r in ranked if r is not best and r.converged and r.action.isfinite()]
+    minima = sorted([*best.local_minima, *others], key=lambda r: r.action.item())
+    tied = any(r.action - best.action <= 2 * (r.error_estimate + best.error_estimate) for r in others)
+    tie = ("two routes tie: local_minima holds one that winds the other way, and their rates add",)
+    return dataclasses.replace(
+        best,
+        local_minima=tuple(minima),
+        steps=sum(r.steps for r in results),
+        warnings=best.warnings + tie * tied,
+    )
+
+
+def restored(problem: Problem, result: Result) -> Result:
+    """With the clock as the time. Derivatives of the action still need it, so the quadrature keeps it."""
+    if not problem.model._timed:
+        return result
+    first = result.path[0, -1]
+    wraps = problem.model._with_clock()._wraps(result.path[0])
+    first = first if wraps is None or problem.duration else first % wraps[-1]
+    return dataclasses.replace(
+        result,
+        path=result.path[:, :-1],
+        momentum=result.momentum[:, :-1],
+        time=result.time + first,
+        local_minima=tuple(restored(problem, other) for other in result.local_minima),
+        _memory=None,
+    )
+
+
+def narrowed(callback: Callback, owners: Sequence[int], timed: bool) -> Callback:
+    """The caller expects one row for each of its problems, in its own variables."""
+
+    def public(guess: Guess) -> Guess:
+        if not timed:
+            return guess
+        return Guess(
+            guess.path[:, :-1],
+            guess.momentum if guess.momentum is None else guess.momentum[:, :-1],
+            guess.path[:, -1],
+        )
+
+    def forward(progress: Progress) -> None:
+        rows = [
+            min((row for row, own in enumerate(owners) if own == owner), key=lambda row: progress.action[row])
+            for owner in dict.fromkeys(owners)
+        ]
+        parts = (progress.action, progress.residual, progress.max_hamiltonian, progress.step_size)
+        action, residual, energy, step = (tuple(part[row] for row in rows) for part in parts)
+
+        def snapshot() -> list[list[Guess]]:
+            live = progress._snapshot()
+            return [[public(guess) for guess in live[row]] for row in rows]
+
+        callback(Progress(progress.stage, progress.step, action, residual, energy, step, snapshot))
+
+    return forward

@@ -1,0 +1,94 @@
+"""Problems that need no solve: the flow gets there for free, or no path does."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmam._dynamics.contract import why_impossible
+from torchmam._dynamics.cycles import Cycle
+from torchmam._dynamics.graph import Descent, flow_graphs
+from torchmam._dynamics.limit_cycle import as_cycle
+from torchmam._dynamics.recurrence import attractor_of
+from torchmam._dynamics.system import System
+from torchmam._dynamics.trails import flow_for
+from torchmam._routes.events import entering
+from torchmam._solvers.problem import Problem
+from torchmam._solvers.result import Result
+from torchmam.models._base import Model
+from torchmam.models._network.spent import without_spent_species
+
+_NOTHING = 1e-24  # of the most abundant species: less than a molecule beside a mole
+
+
+def without_solving(problem: Problem) -> Result | None:
+    start, end, model = problem.start.detach(), problem.end.detach(), problem.model
+    if problem.event or any(problem.cycles):
+        if way := _for_free(problem):
+            return _result(problem, way.path, way.time, 0.0, "the noiseless flow gets there")
+        if problem.event:
+            return None
+    ends, time = torch.stack([start, end]), start.new_tensor([0.0, problem.duration or 0.0])
+    if torch.equal(start, end) and not any(problem.cycles):
+        if problem.duration is None or not model.drift(start).any():
+            return _result(problem, ends, time, 0.0, "the start is the end")
+    elif reason := why_impossible(model, *_without_traces(model, ends)):
+        return _result(problem, ends, time, math.inf, f"impossible: {reason}")
+    return None
+
+
+def _for_free(problem: Problem) -> Descent | None:
+    """The flow from the start, if it reaches the end's cycle or set."""
+    start, duration = problem.start.detach(), problem.duration
+    system = System([problem.model], start)
+    (graph,) = flow_graphs(system, start[None], [problem.model])
+    origin, goal = (
+        cycle and as_cycle(system, graph, cycle, name)
+        for cycle, name in zip(problem.cycles, ("start", "end"), strict=True)
+    )
+    if origin is not None:
+        time = origin.phases if duration is None else duration * origin.phases / origin.phases[-1]
+        way = Descent(origin.at(time), time, None, origin)
+    elif duration is not None:
+        way = Descent(*flow_for(system, start, duration), None)
+    elif system.drift(start[None]).any() and system.dense:
+        found, way = attractor_of(system, graph, start)
+        way = way._replace(cycle=found if isinstance(found, Cycle) else None)
+    else:
+        way = Descent(start[None], start.new_zeros(1), None)
+    if problem.event is None:
+        return way if goal is not None and way.cycle is goal else None
+    observable, level = problem.event._on(problem.model), problem.event.level
+    if origin is not None and duration is not None:  # it ends where the observable is highest
+        best = origin.phases[observable(origin.outline).argmax()]
+        way = way._replace(path=origin.at(best + way.time - duration))
+    if duration is not None:
+        return way if observable(way.path[-1]) >= level else None
+    if observable(way.path[0]) >= level:
+        return Descent(way.path[:1].repeat(2, 1), start.new_zeros(2), None)
+    rest = entering(observable, level, way.path[0], way._replace(path=way.path[1:], time=way.time[1:]))
+    return rest and Descent(torch.cat([way.path[:1], rest.path]), torch.cat([way.time[:1], rest.time]), None)
+
+
+def _result(problem: Problem, path: Tensor, time: Tensor, action: float, message: str) -> Result:
+    spent = torch.zeros_like(time)
+    spent[-1] = action
+    return Result(
+        action=path.new_tensor(action),
+        error_estimate=0.0,
+        converged=True,
+        path=path,
+        momentum=torch.zeros_like(path),
+        time=time,
+        cumulative_action=spent,
+        duration=problem.duration,
+        message=message,
+    )
+
+
+def _without_traces(model: Model, ends: Tensor) -> Tensor:
+    """An integrator never brings an extinct species to exactly zero."""
+    ends = without_spent_species([model], ends[None])[1][0]
+    return ends * (ends > _NOTHING * ends.max()) if model._positive else ends

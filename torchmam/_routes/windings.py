@@ -1,0 +1,120 @@
+"""First paths that wind: off a cycle or a weak focus, and onto a barrier that is a cycle."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+from torch import Tensor
+
+from torchmam._dynamics.curves import fractions, running_sum
+from torchmam._dynamics.cycles import Cycle
+from torchmam._dynamics.graph import Crossing, Vertex
+from torchmam._dynamics.neighbourhoods import Neighbourhood
+from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.newton.free_ends import neighbourhood
+from torchmam._solvers.problem import Guess
+
+TURNING = 1.5  # radians in each e-fold of decay, from which a focus needs a spiral
+_FOLDS = 1.5  # of the distance, along a first spiral; the solver adds more as it needs them
+_PHASES = 3  # of a cycle, that are tried
+_TAIL = 3e-4  # of the action: what is left to the linear theory at each end of a path that is taken up again
+_SIDES = 48
+
+
+def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
+    """The linear theory's own path to each next barrier, or to the end."""
+    origin, graph = survey.kinds[owner].origin, survey.graphs[owner]
+    cycles = [top for top in graph.cycles if top.unstable == 1 and survey.way_on(owner, top)]
+    if not (survey.geometric and survey.system.dense) or survey.extended[owner]:
+        return []
+    if not (origin or cycles or survey.turning(owner) > TURNING):
+        return []
+    bvp = survey.posed([owner], 1e-5)
+    if not (origin or bvp.start_attracts[0]) or not (near := neighbourhood(bvp, 0, origin, 0)).usable:
+        return []
+    tops: list[Vertex] = [
+        *cycles,
+        *(path.crossing.saddle for path in earlier if path.crossing and not path.stops),
+    ]
+    tops += [top for top in graph.passes if top.descent_to(survey.home(owner))]
+    crossings = [Crossing(top, way) for top in dict.fromkeys(tops) if (way := survey.way_on(owner, top))]
+    aims: list[tuple[Tensor, Crossing | None]] = [
+        (state, crossing) for crossing in crossings for state in _places(crossing.saddle)
+    ]
+    if survey.problems[owner].event or not (aims or bvp.end_attracts[0]):
+        aims += [(state, None) for state in survey.kinds[owner].aims]
+    # A start that is only near its focus is held, and its path is left where it passes that level.
+    least = bvp.start_offset[0].item() if origin is None else 0.0
+    paths = []
+    for state, crossing in aims:
+        z = bvp.chart.coordinates(state)
+        for path, time, action in _ways_out(near, z, least, len(aims) == 1):
+            path = survey.system.model._onto(bvp.chart.state(path[None])[0])
+            top = len(path) - 1
+            guess = Guess(path, time=time)
+            paths.append(
+                FirstPath(
+                    owner, guess, crossing, top if crossing else None, action, origin=origin, wound=True
+                )
+            )
+    return paths
+
+
+def _places(top: Vertex) -> Tensor:
+    return (
+        top.outline[:: math.ceil(len(top.outline) / _PHASES)] if isinstance(top, Cycle) else top.state[None]
+    )
+
+
+def _ways_out(
+    near: Neighbourhood, z: Tensor, least: float, alone: bool
+) -> list[tuple[Tensor, Tensor, float]]:
+    """Each a path to `z`, its times, and the theory's action."""
+    anchor = near.anchor(z)
+    level = 0.5 * ((z - anchor.centre) @ anchor.stiffness @ (z - anchor.centre)).item()
+    folds = _FOLDS if least < 1e-7 * level else max(0.5 * math.log(level / least), 0.5)
+    tail = near.tail(anchor, z, folds)
+    path, time = (tail.centres + tail.offsets).flip(0), tail.ages[-1] - tail.ages.flip(0)
+    path[-1] = z
+    ways = [(path, time, level)]
+    if near.cycle is not None and alone and not near.cycle.clocked:  # each place of leaving may be a minimum
+        shares = fractions(_SIDES + 1, z)
+        for phase in near.cycle.phases[:: math.ceil(len(near.cycle.phases) / (_PHASES + 1))]:
+            times = 0.5 * near.cycle.period * shares
+            arc = near.chart.coordinates(near.cycle.at(phase + times - times[-1]) + anchor.turns)
+            ways.append((arc + shares.unsqueeze(-1) ** 3 * (z - arc[-1]), times, level))
+    return ways
+
+
+def resumed(survey: Survey, path: FirstPath) -> FirstPath:
+    """An earlier result with all its turns, less its tails and its descent. A bare polygon stays as it is."""
+    owner, phi, theta, time = path.owner, path.guess.path, path.guess.momentum, path.guess.time
+    if theta is None or time is None or not theta.any():
+        return path
+    spent = running_sum((theta[1:] * phi.diff(dim=0)).sum(-1).abs())
+    first, crossing, last = int((spent < _TAIL * spent[-1]).sum()) - 1, None, len(phi)
+    if not theta[-1].any():
+        last = int(theta.any(-1).nonzero()[-1]) + 2
+        survey.explore(owner)
+        graph, scales = survey.graphs[owner], survey.scales.select([owner])
+        gaps: dict[Vertex, float] = {
+            c: c.distance(phi[last - 1], scales) for c in graph.cycles if c.unstable == 1
+        }
+        gaps |= {
+            p: scales.distance(p.state[None, None], phi[None, last - 1 : last]).item() for p in graph.passes
+        }
+        ways = (
+            Crossing(top, way)
+            for top in sorted(gaps, key=gaps.__getitem__)
+            if (way := survey.way_on(owner, top))
+        )
+        if (crossing := next(ways, None)) is None:
+            return path
+        if isinstance(crossing.saddle, Cycle):
+            last = int((spent < (1 - _TAIL) * spent[-1]).sum()) + 1
+    guess = Guess(phi[first:last], theta[first:last], time[first:last])
+    action = survey.system.weight * spent[-1].item()
+    return dataclasses.replace(
+        path, guess=guess, crossing=crossing, top=crossing and last - first - 1, estimate=action, wound=True
+    )
