@@ -19,7 +19,7 @@ _ROUNDS = 14
 _STEPS = (1200, 4000)  # to learn a fate on the edge, and of a descent
 _PARTED = 0.02  # spans between the pair, at which it is bisected again
 _JUMP = 0.5  # spans: neighbours that roam so differently are on two sides of an edge
-_HOME = 0.1  # of the way to the next fixed point: as near as this, the flow is caught
+_HOME = 0.15  # of the way to the next fixed point: as near as this, the flow is caught
 _OFFSET = 0.01  # spans from a barrier, at which its descents begin
 _PHASES = 4
 
@@ -52,8 +52,10 @@ def edge_state(
             ((point,),) = locate(system, [graph], near[None, None], scales, steps=10, within=5 * _PARTED)
             if point is not None and point.unstable == 1:
                 return point
-        if (cycle := cycle_in(system, graph, edge, times, stable=False)) and cycle.unstable == 1:
-            return cycle
+        # Next to a weakly unstable cycle the pair parts in phase long before it leaves.
+        for trail, ages in ((edge, times), (pair[0].flip(0), clock.flip(0))):
+            if (cycle := cycle_in(system, graph, trail, ages, stable=False)) and cycle.unstable == 1:
+                return cycle
     return None
 
 

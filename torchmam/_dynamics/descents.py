@@ -18,7 +18,8 @@ from torchmam._dynamics.trails import long_trails
 PATIENT = 1000  # steps
 FEW = 32  # variables, up to which a descent into a weak focus or a cycle is finished at a higher order
 WEAK = 4.0  # radians in each e-fold, from which a focus is such a one
-_BEFORE_TURNS, _TURNING_STEPS = 40, 30_000
+_BEFORE_TURNS = 40  # steps
+_TURNING_STEPS = (300, 1500, 6000, 24_000)  # between two looks for a cycle that is not known yet
 _LOST = 20.0  # spans
 _PER_CELL = 3  # more steps, for a front to cross the box
 _TOLERANCE = 2e-3  # spans, in each step
@@ -100,8 +101,16 @@ def descend(
         tolerance=tolerance,
         max_steps=min(max_steps, _BEFORE_TURNS) if winds else max_steps,
     )
-    if winds and not (done := settled(trails[:, :, -1])).all():
-        trails, times = _wound_on(system, scales, trails, times, done, settled)
+    for steps in _TURNING_STEPS if winds else ():
+        if (done := settled(trails[:, :, -1]) | ~(scales.distance(trails[:, :, -1], tops) < _LOST)).all():
+            break
+        count = trails.shape[2]
+        trails, times = _wound_on(system, scales, trails, times, done, settled, steps)
+        if trails.shape[2] - count <= steps:
+            break
+        for row, side in (~settled(trails[:, :, -1])).nonzero().tolist():
+            way = descent_along(trails[row, side], times[row, side], None)
+            reached_by(system.select([row]), graphs[row], scales.select([row]), way)
     if scales.floor is not None:  # steps in logarithms keep the totals only roughly
         trails = with_totals(system, trails.flatten(1, 2), totals_of(graphs)).view_as(trails)
     last, times = trails[:, :, -1], times + TAIL / growth.unsqueeze(-1)
@@ -126,6 +135,7 @@ def _wound_on(
     times: Tensor,
     done: Tensor,
     settled: Callable[[Tensor], Tensor],
+    steps: int,
 ) -> tuple[Tensor, Tensor]:
     """The `trails (B, 2, S, n)`, with those that are not `done` carried on over many turns."""
     ends, more = trails[:, :, -1], []
@@ -141,7 +151,7 @@ def _wound_on(
         trail, clock = ends[row, :, None], torch.zeros_like(times[row, :, :1])
         if going.any():
             some, ages = long_trails(
-                system.select([row]), ends[row, going], scales.select([row]), _TURNING_STEPS, over
+                system.select([row]), ends[row, going], scales.select([row]), steps, over
             )
             trail, clock = trail.repeat(1, len(ages), 1), ages * going.unsqueeze(-1)
             trail[going] = some

@@ -3,6 +3,9 @@
 Both costs are `x . K x / 2`. For leaving, `K` is the inverse of the stationary covariance, which on a cycle
 solves a periodic Lyapunov equation across the flow. For arriving only the unstable direction counts, since
 the flow does the rest. A side is 0 for leaving, and 1 for arriving.
+
+A tail is carried by its momentum when it leaves, and by its offset when it arrives. Each is the stable choice,
+and needs no product of `K` with its inverse.
 """
 
 from __future__ import annotations
@@ -26,6 +29,8 @@ from torchmam._dynamics.stability import covariance, filled, inverse, newton_ste
 _STEP = 0.08  # radians or e-folds between two points of a tail
 _LASTING = 5.0  # times the slowest decay: faster modes are gone before they could be drawn
 _MOST_POINTS = 2**15  # of a tail
+_FILLS = (0.0, 1e-10)  # of each variance, that is added where noise reaches every direction, and where not
+_SCALED = 0.03
 _PARTS = 8  # steps in each element of a cycle
 
 
@@ -66,6 +71,14 @@ class Neighbourhood(ABC):
     def __init__(self, chart: Chart, side: int) -> None:
         self.chart, self.side = chart, side
 
+    def excess(self, centres: Tensor, offsets: Tensor, momenta: Tensor) -> Tensor:
+        """`(K,)`: what H has beyond its quadratic part, which a far smaller offset shows alone."""
+        factors = offsets.new_tensor([1.0, _SCALED, -_SCALED])[:, None, None]
+        whole, ahead, behind = self.chart.energy(
+            (centres + factors * offsets)[None], (factors * momenta)[None]
+        )[0]
+        return whole - (ahead - behind) / (2 * _SCALED) - (ahead + behind) / (2 * _SCALED**2)
+
     @abstractmethod
     def anchor(self, z: Tensor) -> Anchor:
         """For the point `z (n,)`."""
@@ -98,15 +111,19 @@ class NearPoint(Neighbourhood):
         if self.side == 0:
             spread = covariance(jacobian, self._across @ noise @ self._across.mT, values)
             spread = spread + (eye - self._across) * self._variance @ (eye - self._across).mT
-            spread = filled(spread, self._variance.diag())[None]
+            sharp, safe = (filled(spread, self._variance.diag(), share) for share in _FILLS)
+            sharpest = (
+                torch.linalg.cholesky_ex(filled(spread, self._variance.diag(), -_FILLS[1] / 100))[1] == 0
+            )
+            spread = (sharp if sharpest else safe)[None]
             precision = inverse(spread)[0]
             self._stiffness = self._across.mT @ precision @ self._across
-            self._generator = spread[0] @ jacobian.mT @ precision
+            self._generator, self._readout = jacobian.mT, self._across @ spread[0]
         else:
             growth, covectors = torch.linalg.eig(jacobian.mT)
             normal = covectors[:, growth.real.argmax()].real
             self._stiffness = 2 * growth.real.max() * normal.outer(normal) / (normal @ noise @ normal)
-            self._generator = jacobian - noise @ self._stiffness
+            self._generator, self._readout = jacobian - noise @ self._stiffness, -self._stiffness
         self._decay = values.real.abs().min().item()
         self._step = _STEP / values[values.real.abs() <= _LASTING * self._decay].abs().max().item()
         self.usable = bool(self._stiffness.isfinite().all()) and self._decay > 0
@@ -119,16 +136,25 @@ class NearPoint(Neighbourhood):
                 ridge = 1e4 * slow_rate(spectrum(jacobian)).clamp_min(self._decay)
                 centre = centre + newton_step(jacobian, drift, ridge)[0]
             self._linearise(centre)
-        heading = self._generator @ self._across @ (z - self._centre)
+        heading = self._generator @ self._carried(z - self._centre)
+        heading = heading if self.side else self._readout @ heading
         return Anchor(self._centre, self._stiffness, heading, z.new_zeros(()), torch.zeros_like(z))
 
     def tail(self, anchor: Anchor, z: Tensor, folds: float) -> Tail:
         count = min(math.ceil(folds / (self._decay * self._step)) + 2, _MOST_POINTS)
         flow = torch.linalg.matrix_exp(self._step * self._generator)
-        offsets = _orbit(flow, self._across @ (z - anchor.centre), count)
+        while True:  # modes that nearly coincide can hold a path up for much longer than they last
+            carried = _orbit(flow, self._carried(z - anchor.centre), count)
+            first, last = vecdot(carried[[0, -1]], carried[[0, -1]] @ self._readout.mT).abs()
+            if count == _MOST_POINTS or not last > first * math.exp(-2 * folds):
+                break
+            count = min(count * 3 // 2, _MOST_POINTS)
         ages = self._step * torch.arange(count, dtype=z.dtype, device=z.device)
-        momenta = offsets @ anchor.stiffness * (1 - 2 * self.side)
+        offsets, momenta = (carried, carried @ self._readout.mT)[:: 2 * self.side - 1]
         return Tail(ages, anchor.centre.expand_as(offsets), offsets, momenta)
+
+    def _carried(self, offset: Tensor) -> Tensor:
+        return (self._across if self.side else self._stiffness) @ offset
 
 
 class NearCycle(Neighbourhood):
@@ -163,13 +189,14 @@ class NearCycle(Neighbourhood):
             size = spreads.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None]
             whole = spreads + size * (tangents.unsqueeze(-1) * tangents.unsqueeze(-2) + 1e-12 * eye)
             stiffness = across.mT @ inverse(whole) @ across
-            maps = across @ whole @ flows.mT @ stiffness.roll(-1, 0)
+            self._maps = flows.mT * unit / unit.unsqueeze(-1)
+            self._readout = across @ whole * unit * unit.unsqueeze(-1)
             self.spread = torch.einsum("k,kij->ij", steps / cycle.period, spreads) * unit * unit.unsqueeze(-1)
         else:
             stiffness = _periodic_arrival(flows, kicks)
             maps = torch.linalg.solve_ex(eye + kicks @ stiffness.roll(-1, 0), flows)[0]
+            self._maps, self._readout = maps * unit.unsqueeze(-1) / unit, -stiffness / unit / unit.unsqueeze(-1)
         self._stiffness = stiffness / unit / unit.unsqueeze(-1)
-        self._maps, self._across = (part * unit.unsqueeze(-1) / unit for part in (maps, across))
         self.decay = cycle.multipliers.abs().clamp(1e-100, 1e100).log().abs().min().item() / cycle.period
         self.usable = bool(self._stiffness.isfinite().all() & self._maps.isfinite().all())
 
@@ -192,18 +219,20 @@ class NearCycle(Neighbourhood):
         for power in range(math.ceil(math.log2(count))):  # running products, by doubling
             maps = torch.cat([maps[: 2**power], maps[2**power :] @ maps[: -(2**power)]])
         turns = min(math.ceil(folds / (self.decay * self.cycle.period)), max(1, _MOST_POINTS // count))
-        starts = _orbit(maps[-1], self._across[first % count] @ (z - anchor.centre), turns)
-        offsets = torch.cat(
-            [(z - anchor.centre)[None], torch.einsum("kij,tj->tki", maps, starts).flatten(0, 1)]
+        offset = z - anchor.centre
+        momentum = anchor.stiffness @ offset * (1 - 2 * self.side)
+        starts = _orbit(maps[-1], offset if self.side else momentum, turns)
+        carried = torch.einsum("kij,tj->tki", maps, starts)
+        read = torch.einsum("kij,tkj->tki", self._readout[(nodes + way) % count], carried)
+        offsets, momenta = (
+            torch.cat([own[None], rest.flatten(0, 1)])
+            for own, rest in zip((offset, momentum), (carried, read)[::way], strict=True)
         )
-        stiffness = self._stiffness[(nodes + way) % count]
-        momenta = torch.einsum("kij,tkj->tki", stiffness, offsets[1:].view(turns, count, -1)).flatten(0, 1)
-        momenta = torch.cat([(anchor.stiffness @ offsets[0])[None], momenta])
         ages = running_sum(self._times.diff()[crossed].repeat(turns))
         # The tables are at their own nodes, so the tail's first step makes up the difference.
         ages[1:] += way * (self._times[first] - anchor.phase % self.cycle.period)
         centres = self.chart.coordinates(self.cycle.at(anchor.phase + way * ages) + anchor.turns)
-        tail = Tail(ages, centres, offsets, -way * momenta)
+        tail = Tail(ages, centres, offsets, momenta)
         sizes = (offsets / self.extent.clamp_min(1e-4 * self.extent.max())).norm(dim=-1)
         lasting = (tail.levels > tail.levels[0] * math.exp(-2 * folds)) | (
             sizes > sizes[0] * math.exp(-folds)

@@ -65,10 +65,10 @@ def covariance(jacobian: Tensor, noise: Tensor, eigenvalues: Tensor) -> Tensor:
     return 0.5 * (total + total.mT)
 
 
-def filled(spread: Tensor, fallback: Tensor) -> Tensor:
+def filled(spread: Tensor, fallback: Tensor, share: float = 1e-10) -> Tensor:
     """A covariance made invertible, with the variance of `fallback` where it has none."""
     variance = spread.diagonal(dim1=-2, dim2=-1)
-    extra = torch.where(variance > 0, 1e-10 * variance, fallback.diagonal(dim1=-2, dim2=-1))
+    extra = torch.where(variance > 0, share * variance, fallback.diagonal(dim1=-2, dim2=-1))
     return spread + torch.diag_embed(extra)
 
 

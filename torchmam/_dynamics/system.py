@@ -13,7 +13,6 @@ from torch import Tensor
 from torchmam._errors import is_out_of_memory
 from torchmam._memory import pass_size
 from torchmam.models._base import Model
-from torchmam.models._langevin import Langevin
 
 MOST_DENSE = 2048  # variables, for which a Jacobian is ever formed
 CHEAP_JACOBIAN = 1024  # with no grid to precondition by, up to here it can be the better way
@@ -103,14 +102,10 @@ class System:
 
     def drift(self, phi: Tensor) -> Tensor:
         """The noiseless velocity."""
-        if (
-            isinstance(self.model, Langevin)
-            and self._own_variables
-            and not self._varying
-            and not self._crowded(phi)
-        ):
+        if self._own_variables and not self._varying and not self._crowded(phi):
             with torch.no_grad():
-                return self.model._velocity(phi, self._shared)
+                if (drift := self.model._stated_drift(phi, self._shared)) is not None:
+                    return drift
         return self.velocity(phi, torch.zeros_like(phi))[1]
 
     def _points_per_pass(self, phi: Tensor) -> int:

@@ -20,7 +20,7 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 
 FENCE = 1e3  # spans, beyond which a point slows down, since its blow-up would end the run for all
-_TOLERANCE = 1e-6  # spans
+_TOLERANCE = 3e-6  # spans
 _CHECK = 12  # steps between two looks at whether all are done
 _FOREVER = 1e30
 _FEW = 64  # variables, up to which LSODA's Jacobian by differences is cheap

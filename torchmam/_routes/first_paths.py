@@ -51,7 +51,9 @@ def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
                 survey.warnings[owner].append(
                     f"the search was cut short: the model failed away from the ends ({reason})"
                 )
-        if any(path.wound for path in own):
+        if any(path.wound and path.exhaustive for path in own):
+            own = [path for path in own if path.wound]
+        elif any(path.wound for path in own):
             # A path that winds past a cycle without stopping has a minimum for each number of turns.
             stopped, tight = any(p.wound and p.crossing for p in own), survey.turning(owner) > _WOUND
             cyclic = tight or survey.graphs[owner].cycles

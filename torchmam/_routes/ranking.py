@@ -100,6 +100,19 @@ def warnings(survey: Survey, owner: int, best: Result, tolerance: float) -> tupl
             f"the barrier has {count or 'many'} unstable directions, so a route through a smaller nucleus "
             "may be lower; the search found none"
         )
+    ends = survey.kinds[owner]
+    apart = survey.home(owner) and ((end and end.stable) or (ends.goal and ends.goal.stable))
+    if (
+        survey.geometric
+        and apart
+        and survey.graphs[owner].cycles
+        and best.saddle is None
+        and not best.barrier
+    ):
+        found.append(
+            "no saddle or unstable cycle was found on the edge between the basins, so a path that winds "
+            "along it for longer may be lower"
+        )
     for other in best.local_minima:
         if other.action.item() - action > other.error_estimate + best.error_estimate + tolerance * action:
             continue

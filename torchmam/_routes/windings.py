@@ -5,13 +5,16 @@ from __future__ import annotations
 import dataclasses
 import math
 
+import torch
 from torch import Tensor
 
 from torchmam._dynamics.curves import fractions, running_sum
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Crossing, Vertex
 from torchmam._dynamics.neighbourhoods import Neighbourhood
+from torchmam._dynamics.seeded import seeded_normal
 from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.free_ends import neighbourhood
 from torchmam._solvers.problem import Guess
 
@@ -19,6 +22,8 @@ TURNING = 1.5  # radians in each e-fold of decay, from which a focus needs a spi
 _FOLDS = 1.5  # of the distance, along a first spiral; the solver adds more as it needs them
 _PHASES = 3  # of a cycle, that are tried
 _TAIL = 3e-4  # of the action: what is left to the linear theory at each end of a path that is taken up again
+_NEGLIGIBLE = 1e-7  # of the action
+_EXACT = 1e-5  # of H with the opposite momentum
 _SIDES = 48
 
 
@@ -28,7 +33,8 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
     cycles = [top for top in graph.cycles if top.unstable == 1 and survey.way_on(owner, top)]
     if not (survey.geometric and survey.system.dense) or survey.extended[owner]:
         return []
-    if not (origin or cycles or survey.turning(owner) > TURNING):
+    winds = origin or cycles or survey.turning(owner) > TURNING
+    if not (winds or (survey.variables <= SMALL and survey.home(owner) and survey.modes[owner].degenerate)):
         return []
     bvp = survey.posed([owner], 1e-5)
     if not (origin or bvp.start_attracts[0]) or not (near := neighbourhood(bvp, 0, origin, 0)).usable:
@@ -49,14 +55,14 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
     paths = []
     for state, crossing in aims:
         z = bvp.chart.coordinates(state)
-        for path, time, action in _ways_out(near, z, least, len(aims) == 1):
+        if crossing is None and origin is None and (exact := _exact(owner, near, z, least)):
+            paths.append(exact)
+            continue
+        for path, time, action in _ways_out(near, z, least, len(aims) == 1) if winds else ():
             path = survey.system.model._onto(bvp.chart.state(path[None])[0])
-            top = len(path) - 1
-            guess = Guess(path, time=time)
+            top = len(path) - 1 if crossing else None
             paths.append(
-                FirstPath(
-                    owner, guess, crossing, top if crossing else None, action, origin=origin, wound=True
-                )
+                FirstPath(owner, Guess(path, time=time), crossing, top, action, origin=origin, wound=True)
             )
     return paths
 
@@ -67,13 +73,35 @@ def _places(top: Vertex) -> Tensor:
     )
 
 
+def _exact(owner: int, near: Neighbourhood, z: Tensor, least: float) -> FirstPath | None:
+    """Where the quadratic form solves the Hamilton-Jacobi equation all around, no other path is lower."""
+    anchor, chart = near.anchor(z), near.chart
+    tail = near.tail(anchor, z, 2.5 * _FOLDS)
+    level = tail.levels[0].item()
+    around = tail.offsets.abs().amax(0) * seeded_normal(8, len(z), like=z)
+    offsets = torch.cat([around, tail.offsets[:: 1 + len(tail.ages) // 16]])
+    momenta = offsets @ anchor.stiffness
+    excess, size = (
+        near.excess(anchor.centre, offsets, momenta),
+        chart.energy((anchor.centre + offsets)[None], -momenta[None]),
+    )
+    if (
+        least > _NEGLIGIBLE * level
+        or not (excess.abs() < _EXACT * size.abs() + _EXACT * size.abs().median()).all()
+    ):
+        return None
+    phi, p = chart.lift((tail.centres + tail.offsets).flip(0)[None], tail.momenta.flip(0)[None])
+    guess = Guess(phi[0], p[0] / chart.weight, tail.ages[-1] - tail.ages.flip(0))
+    return FirstPath(owner, guess, estimate=level, exhaustive=True, wound=True)
+
+
 def _ways_out(
     near: Neighbourhood, z: Tensor, least: float, alone: bool
 ) -> list[tuple[Tensor, Tensor, float]]:
     """Each a path to `z`, its times, and the theory's action."""
     anchor = near.anchor(z)
     level = 0.5 * ((z - anchor.centre) @ anchor.stiffness @ (z - anchor.centre)).item()
-    folds = _FOLDS if least < 1e-7 * level else max(0.5 * math.log(level / least), 0.5)
+    folds = _FOLDS if least < _NEGLIGIBLE * level else max(0.5 * math.log(level / least), 0.5)
     tail = near.tail(anchor, z, folds)
     path, time = (tail.centres + tail.offsets).flip(0), tail.ages[-1] - tail.ages.flip(0)
     path[-1] = z

@@ -129,6 +129,10 @@ class Model(ABC):
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
         """`H` at the parameters `p`. `phi` and `theta` have the same shape."""
 
+    def _stated_drift(self, phi: Tensor, p: Parameters) -> Tensor | None:
+        """The drift, if the model has it without differentiating `H`."""
+        return None
+
     def _correction(self, phi: Tensor, theta: Tensor) -> Tensor:
         """`H_1`, where `H + noise * H_1` is the generator to first order. Itô's convention gives none."""
         return torch.zeros_like(phi[..., 0])

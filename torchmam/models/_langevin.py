@@ -22,6 +22,9 @@ class Langevin(Model):
     def _velocity(self, phi: Tensor, p: Parameters) -> Tensor:
         """The drift, `(..., n) -> (..., n)`."""
 
+    def _stated_drift(self, phi: Tensor, p: Parameters) -> Tensor:
+        return self._velocity(phi, p)
+
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
         total = (theta * self._velocity(phi, p).add(theta, alpha=0.5 * self._variance)).sum(-1)
         return total if self._weight == 1.0 else total * self._weight

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torchmam.models._base import Constant, Model, Parameters
 ROUNDED = 1e-3  # relative: a length as near as this to another is that one, typed with few digits
 _WINDOWS = 32  # variables, up to which a sphere may sit among variables of other kinds
 _PROBES = 6
+_NUDGE = 0.03
 _SLIGHT = 1e-2  # a momentum
 _TANGENT = 1e-9  # of what H is for a momentum in any other direction
 
@@ -69,6 +71,12 @@ class OnSpheres(Model):
         radial = outward * (0.5 * self._variance * outward - self._rate * lengths.log())
         return self._inner._h(phi / stretch, tangent * stretch, p) + radial.sum((-1, -2))
 
+    def _stated_drift(self, phi: Tensor, p: Parameters) -> Tensor | None:
+        spheres = self._spheres(phi)
+        stretch = spheres.spread(spheres.lengths(phi), phi, 1.0)
+        drift = self._inner._stated_drift(phi / stretch, p)
+        return None if drift is None else drift * stretch - self._rate * stretch.log() * phi
+
     def _obstacle(self, start: Tensor, end: Tensor) -> str | None:
         lengths = self._spheres(end).lengths(end)
         if ((lengths - 1).abs() < ROUNDED).all():
@@ -106,36 +114,37 @@ def on_spheres(model: Model, state: Tensor, unit: bool) -> OnSpheres | None:
     """The model on the spheres through `state (n,)`, if its drift and noise keep to any. Found by trial."""
     if not model._free_noise or model._positive:
         return None
-    with torch.no_grad():
-        try:
-            tried = (_through(state, groups, unit) for groups in _layouts(state[: -model._clock or None]))
-            found = [spheres for spheres in tried if _keeps(model, spheres, state)]
-        except Exception as error:  # the check of the model follows, and names the cause
-            if is_out_of_memory(error):
-                raise
-            return None
-        if not found:
-            return None
-        groups = found[0].groups
-        for other, _ in found[1:]:
-            if other.shape[1] == groups.shape[1] and not torch.isin(other, groups).any():
-                groups = torch.cat([groups, other])
-        spheres = _through(state, groups, unit)
-        return OnSpheres(model, spheres, _probes(spheres, state))
+    try:
+        with torch.no_grad():
+            for groups in _layouts(model, state, unit):
+                if state[groups].any(-1).all() and _keeps(
+                    model, spheres := _through(state, groups, unit), state, _NUDGE
+                ):
+                    return OnSpheres(model, spheres, _probes(spheres, state, 0.0))
+    except Exception as error:  # the check of the model follows, and names the cause
+        if is_out_of_memory(error):
+            raise
+    return None
 
 
-def _layouts(state: Tensor) -> list[Tensor]:
-    """Pairs and triples, side by side or component by component; then single ones; then all variables."""
-    n, layouts = len(state), []
+def _layouts(model: Model, state: Tensor, unit: bool) -> Iterator[Tensor]:
+    """Pairs and triples, side by side or component by component; all variables; then some among others."""
+    n = len(state) - model._clock
     index = torch.arange(n, device=state.device)
     for size in (2, 3):
         if n % size == 0 and n > size:
-            layouts += [index.view(-1, size), index.view(size, -1).mT]
-    for size in (2, 3):
-        layouts += list(index.unfold(0, size, 1).unsqueeze(1)) if size < n <= _WINDOWS else []
-    return [
-        groups for groups in [*layouts, index[None]] if groups.shape[1] > 1 and state[groups].any(-1).all()
-    ]
+            yield from (index.view(-1, size), index.view(size, -1).mT)
+    if n > 1:
+        yield index[None]
+    for size in (3, 2):
+        chosen: list[Tensor] = []
+        for group in index.unfold(0, size, 1) if size < n <= _WINDOWS else ():
+            apart = not (chosen and group[0] <= chosen[-1][-1]) and state[group].any()
+            chosen += (
+                [group] if apart and _keeps(model, _through(state, group[None], unit), state, 0.0) else []
+            )
+        if chosen:
+            yield torch.stack(chosen)
 
 
 def _through(state: Tensor, groups: Tensor, unit: bool) -> Spheres:
@@ -143,14 +152,17 @@ def _through(state: Tensor, groups: Tensor, unit: bool) -> Spheres:
     return Spheres(groups, torch.where(((radii - 1).abs() < ROUNDED) | unit, 1.0, radii))
 
 
-def _probes(spheres: Spheres, state: Tensor) -> Tensor:
+def _probes(spheres: Spheres, state: Tensor, nudge: float) -> Tensor:
+    """Anywhere on the spheres, with the other variables moved by about `nudge` radii."""
     states = state.expand(_PROBES, -1)
-    return spheres.onto(states + _random(states) * spheres.spread(spheres.radii, state, 0.0))
+    return spheres.onto(
+        states + _random(states) * spheres.spread(spheres.radii, state, nudge * spheres.radii.min().item())
+    )
 
 
-def _keeps(model: Model, spheres: Spheres, state: Tensor) -> bool:
+def _keeps(model: Model, spheres: Spheres, state: Tensor, nudge: float) -> bool:
     """A momentum along the radius does nothing, while one along the sphere does."""
-    x = _probes(spheres, state)
+    x = _probes(spheres, state, nudge)
     sizes = _SLIGHT * _random(x).flip(0) * spheres.spread(1 / spheres.radii, state, 0.0)
     outward = x * spheres.spread(sizes[:, spheres.groups[:, :1]] / spheres.radii, x, 0.0)
     radial, other = model.hamiltonian(x, torch.stack([outward, sizes])).abs().sum(-1)

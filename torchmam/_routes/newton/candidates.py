@@ -83,7 +83,7 @@ def as_candidates(
         terminals = first_terminals(bvp, ends, z[0], p[0], crossing is None)
         fresh = partial(Candidate, owner, crossing=crossing, origin=path.origin, terminals=terminals)
         if path.wound and time is not None:
-            need = tails.wound(z[0], bvp.scale[0])
+            need = tails.wound(z[0], bvp.scale[0].maximum(0.5 * (z[0].amax(0) - z[0].amin(0))))
             need = need + _WOUND_ELEMENTS * time[0].diff() / (time[0, -1] - time[0, 0])
             need = need * min(1.0, 0.8 * most_elements(work) / need.sum().item())
             mesh = tails.fitted(z[0], time[0] - time[0, 0], p[0], need, work.degree)

@@ -34,6 +34,7 @@ GAUGE_PENALTY = 1e4
 LOG_SCALE = 2.0  # e-folds that a concentration may be expected to move
 _UNEVEN = 1e3  # times less variance than is typical, in the logarithm of a species
 _EVENED = 20.0  # twice the typical variance, over the share of it that is added at first
+_STRETCH = 2.0  # by which an element may last longer in one round, at no cost
 _PUNCTUAL = 1e-3  # of the noise that is added elsewhere, for a clock
 _DEGENERATE = 1e-3  # noise this much weaker than the fluctuations that it sustains is softened
 
@@ -64,7 +65,7 @@ class BoundaryProblem(System):
 
     matrix_free = False
     multipliers: Tensor | None = None
-    old_durations: Tensor | None = None
+    limit: Tensor | None = None
     terminals: list[Terminals] | None = None
 
     def __init__(
@@ -213,20 +214,20 @@ class BoundaryProblem(System):
 
     def with_multipliers(self, multipliers: Tensor, mesh: Mesh) -> None:
         """An element that waited where the drift is `M m` would gain `m . M m / 2` in each unit of time, for
-        ever. So a free duration `h` costs that much times `h + old^2 / h - 2 old`, which is flat at `old`.
+        ever. So past a `limit`, a free duration `h` costs that `lure` times `(h - limit)^2 / h`.
         """
         self.multipliers = multipliers
         if self.geometric:
-            self.old_durations, self.lure = (
+            self.limit, self.lure = (
                 mesh.durations,
                 self.added_energy(multipliers) @ mesh.basis.weights,
             )
 
     def duration_cost(self, durations: Tensor) -> Tensor | float:
         """`(B, E)`."""
-        if self.old_durations is None:
+        if self.limit is None:
             return 0.0
-        return self.lure * (durations - self.old_durations).square() / durations
+        return self.lure * (durations - self.limit).clamp_min(0).square() / durations
 
     def terminal_cost(self, mesh: Mesh) -> Tensor | float:
         if self.terminals is None:

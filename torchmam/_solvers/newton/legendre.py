@@ -77,8 +77,9 @@ def settle(
             pace = compliance(tangent) if pace is None else pace
             flow = vecdot(by_p, pace) / h.unsqueeze(-1) - vecdot(by_p, pull)
             costs = time_costs(vecdot(tangent, pace), flow, energy, basis.weights)
-            if bvp.old_durations is not None:
-                costs = costs[0] + 2 * bvp.lure * bvp.old_durations.square(), costs[1] + 2 * bvp.lure
+            if bvp.limit is not None:
+                lure = 2 * bvp.lure * (costs[0] > costs[1] * bvp.limit.square())
+                costs = costs[0] + lure * bvp.limit.square(), costs[1] + lure
             best, saving = _best_durations(h, *costs, _LONGEST / bvp.rate)
         gain = (gains + 0.05 * saving).sum(-1)
         pending = (gain > accuracy) & feasible

@@ -21,6 +21,7 @@ from torchmam._solvers.newton.quadratic import Factor, Quadratic, Step
 
 _GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
 _MOST_DAMPING = 1e9
+_TRUST_RADIUS = 0.6  # of how far each variable may be expected to move
 _DOMINANT = 0.9  # of the action: one element that holds so much may have gone astray
 _SWING = 3.0  # how much dearer than its chord it then is
 _EASING = 0.1  # of the damping, after a step that gained what it should
@@ -69,6 +70,12 @@ def minimise(
         Outcome(point.select(slice(row, row + 1)), Status.INFEASIBLE, 1.0) for row in range(len(metric))
     ]
     members, idle = list(range(len(metric))), torch.zeros_like(damping)
+    # Degenerate noise may have to swing some variables far beyond both ends.
+    radius = torch.full_like(damping, _TRUST_RADIUS)
+    if bvp.softening is not None:
+        radius = radius * ((mesh.nodes - mesh.nodes[:, :1]).abs() / bvp.scale.unsqueeze(1)).amax(
+            (1, 2)
+        ).clamp_min(1)
     staying = [row for row, finite in enumerate(point.action.isfinite().tolist()) if finite]
     for count in range(steps):
         if len(staying) < len(members):
@@ -77,9 +84,10 @@ def minimise(
             rows = torch.tensor(staying, device=metric.device)
             members, bvp, point = [members[row] for row in staying], bvp.select(staying), point.select(rows)
             metric, tolerance, damping, idle = metric[rows], tolerance[rows], damping[rows], idle[rows]
+            radius = radius[rows]
         iteration = None  # or the last one's memory would add to the next one's
         iteration = _Iteration(bvp, point, metric, tolerance, damping)
-        point, damping = iteration.run()
+        point, damping, radius = iteration.run(radius)
         actions, idle = point.action.tolist(), (idle + 1) * iteration.idle
         statuses = iteration.statuses(point.action.new_tensor(ceiling(members, actions)), idle)
         leaving = [
@@ -187,11 +195,11 @@ class _Iteration:
                 damping = torch.where(steep, first, damping)
         self.damping, self.step = damping, self.factor.step()
 
-    def run(self) -> tuple[Iterate, Tensor]:
-        """The next point, and the damping to try from there."""
+    def run(self, radius: Tensor) -> tuple[Iterate, Tensor, Tensor]:
+        """The next point, and the damping and the trust radius to try from there."""
         step, before = self.step, self.point.action
         size = (self.model.mesh.basis.values @ step.coefficients / self.bvp.scale[:, None, None]).abs()
-        length = (0.6 / size.amax((1, 2, 3))).clamp_max(1)
+        length = (radius / size.amax((1, 2, 3))).clamp_max(1)
         needed = 1e-4 * length * step.gain - 0.1 * self.stationary * self.target
         self.point, self.length = self._search(
             step, length, needed, self.factor.definite, 1 if self.stationary.all() else 3
@@ -200,6 +208,9 @@ class _Iteration:
         change = torch.where(quality > 0.7, _EASING, torch.where(quality > 0.3, 0.5, 2.0))
         change = torch.where(self.raised, change.clamp_min(0.4), change)
         change = torch.where(self.length < 1, 2 / self.length.clamp_min(0.05), change)
+        if self.bvp.softening is not None:
+            trusted = (self.length == length) & (length < 1) & (quality > 0.9 * length * (2 - length))
+            change, radius = torch.where(trusted, 0.5, change), torch.where(trusted, 4 * radius, radius)
         damping = self.damping * change
         if self.bvp.matrix_free:  # the next step may be the last, and would be solved again without damping
             last = (change < 2 * _EASING) & (step.gain < _LAST_BUT_ONE * self.target)
@@ -209,7 +220,7 @@ class _Iteration:
         if self.ridge.any():
             self._leave_ridge()
         self.idle = ~(before - self.point.action > 0.3 * self.target)
-        return self.point, torch.where(self.stationary & ~self.raised, self.damping, damping)
+        return self.point, torch.where(self.stationary & ~self.raised, self.damping, damping), radius
 
     def _leave_ridge(self) -> None:
         """A stationary path whose Hessian is not positive: go along the direction of least curvature."""

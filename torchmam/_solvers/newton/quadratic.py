@@ -52,11 +52,9 @@ class Quadratic(ABC):
             self.coupling = self._project(pull, pull)
             self.pivot = ((vecdot(point.by_p, pull) + point.energy) * weights).sum(-1).abs()
             self.slope = -((point.energy + vecdot(point.by_p, self.correction)) * weights).sum(-1)
-            if bvp.old_durations is not None:
-                longer, shorter = (
-                    bvp.lure * mesh.durations,
-                    bvp.lure * bvp.old_durations.square() / mesh.durations,
-                )
+            if bvp.limit is not None:
+                lure = bvp.lure * (mesh.durations > bvp.limit)
+                longer, shorter = lure * mesh.durations, lure * bvp.limit.square() / mesh.durations
                 self.action = self.action + torch.as_tensor(bvp.duration_cost(mesh.durations)).sum(-1)
                 self.slope, self.pivot = self.slope + longer - shorter, self.pivot + longer + shorter
             self.stretch = (norms(tangent.flatten(1, 2), self.metric) ** 2).view_as(weights).mean(-1)

@@ -78,7 +78,11 @@ def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
         # While the path still moves, its errors say little about where it will need elements.
         if candidate.relaxed or not candidate.element_errors or plan.expected > unsettled:
             plan.reach(0.4 * work.target(candidate), min(2 * count + 4, most_elements(work)))
-        if candidate.remainders and candidate.softening_error > max(0.2 * work.target(candidate), unsettled):
+        if (
+            candidate.settled
+            and candidate.remainders
+            and candidate.softening_error > max(0.2 * work.target(candidate), unsettled)
+        ):
             softening.tighten(candidate)
         plans.append(plan)
     elements = max(plan.elements for plan in plans)

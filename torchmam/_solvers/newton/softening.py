@@ -7,8 +7,6 @@ still the term is gone. `M` need not vanish, which would narrow the valley until
 
 from __future__ import annotations
 
-import math
-
 import torch
 
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
@@ -18,8 +16,12 @@ from torchmam._solvers.newton.mesh import Mesh, norms
 FIRST = 0.1  # the noise first added, relative to the fluctuations at the start
 LEAST = 1e-11
 _SLOW = 0.05  # of the last round's remainder: above this the multipliers settle too slowly
+_LARGE = 0.02  # of the action: with such a remainder the added noise does much of the work
 _SHRINK = 0.2
-_HIDDEN = 300.0  # remainders that a direction which is hard to steer may yet cost
+_HIDDEN = (
+    10.0,
+    1e3,
+)  # remainders that directions which are hard to steer may yet cost: flat, and per softening
 
 
 def multipliers_of(mesh: Mesh) -> torch.Tensor:
@@ -39,14 +41,14 @@ def review(bvp: BoundaryProblem, candidate: Candidate) -> list[float]:
     remainder = change.sum().item()
     candidate.action += remainder
     candidate.remainders.append(remainder)
-    candidate.softening_error = min(_HIDDEN * remainder, 3 * math.sqrt(remainder * abs(candidate.action)))
+    candidate.softening_error = (_HIDDEN[0] + _HIDDEN[1] * candidate.softening) * remainder
     return rough.tolist()
 
 
 def tighten(candidate: Candidate) -> None:
     """After a round that reached its minimum and left too large an error."""
     *earlier, last = candidate.remainders
-    if earlier and last > _SLOW * earlier[-1]:
+    if last > _LARGE * abs(candidate.action) or (earlier and last > _SLOW * earlier[-1]):
         candidate.softening *= _SHRINK
 
 

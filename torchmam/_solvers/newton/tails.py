@@ -12,6 +12,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 from torch.linalg import vecdot
 from torch.nn.functional import normalize
@@ -19,7 +20,8 @@ from torch.nn.functional import normalize
 from torchmam._dynamics.curves import fractions, interpolate, running_sum
 from torchmam._dynamics.neighbourhoods import Anchor, Neighbourhood, Tail
 from torchmam._dynamics.scales import gap
-from torchmam._solvers.newton.mesh import Mesh, polygon
+from torchmam._solvers.newton.basis import basis_for, points_for
+from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.terminals import Review, Terminal
 
 _CUT = 0.06  # of a path's extent: where its mesh first stops
@@ -30,7 +32,6 @@ _FOLDS = (2.3, 4.0)  # e-folds of the distance: the most by which a mesh grows a
 _SHOWN = 2e-3  # of the extent: where a tail is no longer told from its fixed point or cycle
 _TURN = 2.0  # radians in each new element
 _DECAY = 1.5  # e-folds in each
-_SCALED = 0.03  # a tail this many times nearer shows the quadratic part of H alone
 _UNSEEN = (
     0.1  # of the cost times the distance: third-order terms that are not measured, on cycles and at barriers
 )
@@ -96,10 +97,7 @@ class Linear(Terminal):
         """`(K,)`: of the cost, if the mesh stopped at each point. To first order it is the integral of what H
         has beyond its quadratic part. That may cancel over a turn, while the second order does not.
         """
-        factors = tail.ages.new_tensor([1.0, _SCALED, -_SCALED])[:, None, None]
-        z, p = tail.centres + factors * tail.offsets, factors * tail.momenta
-        whole, ahead, behind = self.neighbourhood.chart.energy(z[None], p[None])[0]
-        excess = whole - (ahead - behind) / (2 * _SCALED) - (ahead + behind) / (2 * _SCALED**2)
+        excess = self.neighbourhood.excess(*tail[1:])
         pieces = (0.5 * (excess[1:] + excess[:-1]) * tail.ages.diff()).flip(0)
         first, bound = running_sum(pieces).abs().cummax(0).values, running_sum(pieces.abs())
         errors = first * (2 + 3 * (bound / tail.levels.flip(0).clamp_min(1e-300)).clamp_max(1))
@@ -113,7 +111,7 @@ def released(near: Neighbourhood, mesh: Mesh, scale: Tensor, action: float) -> t
     """A cost for one end of one path, and the mesh, less a stretch that runs into a fixed point."""
     z, times = mesh.even_path(8)[0], mesh.even_times(8)[0]
     z, times = (z, times) if near.side == 0 else (z.flip(0), times[-1] - times.flip(0))
-    extent = scale * gap(z, z[0], scale).max().clamp(1e-3, 1)
+    extent = scale * gap(z, z[0], scale).max().clamp_min(1e-3)
     distances = gap(z, near.anchor(z[0]).centre, extent)
     if near.cycle is None and distances[0] < _ON:
         cut = times[max(1, int((distances < _CUT).cumprod(0).sum()) - 1)]
@@ -147,8 +145,24 @@ def wound(path: Tensor, extent: Tensor) -> Tensor:
 
 
 def fitted(path: Tensor, times: Tensor, momenta: Tensor, need: Tensor, degree: int) -> Mesh:
-    """One mesh through a polygon whose sides `need` so many elements each."""
+    """One mesh through the points of a smooth path, whose sides `need` so many elements each.
+
+    Where noise is weak, the corners of a polygon would cost more than the path itself.
+    """
     monitor = running_sum(need)
     shares = fractions(math.ceil(monitor[-1].item()) + 1, path)
     nodes = interpolate(times.unsqueeze(-1), monitor / monitor[-1], shares)[:, 0]
-    return polygon(path[None], times[None], momenta[None]).resample(nodes[None], degree)
+    rising = times.diff(prepend=times[:1] - 1) > 0
+    spline = CubicSpline(times[rising].cpu().numpy(), torch.cat([path, momenta], -1)[rising].cpu().numpy())
+    basis, durations = basis_for(degree, points_for(degree, path.shape[-1]), path), nodes.diff()
+    on_path, on_gauss = (
+        path.new_tensor(spline((nodes[:-1, None] + durations[:, None] * xi).cpu().numpy())).chunk(2, -1)[part]
+        for part, xi in enumerate((basis.lobatto, basis.points))
+    )
+    coefficients = basis.fit @ on_path
+    coefficients[1:, -2], coefficients[0, -2], coefficients[-1, -1] = (
+        coefficients[:-1, -1].clone(),
+        path[0],
+        path[-1],
+    )
+    return Mesh(coefficients[None], durations[None], on_gauss[None])
