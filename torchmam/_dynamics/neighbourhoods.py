@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchmam._dynamics.chart import Chart
-from torchmam._dynamics.curves import running_sum
+from torchmam._dynamics.curves import running_sum, wrapped
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.derivatives import Curvature, drift_and_jacobian, linearise
 from torchmam._dynamics.propagators import propagators
@@ -31,6 +31,7 @@ _LASTING = 5.0  # times the slowest decay: faster modes are gone before they cou
 _MOST_POINTS = 2**15  # of a tail
 _FILLS = (0.0, 1e-10)  # of each variance, that is added where noise reaches every direction, and where not
 _SCALED = 0.03
+_BLUR = (0.03, 0.2)  # over which phases are mixed: of the extent, and of the distance
 _PARTS = 8  # steps in each element of a cycle
 
 
@@ -66,6 +67,7 @@ class Neighbourhood(ABC):
 
     exact = False  # its K has no error of its own
     cycle: Cycle | None = None
+    extent: Tensor
     usable: bool  # if not, the noise does not reach what it must
 
     def __init__(self, chart: Chart, side: int) -> None:
@@ -82,6 +84,10 @@ class Neighbourhood(ABC):
     @abstractmethod
     def anchor(self, z: Tensor) -> Anchor:
         """For the point `z (n,)`."""
+
+    @abstractmethod
+    def momenta(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """For leaving: roughly but smoothly, the gradient of the cost at `z (K, n)`, and the cost."""
 
     @abstractmethod
     def tail(self, anchor: Anchor, z: Tensor, folds: float) -> Tail:
@@ -153,6 +159,10 @@ class NearPoint(Neighbourhood):
         offsets, momenta = (carried, carried @ self._readout.mT)[:: 2 * self.side - 1]
         return Tail(ages, anchor.centre.expand_as(offsets), offsets, momenta)
 
+    def momenta(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        momenta = (z - self._centre) @ self._stiffness
+        return momenta, 0.5 * vecdot(momenta, z - self._centre)
+
     def _carried(self, offset: Tensor) -> Tensor:
         return (self._across if self.side else self._stiffness) @ offset
 
@@ -195,8 +205,13 @@ class NearCycle(Neighbourhood):
         else:
             stiffness = _periodic_arrival(flows, kicks)
             maps = torch.linalg.solve_ex(eye + kicks @ stiffness.roll(-1, 0), flows)[0]
-            self._maps, self._readout = maps * unit.unsqueeze(-1) / unit, -stiffness / unit / unit.unsqueeze(-1)
+            self._maps, self._readout = (
+                maps * unit.unsqueeze(-1) / unit,
+                -stiffness / unit / unit.unsqueeze(-1),
+            )
         self._stiffness = stiffness / unit / unit.unsqueeze(-1)
+        rows = torch.searchsorted(self._times, cycle.phases[::2].contiguous()).clamp_max(len(nodes) - 1)
+        self._samples = nodes[rows], self._stiffness[rows], unit
         self.decay = cycle.multipliers.abs().clamp(1e-100, 1e100).log().abs().min().item() / cycle.period
         self.usable = bool(self._stiffness.isfinite().all() & self._maps.isfinite().all())
 
@@ -238,6 +253,14 @@ class NearCycle(Neighbourhood):
             sizes > sizes[0] * math.exp(-folds)
         )
         return tail.select(slice(max(int((lasting.flip(0).cumsum(0) > 0).sum()) + 1, _PARTS)))
+
+    def momenta(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        centres, stiffness, unit = self._samples
+        offsets = wrapped(z.unsqueeze(1) - centres, self.chart.wraps)
+        squares = (offsets / unit).square().sum(-1)
+        weights = (-squares / (_BLUR[0] ** 2 + _BLUR[1] ** 2 * squares.amin(1, keepdim=True))).softmax(-1)
+        each = torch.einsum("sij,ksj->ksi", stiffness, offsets)
+        return torch.einsum("ks,ksi->ki", weights, each), 0.5 * vecdot(weights, vecdot(each, offsets))
 
     def _place(self, phase: Tensor) -> tuple[int, float]:
         time = phase % self.cycle.period

@@ -21,6 +21,8 @@ from torchmam._dynamics.system import System
 
 FENCE = 1e3  # spans, beyond which a point slows down, since its blow-up would end the run for all
 _TOLERANCE = 3e-6  # spans
+_PER_SPAN = 8  # steps, at the least, in half a period
+_PER_DURATION = 200
 _CHECK = 12  # steps between two looks at whether all are done
 _FOREVER = 1e30
 _FEW = 64  # variables, up to which LSODA's Jacobian by differences is cheap
@@ -54,7 +56,9 @@ def long_trails(
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # a failed step ends the trail, which the caller sees
         options = {"rtol": 1e-12, "atol": _TOLERANCE, "lband": n - 1, "uband": n - 1}
-        first = min(_first(rates, x), 1e-3 * duration)
+        if system.clocked:  # a long step would miss a pulse
+            options["max_step"] = min(span[0, -1] / _PER_SPAN, duration / _PER_DURATION)
+        first = min(_first(rates, x), 1e-3 * duration, options.get("max_step", _FOREVER))
         stepper = LSODA(rates, 0.0, np.zeros(origin.size), duration, first_step=first, **options)
         points, times = [stepper.y.copy()], [0.0]
         while len(times) <= steps and stepper.status == "running" and stepper.step() is None:
@@ -80,16 +84,23 @@ def flow_for(
     if torch.equal(*marks):
         trail, clock = marks, x.new_tensor([0.0, duration])
     else:
-        scales = Scales(system, torch.stack([x, marks[1] if system.clocked or not x.any() else 0 * x])[None])
+        sizes = torch.stack([x, 0 * x if x[: len(x) - system.clocked].any() else marks[1]])
+        if system.clocked:
+            sizes[1, -1] = duration
+        scales = Scales(system, sizes[None])
         if len(x) <= _FEW:
-            (trail,), clock = long_trails(system, x[None], scales, _MOST_STEPS, duration=duration)
+
+            def escaped(now: Tensor) -> Tensor:
+                return scales.distance(now[None], x[None, None])[0] > FENCE
+
+            (trail,), clock = long_trails(system, x[None], scales, _MOST_STEPS, escaped, duration=duration)
         else:
             step = x.new_full((1, 1), 1e-3 * duration)
             trails, clocks = follow_flow(
                 system, x[None, None], scales, step, duration=duration, tolerance=1e-4
             )
             trail, clock = trails[0, 0], clocks[0, 0]
-        if clock[-1] < (1 - 1e-6) * duration:  # it has come to rest
+        if clock[-1] < (1 - 1e-6) * duration:  # it has come to rest, or run away
             trail, clock = torch.cat([trail, trail[-1:]]), torch.cat([clock, clock.new_tensor([duration])])
     return (trail, clock) if times is None else (interpolate(trail, clock, times), times)
 

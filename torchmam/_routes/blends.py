@@ -45,9 +45,16 @@ def along_the_flow(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
         else [aim.expand(len(times), -1) for aim in ends.aims]
     )
     paths = []
-    for first, last in itertools.product(leaving, arriving):
+    pairs = list(itertools.product(leaving, arriving))
+    if ends.origin and ends.observable:  # each aim was sought from its own phase
+        phases = [ends.origin.nearest(base)[0] for base in ends.bases]
+        pairs = [
+            (ends.origin.at(phase + times - duration), last)
+            for phase, last in zip(phases, arriving, strict=True)
+        ]
+    for first, last in pairs:
         paths.append(first + late * (last[-1] - first[-1]))
-        if ends.goal or rate * duration >= _LONG or system.clocked:
+        if ends.goal or (rate * duration >= _LONG and not ends.origin) or system.clocked:
             paths += _jumps(survey, owner, first, last, times, late, rate)[: None if len(leaving) == 1 else 1]
     return [
         FirstPath(owner, Guess(system.model._onto(path), time=times), origin=ends.origin) for path in paths

@@ -21,7 +21,7 @@ from torchmam._routes.roadmap import ranked_routes
 from torchmam._routes.stopovers import stopover
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._routes.waiting import fitted_to_duration, waiting_at
-from torchmam._routes.windings import by_linear_theory, resumed
+from torchmam._routes.windings import WOUND, by_linear_theory, resumed
 from torchmam._solvers.newton.report import Memory
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.problem import Guess
@@ -31,7 +31,6 @@ Kind = Callable[[Survey, int, list[FirstPath]], list[FirstPath]]
 _POINTS = 25  # of a straight path
 _ROUTES = (6, 4)  # that are polished, for few variables and for a medium
 _DETOURS = 8
-_WOUND = 6.0  # radians in each e-fold of decay, from which only a spiral is near any minimum
 _LONG = 3.0  # relaxation times, from which a duration leaves time to wait
 
 
@@ -55,7 +54,7 @@ def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
             own = [path for path in own if path.wound]
         elif any(path.wound for path in own):
             # A path that winds past a cycle without stopping has a minimum for each number of turns.
-            stopped, tight = any(p.wound and p.crossing for p in own), survey.turning(owner) > _WOUND
+            stopped, tight = any(p.wound and p.crossing for p in own), survey.turning(owner) > WOUND
             cyclic = tight or survey.graphs[owner].cycles
             own = [
                 p for p in own if p.wound or p.stops or not (tight or (cyclic and stopped and not p.crossing))
@@ -97,7 +96,7 @@ def _moved(survey: Survey, owner: int, guess: Guess) -> FirstPath:
     path = FirstPath(owner, guess, estimate=0.0, origin=ends.origin if ends.on_origin else None)
     if isinstance(guess.memory, Memory) or not survey.geometric or not survey.system.dense:
         return path
-    return resumed(survey, path) if ends.on_origin or ends.goal or survey.turning(owner) > _WOUND else path
+    return resumed(survey, path) if ends.on_origin or ends.goal or survey.turning(owner) > WOUND else path
 
 
 def _top(survey: Survey, guess: Guess) -> int | None:
@@ -153,7 +152,7 @@ def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPat
     ends = survey.kinds[owner]
     if found or any(path.exhaustive for path in earlier) or (earlier and (ends.free or system.clocked)):
         return []
-    if any(p.wound for p in earlier) and (survey.turning(owner) > _WOUND or survey.graphs[owner].cycles):
+    if any(p.wound for p in earlier) and (survey.turning(owner) > WOUND or survey.graphs[owner].cycles):
         return []
     paths = cold_starts(system, survey.ends[owner, None], _POINTS)[0]
     if survey.geometric or not (system.positive and ((end == 0) & (start > 0)).any()):

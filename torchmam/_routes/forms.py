@@ -50,6 +50,8 @@ def variants(problem: Problem) -> list[Problem]:
         return [working]
     turns = system.wraps.clone()
     turns[len(turns) - system.clocked :] = 0
+    if cycle := working.cycles[0]:  # from a cycle that runs along an angle, all windings of it are alike
+        turns[: cycle.path.shape[-1]] *= ((cycle.path[-1] - cycle.path[0]).abs() < math.pi).to(turns)
     return [dataclasses.replace(working, end=end) for end in _windings(working, turns)]
 
 

@@ -19,6 +19,7 @@ from torchmam._dynamics.davidson import leading_modes
 from torchmam._dynamics.descents import FEW, WEAK, connect
 from torchmam._dynamics.flow import SMALL_GRID
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint, Searched, Vertex, flow_graphs, locate
+from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
 from torchmam._dynamics.stability import unstable_count
@@ -171,14 +172,18 @@ class Survey:
         if home is None or goal is home or not (goal or ends.observable) or key in graph.searches:
             return
         graph.searches[key] = Searched(False, ())
+        if goal is None:  # the event's set may lie in another basin
+            goal = (
+                attractor_of(system, graph, ends.states[1])[0]
+                if isinstance(home, Cycle) or self.turning(owner) > WEAK
+                else home
+            )
+            if goal is home:
+                return
         beside = self.variables > 2 and (self.turning(owner) > WEAK or isinstance(home, Cycle))
         for attractor, states in ((home, ends.states), (goal, ends.states.flip(0))):
             tops = [*graph.passes, *(cycle for cycle in graph.cycles if cycle.unstable == 1)]
-            if (
-                attractor is None
-                or not attractor.stable
-                or (attractor is home and not goal and not ends.origin)
-            ):
+            if attractor is None or not attractor.stable:
                 continue
             if attractor is goal and any(self.way_on(owner, top) for top in tops):
                 continue

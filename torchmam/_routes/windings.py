@@ -8,10 +8,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, running_sum
+from torchmam._dynamics.curves import fractions, running_sum, wrapped
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Crossing, Vertex
 from torchmam._dynamics.neighbourhoods import Neighbourhood
+from torchmam._dynamics.pumping import pumped_path
+from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton.basis import SMALL
@@ -19,6 +21,7 @@ from torchmam._solvers.newton.free_ends import neighbourhood
 from torchmam._solvers.problem import Guess
 
 TURNING = 1.5  # radians in each e-fold of decay, from which a focus needs a spiral
+WOUND = 6.0  # the same, from which only a spiral is near any minimum
 _FOLDS = 1.5  # of the distance, along a first spiral; the solver adds more as it needs them
 _PHASES = 3  # of a cycle, that are tried
 _TAIL = 3e-4  # of the action: what is left to the linear theory at each end of a path that is taken up again
@@ -45,11 +48,19 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
     ]
     tops += [top for top in graph.passes if top.descent_to(survey.home(owner))]
     crossings = [Crossing(top, way) for top in dict.fromkeys(tops) if (way := survey.way_on(owner, top))]
+    if origin is not None and origin.shift.any():  # and so are all images of a barrier
+        states = wrapped(torch.stack([c.saddle.state for c in crossings] or [origin.state]), origin.wraps)
+        crossings = [
+            c for k, c in enumerate(crossings) if not any(torch.allclose(states[k], s) for s in states[:k])
+        ]
     aims: list[tuple[Tensor, Crossing | None]] = [
         (state, crossing) for crossing in crossings for state in _places(crossing.saddle)
     ]
     if survey.problems[owner].event or not (aims or bvp.end_attracts[0]):
-        aims += [(state, None) for state in survey.kinds[owner].aims]
+        # Past a barrier that is a cycle, a path would wind along it, and it is free from there on anyway.
+        system, home = survey.system.select([owner]), survey.home(owner)
+        own = [x for x in survey.kinds[owner].aims if not cycles or attractor_of(system, graph, x)[0] is home]
+        aims += [(state, None) for state in own]
     # A start that is only near its focus is held, and its path is left where it passes that level.
     least = bvp.start_offset[0].item() if origin is None else 0.0
     paths = []
@@ -58,7 +69,7 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
         if crossing is None and origin is None and (exact := _exact(owner, near, z, least)):
             paths.append(exact)
             continue
-        for path, time, action in _ways_out(near, z, least, len(aims) == 1) if winds else ():
+        for path, time, action in _ways_out(near, z, least, len(aims) == 1, survey.turning(owner)) if winds else ():
             path = survey.system.model._onto(bvp.chart.state(path[None])[0])
             top = len(path) - 1 if crossing else None
             paths.append(
@@ -96,17 +107,21 @@ def _exact(owner: int, near: Neighbourhood, z: Tensor, least: float) -> FirstPat
 
 
 def _ways_out(
-    near: Neighbourhood, z: Tensor, least: float, alone: bool
+    near: Neighbourhood, z: Tensor, least: float, alone: bool, turning: float
 ) -> list[tuple[Tensor, Tensor, float]]:
     """Each a path to `z`, its times, and the theory's action."""
     anchor = near.anchor(z)
     level = 0.5 * ((z - anchor.centre) @ anchor.stiffness @ (z - anchor.centre)).item()
     folds = _FOLDS if least < _NEGLIGIBLE * level else max(0.5 * math.log(level / least), 0.5)
+    if turning > WOUND and not near.chart.clocked and (pumped := pumped_path(near, z, folds)):
+        return [(*pumped, level)]
     tail = near.tail(anchor, z, folds)
     path, time = (tail.centres + tail.offsets).flip(0), tail.ages[-1] - tail.ages.flip(0)
     path[-1] = z
     ways = [(path, time, level)]
-    if near.cycle is not None and alone and not near.cycle.clocked:  # each place of leaving may be a minimum
+    if (
+        near.cycle and alone and turning < WOUND and not near.cycle.clocked
+    ):  # each place of leaving is a minimum
         shares = fractions(_SIDES + 1, z)
         for phase in near.cycle.phases[:: math.ceil(len(near.cycle.phases) / (_PHASES + 1))]:
             times = 0.5 * near.cycle.period * shares

@@ -16,6 +16,7 @@ from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.scales import gap
 from torchmam._routes.newton.coarse import SADDLE_SEARCHES, sampled
 from torchmam._routes.survey import Survey
+from torchmam._routes.windings import WOUND
 from torchmam._solvers.newton import fitting
 from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
@@ -28,7 +29,6 @@ _FAITHFUL = 64  # elements that keep a polygon in its channel
 _SIDES = (600, 100)  # of a polygon whose action is measured, in few variables and in many
 _PASSED = 0.02  # spans: a path this near to a fixed point runs through it
 _SHORTCUTS = (0.08, 0.2)  # the shares of a path's length that are cut out on each side of a corner
-_WOUND = 6.0  # radians in each e-fold, from which a coarse shortcut would lose the turns
 _SHORTCUT_GAIN = 1.05  # how far above the best a path may be and still win by one
 _SHORTCUT_ELEMENTS = 24
 
@@ -69,7 +69,7 @@ def across_corners(survey: Survey, work: Workspace, ranked: list[Candidate]) -> 
     warm = not problem.explore and all(guess.memory is not None for guess in problem.guesses)
     if warm or not survey.geometric or survey.variables == 1:  # a neighbour's result has been through this
         return []
-    if survey.kinds[owner].free or survey.turning(owner) > _WOUND:
+    if survey.kinds[owner].free or survey.turning(owner) > WOUND:
         return []
     bvp, scales, shortcuts = work.bvp.select([owner]), survey.scales.select([owner]), []
     corners = [point for point in graph.points if point.isolated and point.unstable < 2]

@@ -29,7 +29,7 @@ def renew_ends(work: Workspace, candidate: Candidate) -> None:
             scale = work.bvp.scale[candidate.owner]
             terminals[side], candidate.mesh = tails.released(near, candidate.mesh, scale, action)
             candidate.element_errors = []
-        elif terminal is not None and candidate.settled:
+        elif terminal is not None and (candidate.settled or (isinstance(terminal, tails.Linear) and errors)):
             target = _SHARE * work.tolerance * action
             terminals[side], candidate.mesh = terminal.renewed(candidate.mesh, action, target)
             added = [1e-2 * target] * (candidate.mesh.elements - count) if errors else []

@@ -34,7 +34,11 @@ def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
     outcomes = work.relax("refine", group, mesh, tolerances, _STEPS)
     points = {c: outcome.point for c, outcome in zip(group, outcomes, strict=True)}
     for candidate, outcome, tolerance in zip(group, outcomes, tolerances, strict=True):
-        if outcome.status == Status.BEATEN and candidate.action > 0:
+        if candidate.softening and candidate.action < -work.target(candidate):
+            candidate.mesh, candidate.action = before[candidate]
+            candidate.element_errors = []
+            softening.retreat(candidate)
+        elif outcome.status == Status.BEATEN:
             work.drop([candidate])
         elif outcome.status == Status.INFEASIBLE:
             candidate.mesh, candidate.action = before[candidate]
@@ -84,6 +88,8 @@ def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
             and candidate.softening_error > max(0.2 * work.target(candidate), unsettled)
         ):
             softening.tighten(candidate)
+        if candidate.softening and (candidate.settled or not candidate.history):
+            softening.lighten(work.bvp.select([candidate.owner]), candidate)
         plans.append(plan)
     elements = max(plan.elements for plan in plans)
     times, distances = [], end_distances([c.mesh for c in group], work.bvp.metric[[c.owner for c in group]])

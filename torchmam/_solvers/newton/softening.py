@@ -16,7 +16,7 @@ from torchmam._solvers.newton.mesh import Mesh, norms
 FIRST = 0.1  # the noise first added, relative to the fluctuations at the start
 LEAST = 1e-11
 _SLOW = 0.05  # of the last round's remainder: above this the multipliers settle too slowly
-_LARGE = 0.02  # of the action: with such a remainder the added noise does much of the work
+_WEIGHT = 0.5  # of the action, that `m . M m / 2` may add up to. With more the minimum may vanish
 _SHRINK = 0.2
 _HIDDEN = (
     10.0,
@@ -45,11 +45,28 @@ def review(bvp: BoundaryProblem, candidate: Candidate) -> list[float]:
     return rough.tolist()
 
 
+def lighten(bvp: BoundaryProblem, candidate: Candidate) -> None:
+    """Lower the added noise until it is small in the directions in which this path is pushed."""
+    mesh = candidate.mesh
+    multipliers, action = multipliers_of(mesh), candidate.action
+    while candidate.softening > LEAST:
+        weight = bvp.softened([candidate.softening], [False]).added_energy(multipliers) * mesh.weights
+        if not weight.sum() > _WEIGHT * action > 0:
+            break
+        candidate.softening *= _SHRINK
+
+
 def tighten(candidate: Candidate) -> None:
     """After a round that reached its minimum and left too large an error."""
     *earlier, last = candidate.remainders
-    if last > _LARGE * abs(candidate.action) or (earlier and last > _SLOW * earlier[-1]):
+    if earlier and last > _SLOW * earlier[-1]:
         candidate.softening *= _SHRINK
+
+
+def retreat(candidate: Candidate) -> None:
+    """After a round that found no minimum, and fell below zero."""
+    candidate.softening *= _SHRINK
+    candidate.remainders, candidate.relaxed, candidate.settled = [], False, False
 
 
 def shortcuts(bvp: BoundaryProblem, mesh: Mesh) -> list[float]:

@@ -10,7 +10,7 @@ import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -26,6 +26,8 @@ from torchmam.models._event import Observable
 SOFTNESS = 0.01  # of the way, that a penalty alone would let an end fall short
 _WARY = 0.1  # of that, while the action is only guessed
 _INSIDE = 1e-14  # of the level, so that rounding leaves an end in its set
+_PHASE_STEPS = 30
+_MOVED = 0.1  # of a period, by which one of them may move the phase
 _UNSEEN = 10.0  # penalties: what a shortfall may cost beyond its first order
 
 
@@ -134,6 +136,7 @@ class OnCycle(Terminal):
     side: int
     stiffness: Tensor  # (n, n), of the penalty
     multiplier: Tensor  # (n,)
+    _last: list[Tensor] = field(default_factory=list)  # the phase and the turns found last
 
     def cost(self, z: Tensor) -> Tensor:
         point, tangent, bend = self._nearest(z.detach().reshape(-1, z.shape[-1])[0])
@@ -145,28 +148,34 @@ class OnCycle(Terminal):
         )
 
     def review(self, z: Tensor) -> Review:
-        miss = z - self._nearest(z)[0]
+        miss = z - self.placed(z)
         penalty = 0.5 * (miss @ self.stiffness @ miss).item()
         return Review(penalty, _UNSEEN * penalty)
 
     def renewed(self, mesh: Mesh, action: float, target: float) -> tuple[OnCycle, Mesh]:
         z = mesh.nodes[0, -self.side]
-        change = (z - self._nearest(z)[0]) @ self.stiffness
+        change = (z - self.placed(z)) @ self.stiffness
         slow = change.norm() > 0.2 * (self.multiplier + change).norm()
         stiffness = self.stiffness * (4 if slow else 1)
         return dataclasses.replace(self, multiplier=self.multiplier + change, stiffness=stiffness), mesh
 
     def placed(self, z: Tensor) -> Tensor:
-        return self._nearest(z)[0]
+        point, tangent, bend = self._nearest(z)
+        force = self.multiplier + (z - point) @ self.stiffness
+        return point + tangent * (force @ tangent) / (tangent @ self.stiffness @ tangent - force @ bend).abs()
 
     def _nearest(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The point of the cycle at which the cost is least, with its first two derivatives by the phase."""
-        phase, turns = self.cycle.nearest(self.chart.state(z[None])[0])
-        step = 1e-4 * self.cycle.times.diff().median()
-        for _ in range(4):
+        step, extent = 1e-4 * self.cycle.times.diff().median(), self.cycle.period * _MOVED
+        phase, turns = self._last or self.cycle.nearest(self.chart.state(z[None])[0])
+        for _ in range(_PHASE_STEPS):
             point = self.chart.coordinates(self.cycle.at(phase) + turns)
             tangent = self.chart.drift(point[None])[0]
             bend = (self.chart.drift((point + step * tangent)[None])[0] - tangent) / step
-            force = self.multiplier + (z - point) @ self.stiffness
-            phase = phase + force @ tangent / (tangent @ self.stiffness @ tangent - force @ bend).abs()
+            force, firm = self.multiplier + (z - point) @ self.stiffness, tangent @ self.stiffness @ tangent
+            change = force @ tangent / (firm - force @ bend).maximum(0.3 * firm)
+            if change.abs() < 10 * step:
+                break
+            phase = phase + change.clamp(-extent, extent)
+        self._last[:] = phase, turns
         return point, tangent, bend
