@@ -16,7 +16,7 @@ from torchmam._dynamics.trails import long_trails
 
 _POINTS = 16  # of one bisection
 _ROUNDS = 14
-_STEPS = (1200, 4000)  # to learn a fate on the edge, and of a descent
+_STEPS = (450, 4000)  # to learn a fate on the edge, and of a descent
 _PARTED = 0.02  # spans between the pair, at which it is bisected again
 _JUMP = 0.5  # spans: neighbours that roam so differently are on two sides of an edge
 _HOME = 0.15  # of the way to the next fixed point: as near as this, the flow is caught
@@ -31,6 +31,10 @@ def edge_state(
     edge, times, shares = near[:0].view(0, len(near)), near[:0], fractions(_POINTS, near).unsqueeze(-1)
     for turn in range(_ROUNDS):
         trails, clock, fates = _fates(system, graph, scales, system.model._line(near, far, shares), _STEPS[0])
+        fates = [
+            fate or (home if _nears(home, trail, scales) else None)
+            for fate, trail in zip(fates, trails, strict=True)
+        ]
         # Beyond an edge the flow may come home after all, by a long way round.
         z = scales.coordinates(trails) / scales.span
         roamed = (z.amax(1) - z.amin(1)) * (1 if system.wraps is None else system.wraps == 0)
@@ -45,7 +49,7 @@ def edge_state(
         times = torch.cat([times[:-1], clock[:together] + times[-1:].sum()])
         near, far = pair[:, together - 1]
         if turn == 1 and len(near) == 2:  # in the plane, a barrier attracts when time runs backwards
-            (back,), ages = long_trails(system, near[None], scales, _STEPS[0] // 2, backward=True)
+            (back,), ages = long_trails(system, near[None], scales, _STEPS[0], backward=True)
             if cycle := cycle_in(system, graph, back, -ages, stable=False):
                 return cycle
         if not system.clocked and turn:
@@ -57,6 +61,16 @@ def edge_state(
             if (cycle := cycle_in(system, graph, trail, ages, stable=False)) and cycle.unstable == 1:
                 return cycle
     return None
+
+
+def _nears(home: Vertex, trail: Tensor, scales: Scales) -> bool:
+    """A weak attractor is slow to catch the flow, but the swings around it shrink."""
+    if isinstance(home, Cycle):
+        gaps = home.gaps(trail[::4], scales).amin(-1)
+    else:
+        gaps = scales.distance(trail[None], home.state[None, None])[0]
+    *_, before, last = gaps.tensor_split(3)
+    return len(last) > 0 and bool(last.max() < before.max())
 
 
 def connect_cycle(system: System, graph: FlowGraph, scales: Scales, cycle: Cycle) -> None:

@@ -41,9 +41,13 @@ def pumped_path(near: Neighbourhood, z: Tensor, folds: float) -> tuple[Tensor, T
         return (level < math.exp(-2 * folds)) | ~(level < _ASTRAY)
 
     # The pumping may leave a saddle at rest.
-    here, inward = (system.drift(torch.lerp(z, anchor.centre, share)[None, None]).norm() for share in (0.0, _OFF))
+    here, inward = (
+        system.drift(torch.lerp(z, anchor.centre, share)[None, None]).norm() for share in (0.0, _OFF)
+    )
     begin = torch.lerp(z, anchor.centre, _OFF) if here < 0.5 * inward else z
-    (trail,), ages = long_trails(system, begin[None], Scales(system, marks[None]), _STEPS, over, backward=True)
+    (trail,), ages = long_trails(
+        system, begin[None], Scales(system, marks[None]), _STEPS, over, backward=True
+    )
     inside = near.momenta(trail)[1] < first * math.exp(-2 * folds)
     if not inside[-1]:
         return None

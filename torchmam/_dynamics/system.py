@@ -57,6 +57,11 @@ class System:
         laws = self.model._conserved()
         return None if laws is None or len(laws) == 0 else laws.to(self._like)
 
+    @property
+    def variables(self) -> int:
+        """Those that the conservation laws leave free."""
+        return self.width - (0 if self.laws is None else len(self.laws))
+
     def select(self, members: Sequence[int]) -> System:
         """The system whose rows are these members, which may repeat."""
         if list(members) == list(range(len(self.models))):

@@ -105,20 +105,26 @@ def _jumps(
     return list(paths[lowest[costs[1:-1][lowest].argsort()[: _MOMENTS[1]]]])
 
 
-def to_an_event(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
-    """At any time: straight to each aim, and to each barrier from which the flow enters the set."""
-    ends, model = survey.kinds[owner], survey.system.model
-    if not survey.geometric or ends.observable is None or any(path.wound for path in earlier):
+def to_a_set(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
+    """At any time: straight to each aim of an event, and up to each saddle that leads on to the set or cycle."""
+    ends, model, home = survey.kinds[owner], survey.system.model, survey.home(owner)
+    if not (survey.geometric and (ends.observable or ends.goal)) or any(path.wound for path in earlier):
         return []
     shares = fractions(_POINTS // 4, ends.states).unsqueeze(-1)
-    paths = [FirstPath(owner, Guess(model._line(ends.states[0], aim, shares))) for aim in ends.aims]
+    paths = [
+        FirstPath(owner, Guess(model._line(ends.states[0], aim, shares)))
+        for aim in ends.aims
+        if ends.observable
+    ]
     tried = [path.crossing.saddle for path in earlier if path.crossing]
-    for crossing in survey.crossings(
-        [(owner, top) for top in survey.graphs[owner].passes if top not in tried]
+    for crossing in filter(
+        None, survey.crossings([(owner, top) for top in survey.graphs[owner].passes if top not in tried])
     ):
-        if crossing is not None:
-            climb = model._line(ends.states[0], crossing.saddle.state, shares)
-            paths.append(
-                FirstPath(owner, Guess(torch.cat([climb, crossing.descent.path])), crossing, len(climb) - 1)
-            )
+        top, back = crossing.saddle.state, crossing.saddle.descent_to(home)
+        climb = (
+            torch.cat([back.path.flip(0), top[None]]) if back else model._line(ends.states[0], top, shares)
+        )
+        paths.append(
+            FirstPath(owner, Guess(torch.cat([climb, crossing.descent.path])), crossing, len(climb) - 1)
+        )
     return paths

@@ -64,7 +64,7 @@ class Ends:
     def find_cycles(self, scales: Scales, points: list[FixedPoint | None]) -> None:
         """A point on a cycle stands for all of it, since the way round is free."""
         system, problem = self._system, self.problem
-        few = 1 < system.width - (0 if system.laws is None else len(system.laws)) <= SMALL
+        few = 1 < system.variables <= SMALL
         if problem.duration is not None or system.clocked or not few:
             return
         if not (self.origin or points[0]):

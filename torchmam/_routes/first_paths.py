@@ -13,7 +13,7 @@ from torchmam._dynamics.curves import arclength, fractions, interpolate, move_en
 from torchmam._dynamics.droplets import droplet_strings
 from torchmam._dynamics.graph import Crossing
 from torchmam._errors import is_out_of_memory
-from torchmam._routes.blends import along_the_flow, to_an_event
+from torchmam._routes.blends import along_the_flow, to_a_set
 from torchmam._routes.chains import chains
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.newton import methods
@@ -60,6 +60,8 @@ def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
                 p for p in own if p.wound or p.stops or not (tight or (cyclic and stopped and not p.crossing))
             ]
         ends = survey.kinds[owner]
+        if ends.goal and any(path.crossing for path in own):
+            own = [path for path in own if path.crossing]
         paths += [dataclasses.replace(p, origin=ends.origin) if ends.on_origin else p for p in own]
     return paths
 
@@ -213,7 +215,7 @@ def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> 
 KINDS: tuple[Kind, ...] = (
     over_the_graph,
     by_linear_theory,
-    to_an_event,
+    to_a_set,
     along_the_flow,
     lines,
     droplets,

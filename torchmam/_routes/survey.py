@@ -74,7 +74,7 @@ class Survey:
             for problem, model, (start, end) in zip(problems, models, self.ends, strict=True)
         ]
         self.system = System(models, self.ends)
-        self.variables = self.system.width - (0 if self.system.laws is None else len(self.system.laws))
+        self.variables = self.system.variables
         self.graphs = flow_graphs(self.system, self.ends[:, 0], owners)
         rows = zip(self.graphs, self.problems, self.ends, strict=True)
         self.kinds = [Ends(self.system.select([row]), *own) for row, own in enumerate(rows)]

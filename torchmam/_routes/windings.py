@@ -33,7 +33,12 @@ _SIDES = 48
 def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
     """The linear theory's own path to each next barrier, or to the end."""
     origin, graph = survey.kinds[owner].origin, survey.graphs[owner]
-    cycles = [top for top in graph.cycles if top.unstable == 1 and survey.way_on(owner, top)]
+    home = survey.home(owner)
+    cycles = [
+        top
+        for top in graph.cycles
+        if top.unstable == 1 and top.descent_to(home) and survey.way_on(owner, top)
+    ]
     if not (survey.geometric and survey.system.dense) or survey.extended[owner]:
         return []
     winds = origin or cycles or survey.turning(owner) > TURNING
@@ -46,7 +51,7 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
         *cycles,
         *(path.crossing.saddle for path in earlier if path.crossing and not path.stops),
     ]
-    tops += [top for top in graph.passes if top.descent_to(survey.home(owner))]
+    tops += [top for top in graph.passes if top.descent_to(home)]
     crossings = [Crossing(top, way) for top in dict.fromkeys(tops) if (way := survey.way_on(owner, top))]
     if origin is not None and origin.shift.any():  # and so are all images of a barrier
         states = wrapped(torch.stack([c.saddle.state for c in crossings] or [origin.state]), origin.wraps)
@@ -58,18 +63,20 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
     ]
     if survey.problems[owner].event or not (aims or bvp.end_attracts[0]):
         # Past a barrier that is a cycle, a path would wind along it, and it is free from there on anyway.
-        system, home = survey.system.select([owner]), survey.home(owner)
+        system = survey.system.select([owner])
         own = [x for x in survey.kinds[owner].aims if not cycles or attractor_of(system, graph, x)[0] is home]
         aims += [(state, None) for state in own]
     # A start that is only near its focus is held, and its path is left where it passes that level.
     least = bvp.start_offset[0].item() if origin is None else 0.0
+    tight = survey.turning(owner) > WOUND
+    extras = len(aims) == 1 and not tight, tight and bool(bvp.degenerate)
     paths = []
     for state, crossing in aims:
         z = bvp.chart.coordinates(state)
         if crossing is None and origin is None and (exact := _exact(owner, near, z, least)):
             paths.append(exact)
             continue
-        for path, time, action in _ways_out(near, z, least, len(aims) == 1, survey.turning(owner)) if winds else ():
+        for path, time, action in _ways_out(near, z, least, *extras) if winds else ():
             path = survey.system.model._onto(bvp.chart.state(path[None])[0])
             top = len(path) - 1 if crossing else None
             paths.append(
@@ -107,21 +114,19 @@ def _exact(owner: int, near: Neighbourhood, z: Tensor, least: float) -> FirstPat
 
 
 def _ways_out(
-    near: Neighbourhood, z: Tensor, least: float, alone: bool, turning: float
+    near: Neighbourhood, z: Tensor, least: float, phases: bool, pumped: bool
 ) -> list[tuple[Tensor, Tensor, float]]:
     """Each a path to `z`, its times, and the theory's action."""
     anchor = near.anchor(z)
     level = 0.5 * ((z - anchor.centre) @ anchor.stiffness @ (z - anchor.centre)).item()
     folds = _FOLDS if least < _NEGLIGIBLE * level else max(0.5 * math.log(level / least), 0.5)
-    if turning > WOUND and not near.chart.clocked and (pumped := pumped_path(near, z, folds)):
-        return [(*pumped, level)]
     tail = near.tail(anchor, z, folds)
     path, time = (tail.centres + tail.offsets).flip(0), tail.ages[-1] - tail.ages.flip(0)
     path[-1] = z
     ways = [(path, time, level)]
-    if (
-        near.cycle and alone and turning < WOUND and not near.cycle.clocked
-    ):  # each place of leaving is a minimum
+    if pumped and not near.chart.clocked and (driven := pumped_path(near, z, folds)):
+        ways.append((*driven, level))
+    if phases and near.cycle and not near.cycle.clocked:  # each place of leaving may be a minimum
         shares = fractions(_SIDES + 1, z)
         for phase in near.cycle.phases[:: math.ceil(len(near.cycle.phases) / (_PHASES + 1))]:
             times = 0.5 * near.cycle.period * shares

@@ -164,7 +164,13 @@ def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate |
     if bvp.durations is not None:
         mesh = mesh._replace(durations=mesh.durations * (bvp.durations / mesh.durations.sum()))
     return Candidate(
-        path.owner, mesh, crossing, memory.softening, damping=1e-3, action=memory.action, terminals=terminals
+        path.owner,
+        mesh,
+        crossing,
+        memory.softening or work.softening[path.owner],
+        damping=1e-3,
+        action=memory.action,
+        terminals=terminals,
     )
 
 

@@ -16,6 +16,7 @@ from torchmam._dynamics.chart import Chart, spanned_chart, wants_logs
 from torchmam._dynamics.davidson import orthonormal
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.preconditioner import Preconditioner
+from torchmam._dynamics.seeded import seeded_normal
 from torchmam._routes.survey import WHOLE, FirstPath, Survey
 from torchmam._solvers.newton.basis import SMALL, degree_for
 from torchmam._solvers.newton.settings import Newton
@@ -26,6 +27,9 @@ SHARE = 0.3  # of the tolerance, for the directions left out
 _KEPT = 3e-3  # of a first path's largest singular value
 _CLOSE = 3e-3  # of the action: from here a few steps in all variables are cheaper than another subspace
 _BELOW = 5  # the most directions of a saddle, and saddles below it, that are held
+_NOISES = 32
+_SLIGHT = 1e-3  # a momentum, over the span
+_RANK = 1e-7
 _ADDED = 0.03  # of the residual's
 
 
@@ -52,6 +56,7 @@ class Subspace:
             return
         self.axes = orthonormal((survey.ends[:, 1] - survey.ends[:, 0]) / self.units, survey.ends[0, :0])
         self._hold(paths)
+        self._hold_noise()
         for path in paths:
             offsets = (path.guess.path - survey.ends[path.owner, 0]) / self.units
             self._add(offsets[: None if path.top is None else path.top + 1], _KEPT)
@@ -121,6 +126,17 @@ class Subspace:
                     [(saddle.state - self.survey.ends[path.owner, 0])[None], saddle.directions[:_BELOW]]
                 )
                 self._add(normalize(rows / self.units, dim=-1), 1e-9)
+
+    def _hold_noise(self) -> None:
+        """A few noises must lie in the subspace whole, or it would have others that the system lacks."""
+        survey = self.survey
+        if any(modes.degenerate for modes in survey.modes):
+            start = survey.ends[:, :1].expand(-1, _NOISES + 1, -1)
+            pushes = _SLIGHT * seeded_normal(*start.shape[1:], like=start).expand_as(start) / self.units
+            ahead, behind = (survey.system.velocity(start, p)[1] for p in (pushes, -pushes))
+            for rows in (ahead - behind) / self.units:
+                if torch.linalg.matrix_rank(rows, rtol=_RANK) <= _NOISES:
+                    self._add(rows, _RANK)
 
     def _add(self, rows: Tensor, share: float, most: int | None = None) -> None:
         """The leading directions of `rows (K, n)` across the axes, down to `share` of the size of `rows`."""

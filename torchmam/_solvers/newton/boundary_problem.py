@@ -35,6 +35,7 @@ LOG_SCALE = 2.0  # e-folds that a concentration may be expected to move
 _UNEVEN = 1e3  # times less variance than is typical, in the logarithm of a species
 _EVENED = 20.0  # twice the typical variance, over the share of it that is added at first
 _STRETCH = 2.0  # by which an element may last longer in one round, at no cost
+_SHARED = 1e-2  # of the mean noise
 _PUNCTUAL = 1e-3  # of the noise that is added elsewhere, for a clock
 _DEGENERATE = 1e-3  # noise this much weaker than the fluctuations that it sustains is softened
 
@@ -89,7 +90,12 @@ class BoundaryProblem(System):
         if durations is not None:
             self.rate = torch.where(eigenvalues[:, 0].abs().amax(-1) > 0, self.rate, 1 / durations)
         # A trace of the noise from mid-way gives a scale to directions that have none at an end.
-        spread = covariance(jacobian[:, :2], noise[:, :2] + 1e-6 * noise[:, 2:], eigenvalues)
+        loud = noise[:, :2] + 1e-6 * noise[:, 2:]
+        if chart.basis is not None and len(chart.basis) < chart.system.variables:
+            # The axes of a subspace have one unit, and noise may reach some only through nonlinear terms.
+            each = loud.diagonal(dim1=-2, dim2=-1)
+            loud = loud + torch.diag_embed(_SHARED * each.mean(-1, keepdim=True) * (each < _SHARED * each.mean(-1, keepdim=True)))
+        spread = covariance(jacobian[:, :2], loud, eigenvalues)
         horizon = 1 / self.rate if durations is None else torch.minimum(1 / self.rate, durations)
         moves = torch.stack([end - start, drift[:, 0] * horizon.unsqueeze(-1)], 1)
         moves, decay = moves[:, :1] if self.geometric else moves, eigenvalues[:, 0].real.abs().amin(-1)
@@ -130,7 +136,7 @@ class BoundaryProblem(System):
         if durations is not None and (brief := self.degenerate & (durations * decay < 1)).any():
             # In a short time, noise reaches the last of a chain of variables far less than in a long one.
             built = filled(
-                gramian(jacobian[:, 0], noise[:, 0], durations.minimum(3 / self.rate)), self.spread
+                gramian(jacobian[:, 0], loud[:, 0] - 1e-6 * noise[:, 2], durations.minimum(3 / self.rate)), self.spread
             )
             usable = (brief & built.isfinite().all(-1).all(-1))[:, None, None]
             self.added_noise = torch.where(usable, built / durations[:, None, None], self.added_noise)

@@ -26,7 +26,7 @@ _DOMINANT = 0.9  # of the action: one element that holds so much may have gone a
 _SWING = 3.0  # how much dearer than its chord it then is
 _EASING = 0.1  # of the damping, after a step that gained what it should
 _LAST_BUT_ONE = 5e3  # negligible gains
-_STEEP = 3.0  # damping that would hold up the whole path, where one rare species bends the action down
+_STEEP = 3.0  # damping that would hold up the whole path, where one rare species or a kink bends the action down
 _IDLE = 3  # steps without a gain after which rounding, not the path, is taken to be the cause
 
 
@@ -189,7 +189,8 @@ class _Iteration:
             damping = torch.where(failed, more, damping)
             self.raised = self.raised | failed
             steep = failed & (damping > _STEEP) & ~convex
-            if self.bvp.chart.logs is not None and isinstance(self.model, DenseQuadratic) and steep.any():
+            kinked = self.bvp.chart.logs is not None or self.bvp.softening is not None
+            if kinked and isinstance(self.model, DenseQuadratic) and steep.any():
                 convex = convex | steep
                 self.model.convexify(convex)
                 damping = torch.where(steep, first, damping)

@@ -23,6 +23,9 @@ _STEPS = 10
 _LOOSE_ROUNDS = 4
 _CRAWLING = 6  # rounds out of steps, after which what the last two gained counts as error
 _UNSETTLED = 10.0  # next steps, whose gains a path that still moves may lack
+_VALLEY = (
+    0.1  # of the tolerance, under added noise: in a narrow curved valley a step sees little of what is left
+)
 _LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
 
 
@@ -31,7 +34,10 @@ def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
     tolerances = [_round_tolerance(work, c) for c in group]
     mesh = _next_mesh(work, group)
     before = {c: (c.mesh, c.action) for c in group}
-    outcomes = work.relax("refine", group, mesh, tolerances, _STEPS)
+    strict = [
+        tolerance * (_VALLEY if c.softening else 1) for c, tolerance in zip(group, tolerances, strict=True)
+    ]
+    outcomes = work.relax("refine", group, mesh, strict, _STEPS)
     points = {c: outcome.point for c, outcome in zip(group, outcomes, strict=True)}
     for candidate, outcome, tolerance in zip(group, outcomes, tolerances, strict=True):
         if candidate.softening and candidate.action < -work.target(candidate):
@@ -123,6 +129,8 @@ def _review(work: Workspace, candidate: Candidate, outcome: Outcome, tolerance: 
         assert candidate.multipliers is not None  # far from a minimum, its momenta are no better than these
         candidate.mesh = candidate.mesh._replace(momenta=candidate.multipliers)
     candidate.history.append(candidate.action)
+    if candidate.softening and len(candidate.history) > 1:
+        candidate.error += 0.5 * max(candidate.history[-2] - candidate.action, 0.0)
     candidate.crawls += outcome.status == Status.MOVING
     if candidate.crawls >= _CRAWLING:  # along a curved valley each step sees little of what is left
         candidate.error += 2 * max(candidate.history[-3] - candidate.action, 0.0)
