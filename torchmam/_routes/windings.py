@@ -15,6 +15,7 @@ from torchmam._dynamics.neighbourhoods import Neighbourhood
 from torchmam._dynamics.pumping import pumped_path
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.seeded import seeded_normal
+from torchmam._routes.stopovers import stopover
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.free_ends import neighbourhood
@@ -39,7 +40,7 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
         for top in graph.cycles
         if top.unstable == 1 and top.descent_to(home) and survey.way_on(owner, top)
     ]
-    if not (survey.geometric and survey.system.dense) or survey.extended[owner]:
+    if not (survey.geometric and survey.system.dense) or survey.extended[owner] or stopover(survey, owner):
         return []
     winds = origin or cycles or survey.turning(owner) > TURNING
     if not (winds or (survey.variables <= SMALL and survey.home(owner) and survey.modes[owner].degenerate)):
@@ -49,7 +50,7 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
         return []
     tops: list[Vertex] = [
         *cycles,
-        *(path.crossing.saddle for path in earlier if path.crossing and not path.stops),
+        *(path.crossing.saddle for path in earlier if path.crossing and not (path.stops or cycles)),
     ]
     tops += [top for top in graph.passes if top.descent_to(home)]
     crossings = [Crossing(top, way) for top in dict.fromkeys(tops) if (way := survey.way_on(owner, top))]
@@ -140,7 +141,7 @@ def resumed(survey: Survey, path: FirstPath) -> FirstPath:
     owner, phi, theta, time = path.owner, path.guess.path, path.guess.momentum, path.guess.time
     if theta is None or time is None or not theta.any():
         return path
-    spent = running_sum((theta[1:] * phi.diff(dim=0)).sum(-1).abs())
+    spent = running_sum((theta[1:] * phi.diff(dim=0)).sum(-1)).cummax(0).values
     first, crossing, last = int((spent < _TAIL * spent[-1]).sum()) - 1, None, len(phi)
     if not theta[-1].any():
         last = int(theta.any(-1).nonzero()[-1]) + 2

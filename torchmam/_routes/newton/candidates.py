@@ -161,6 +161,11 @@ def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate |
         if ends.free
         else (None, None)
     )
+    if memory.hold and isinstance(level := terminals[1], Level):
+        terminals = (
+            terminals[0],
+            dataclasses.replace(level, compliance=memory.hold[0], multiplier=memory.hold[1]),
+        )
     if bvp.durations is not None:
         mesh = mesh._replace(durations=mesh.durations * (bvp.durations / mesh.durations.sum()))
     return Candidate(

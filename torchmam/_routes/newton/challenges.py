@@ -9,11 +9,15 @@ from collections.abc import Callable
 
 import torch
 
-from torchmam._dynamics.curves import arclength
+from torchmam._dynamics.barriers import connect_cycle
+from torchmam._dynamics.curves import arclength, running_sum
 from torchmam._dynamics.cycles import Cycle
+from torchmam._dynamics.descents import FEW
 from torchmam._dynamics.graph import Crossing
+from torchmam._dynamics.recurrence import cycle_in, is_near
 from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.scales import gap
+from torchmam._routes.newton.candidates import descends_freely
 from torchmam._routes.newton.coarse import SADDLE_SEARCHES, sampled
 from torchmam._routes.survey import Survey
 from torchmam._routes.windings import WOUND
@@ -29,6 +33,7 @@ _FAITHFUL = 64  # elements that keep a polygon in its channel
 _SIDES = (600, 100)  # of a polygon whose action is measured, in few variables and in many
 _PASSED = 0.02  # spans: a path this near to a fixed point runs through it
 _SHORTCUTS = (0.08, 0.2)  # the shares of a path's length that are cut out on each side of a corner
+_LEFT = (3e-3, 3e-4, 3e-5)  # of the action, still to be paid where a path is looked at for a cycle
 _SHORTCUT_GAIN = 1.05  # how far above the best a path may be and still win by one
 _SHORTCUT_ELEMENTS = 24
 
@@ -95,6 +100,45 @@ def across_corners(survey: Survey, work: Workspace, ranked: list[Candidate]) -> 
                 for way, crossing in ways
             ]
     return shortcuts
+
+
+def at_an_earlier_cycle(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
+    """A path that is still winding when it has all but paid may be passing a barrier that was not known."""
+    best, owner = ranked[0], ranked[0].owner
+    if not (1 < survey.variables <= FEW and survey.geometric and descends_freely(work, owner, best.action)):
+        return []
+    system, graph, scales = survey.system.select([owner]), survey.graphs[owner], survey.scales.select([owner])
+    mesh, top = best.mesh, best.crossing.saddle if best.crossing else None
+    (path,), (time,), _ = sampled(work, [best])
+    spent = running_sum((mesh.even_values(mesh.momenta, 8)[0, 1:] * mesh.even_path(8)[0].diff(dim=0)).sum(-1))
+    for left in _LEFT:
+        count = int((spent < (1 - left) * spent[-1]).cumprod(0).sum())
+        if count < 2 or (isinstance(top, Cycle) and is_near(top, path[count - 1 : count], scales)):
+            break
+        cycle = cycle_in(system, graph, path[:count], time[:count], stable=False)
+        if (
+            cycle is None
+            or cycle is top
+            or cycle.unstable > 1
+            or not is_near(cycle, path[count - 1 : count], scales)
+        ):
+            continue
+        connect_cycle(system, graph, scales, cycle)
+        if way := survey.way_on(owner, cycle):
+            nodes = mesh.times[:, : max(3, int((mesh.times < time[count - 1]).sum()))]
+            shorter = mesh.resample(nodes, mesh.degree)
+            return [
+                Candidate(
+                    owner,
+                    shorter,
+                    Crossing(cycle, way),
+                    best.softening,
+                    action=best.action,
+                    origin=best.origin,
+                    terminals=(best.terminals[0], None),
+                )
+            ]
+    return []
 
 
 def at_other_moments(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
@@ -184,4 +228,4 @@ def from_a_lower_path(survey: Survey, work: Workspace, ranked: list[Candidate]) 
 
 Challenge = Callable[[Survey, Workspace, list[Candidate]], list[Candidate]]
 STANDING: tuple[Challenge, ...] = (from_a_lower_path, below_the_ridge)  # in every subspace
-CHALLENGES: tuple[Challenge, ...] = (*STANDING, across_corners, at_other_moments)
+CHALLENGES: tuple[Challenge, ...] = (*STANDING, across_corners, at_an_earlier_cycle, at_other_moments)

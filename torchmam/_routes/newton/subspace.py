@@ -6,6 +6,7 @@ fail most, until the action stops changing. Saddles and descents are always thos
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -14,9 +15,11 @@ from torch.nn.functional import normalize
 
 from torchmam._dynamics.chart import Chart, spanned_chart, wants_logs
 from torchmam._dynamics.davidson import orthonormal
+from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._dynamics.seeded import seeded_normal
+from torchmam._dynamics.system import MOST_DENSE
 from torchmam._routes.survey import WHOLE, FirstPath, Survey
 from torchmam._solvers.newton.basis import SMALL, degree_for
 from torchmam._solvers.newton.settings import Newton
@@ -29,6 +32,8 @@ _CLOSE = 3e-3  # of the action: from here a few steps in all variables are cheap
 _BELOW = 5  # the most directions of a saddle, and saddles below it, that are held
 _NOISES = 32
 _SLIGHT = 1e-3  # a momentum, over the span
+_CASCADE = 1e-4  # in place of `_ADDED`, with a few noises: the other modes follow them in a long cascade
+_OLDER = 0.3  # the weight of the change before the last
 _RANK = 1e-7
 _ADDED = 0.03  # of the residual's
 
@@ -46,6 +51,8 @@ class Subspace:
         self.whole_fits = fits(survey.variables, self.budget)
         self.units = survey.scales.span.mean(0)[0]
         self.axes: Tensor | None = None
+        self._noise_held = False
+        self._actions: dict[int, list[float]] = {}
         self._idle = 0  # rounds that found no direction to add
         self.finishes_whole = survey.variables <= WHOLE and self.whole_fits  # whose Hessian tests every way
         if self.finishes_whole and not all(survey.low_rank):
@@ -56,11 +63,11 @@ class Subspace:
             return
         self.axes = orthonormal((survey.ends[:, 1] - survey.ends[:, 0]) / self.units, survey.ends[0, :0])
         self._hold(paths)
-        self._hold_noise()
+        self._noise_held = self._hold_noise()
         for path in paths:
             offsets = (path.guess.path - survey.ends[path.owner, 0]) / self.units
             self._add(offsets[: None if path.top is None else path.top + 1], _KEPT)
-            if path.guess.momentum is not None:
+            if path.guess.momentum is not None and not self._noise_held:
                 self._add(path.guess.momentum * self.units, _KEPT)
 
     def chart(self) -> Chart | None:
@@ -82,6 +89,9 @@ class Subspace:
         for owner, result in enumerate(results):
             assert result._quadrature is not None
             system, (phi, theta, dt) = survey.system.select([owner]), result._quadrature
+            if self._noise_held:
+                errors.append(self._follow(owner, result))
+                continue
             diagonal = Preconditioner(system, survey.ends[owner, None])
             basis, rate, noise = diagonal.spectra
             _, force, velocity = (
@@ -113,6 +123,33 @@ class Subspace:
             self.axes = None
         return errors
 
+    def _follow(self, owner: int, result: Result) -> float:
+        """With a few noises, add where the drift leads. What is missed then counts to first order and with
+        either sign, so the last two changes of the action stand for it.
+        """
+        assert self.axes is not None
+        assert result._quadrature is not None
+        system, (phi, _, dt) = self.survey.system.select([owner]), result._quadrature
+        slip = (
+            _across(system.drift(phi[None])[0].nan_to_num(0.0, 0.0, 0.0) / self.units, self.axes) * self.units
+        )
+        if system.on_grid or system.width > MOST_DENSE:
+            moves = Preconditioner(system, self.survey.ends[owner, None]).solve(slip[None])[0]
+        else:
+            jacobian = linearise(system, self.survey.ends[owner, :1])[1][0].nan_to_num(0.0, 0.0, 0.0)
+            moves = torch.linalg.solve_ex(torch.eye(system.width).to(dt) / dt.sum() - jacobian, slip.mT)[0].mT
+        self._add(
+            _across(dt.sqrt().unsqueeze(-1) * moves / self.units, self.axes),
+            _CASCADE,
+            max(6, len(self.axes) // 3),
+        )
+        actions = self._actions.setdefault(owner, [math.inf] * 2)
+        actions.append(result.action.item())
+        return max(
+            abs(actions[-1] - actions[-2]),
+            _OLDER * abs(actions[-2] - actions[-3]) if len(actions) > 3 else math.inf,
+        )
+
     def _hold(self, paths: Sequence[FirstPath]) -> None:
         """Saddles must lie in the subspace exactly, with the directions in which a symmetry may break."""
         for path in paths:
@@ -127,16 +164,21 @@ class Subspace:
                 )
                 self._add(normalize(rows / self.units, dim=-1), 1e-9)
 
-    def _hold_noise(self) -> None:
-        """A few noises must lie in the subspace whole, or it would have others that the system lacks."""
+    def _hold_noise(self) -> bool:
+        """A few noises must lie in the subspace whole, or it would have others that the system lacks.
+
+        The other directions then only follow the drift, and those of the momentum would only disturb them.
+        """
         survey = self.survey
-        if any(modes.degenerate for modes in survey.modes):
-            start = survey.ends[:, :1].expand(-1, _NOISES + 1, -1)
-            pushes = _SLIGHT * seeded_normal(*start.shape[1:], like=start).expand_as(start) / self.units
-            ahead, behind = (survey.system.velocity(start, p)[1] for p in (pushes, -pushes))
-            for rows in (ahead - behind) / self.units:
-                if torch.linalg.matrix_rank(rows, rtol=_RANK) <= _NOISES:
-                    self._add(rows, _RANK)
+        if not all(modes.degenerate for modes in survey.modes):
+            return False
+        ends = survey.ends.repeat(1, _NOISES, 1)
+        pushes = _SLIGHT * seeded_normal(*ends.shape[1:], like=ends).expand_as(ends) / self.units
+        ahead, behind = (survey.system.velocity(ends, p)[1] for p in (pushes, -pushes))
+        rows = ((ahead - behind) / self.units).flatten(0, 1).nan_to_num(0.0, 0.0, 0.0)
+        if held := bool(torch.linalg.matrix_rank(rows, rtol=_RANK) <= _NOISES):
+            self._add(rows, _RANK)
+        return held
 
     def _add(self, rows: Tensor, share: float, most: int | None = None) -> None:
         """The leading directions of `rows (K, n)` across the axes, down to `share` of the size of `rows`."""

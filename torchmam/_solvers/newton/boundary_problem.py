@@ -94,7 +94,9 @@ class BoundaryProblem(System):
         if chart.basis is not None and len(chart.basis) < chart.system.variables:
             # The axes of a subspace have one unit, and noise may reach some only through nonlinear terms.
             each = loud.diagonal(dim1=-2, dim2=-1)
-            loud = loud + torch.diag_embed(_SHARED * each.mean(-1, keepdim=True) * (each < _SHARED * each.mean(-1, keepdim=True)))
+            loud = loud + torch.diag_embed(
+                _SHARED * each.mean(-1, keepdim=True) * (each < _SHARED * each.mean(-1, keepdim=True))
+            )
         spread = covariance(jacobian[:, :2], loud, eigenvalues)
         horizon = 1 / self.rate if durations is None else torch.minimum(1 / self.rate, durations)
         moves = torch.stack([end - start, drift[:, 0] * horizon.unsqueeze(-1)], 1)
@@ -136,7 +138,8 @@ class BoundaryProblem(System):
         if durations is not None and (brief := self.degenerate & (durations * decay < 1)).any():
             # In a short time, noise reaches the last of a chain of variables far less than in a long one.
             built = filled(
-                gramian(jacobian[:, 0], loud[:, 0] - 1e-6 * noise[:, 2], durations.minimum(3 / self.rate)), self.spread
+                gramian(jacobian[:, 0], loud[:, 0] - 1e-6 * noise[:, 2], durations.minimum(3 / self.rate)),
+                self.spread,
             )
             usable = (brief & built.isfinite().all(-1).all(-1))[:, None, None]
             self.added_noise = torch.where(usable, built / durations[:, None, None], self.added_noise)

@@ -26,7 +26,9 @@ _DOMINANT = 0.9  # of the action: one element that holds so much may have gone a
 _SWING = 3.0  # how much dearer than its chord it then is
 _EASING = 0.1  # of the damping, after a step that gained what it should
 _LAST_BUT_ONE = 5e3  # negligible gains
-_STEEP = 3.0  # damping that would hold up the whole path, where one rare species or a kink bends the action down
+_STEEP = (
+    3.0  # damping that would hold up the whole path, where one rare species or a kink bends the action down
+)
 _IDLE = 3  # steps without a gain after which rounding, not the path, is taken to be the cause
 
 

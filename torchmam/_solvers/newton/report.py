@@ -18,6 +18,7 @@ from torchmam._dynamics.neighbourhoods import Tail
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.mesh import Mesh, concatenate
+from torchmam._solvers.newton.terminals import Level
 from torchmam._solvers.problem import Guess
 from torchmam._solvers.result import Quadrature, Result
 
@@ -38,6 +39,7 @@ class Memory(NamedTuple):
     dual: Tensor | None
     logs: Tensor | None
     gaps: Tensor  # (2, n): from the start, and from the saddle or the end, to the ends of the mesh
+    hold: tuple[float, float] | None  # the compliance and the multiplier of an event
 
 
 def as_guess(bvp: BoundaryProblem, candidate: Candidate) -> Guess:
@@ -69,7 +71,8 @@ def as_results(
         tails = _tails(c)
         gaps = [0 * z[row, 0, 0] if tail is None else tail.offsets[0] for tail in tails]
         saddle = c.crossing.saddle.state if c.crossing else None
-        memory = Memory(c.mesh, c.action, saddle, c.softening, *frame, torch.stack(gaps))
+        hold = (last.compliance, last.multiplier) if isinstance(last := c.terminals[1], Level) else None
+        memory = Memory(c.mesh, c.action, saddle, c.softening, *frame, torch.stack(gaps), hold)
         barrier = saddles.get(c)
         point = barrier if isinstance(barrier, FixedPoint) else None
         rule = _with_tails(bvp.chart.select([row]), Quadrature(phi[row], theta[row], weights[row]), tails)
