@@ -3,8 +3,9 @@
 import math
 
 import torch
+from seeded_families import Known
 
-from torchmam import Diffusion, Field
+from torchmam import Diffusion, Event, Field, McKeanVlasov, limit_cycle, stable_states
 
 
 def hopf(z):
@@ -135,3 +136,45 @@ def steepness(u):
 def two_modes():
     """Of Schorlepp, Tong, Grafke and Stadler."""
     return Diffusion(lambda z: (-z[:, 0] - z[:, 0] * z[:, 1], -4 * z[:, 1] + z[:, 0] ** 2), [1.0, 0.5])
+
+
+def kuramoto():
+    return McKeanVlasov(
+        0.0, lambda x, y: 3 * torch.sin(y - x), math.sqrt(2), interval=(0, 2 * math.pi), boundary="periodic"
+    )
+
+
+def from_cycle(model, guess, end, action):
+    return Known(model, limit_cycle(model, guess), end, None, action)
+
+
+def between_cycles(model, first, second, action):
+    return from_cycle(model, first, limit_cycle(model, second), action)
+
+
+def between_states(model, first, second, action):
+    states = stable_states(model, [[1.0, 1.02, 0.98, 0.99], [0.96, 1.01, 0.99, 0.99]], saddles=False)
+    return Known(model, states[first], states[second], None, action)
+
+
+def desynchronising():
+    model = kuramoto()
+    return Known(model, stable_states(model, saddles=False)["only"], 1 / (2 * math.pi), None, 0.160064)
+
+
+REFERENCES = {
+    "hopf": lambda: from_cycle(Diffusion(hopf), [0.5, 0], [1.5, 0], (1.5**2 - 1) ** 2 / 2),
+    "upper cycle": lambda: from_cycle(Diffusion(two_cycles), [0, 3], [-0.9, 0.6941662], 0.154231),
+    "lorenz": lambda: Known(Diffusion(lorenz), *lorenz_foci(), None, 17.19615),
+    "forced well": lambda: between_cycles(forced_well(), [-1], [1], 0.3092741),
+    "kramers 0.02": lambda: Known(kramers(0.02), [-1, 0], [1, 0], None, 0.25),
+    "polar macrospin": lambda: Known(polar_macrospin(), [0, 0], [math.pi, 0], None, 0.245),
+    "macrospin": lambda: Known(macrospin(), [0, 0, 1], [0, 0, -1], None, 0.245),
+    "unit vector": lambda: Known(unit_vector(), [1, 0], [-1, 0], None, 0.5),
+    "kuramoto": desynchronising,
+    "morris-lecar": lambda: from_cycle(morris_lecar(), [20, 0.3], [-31.776280, 0.006485007], 0.47557),
+    "ocean high": lambda: between_states(ocean(), "high", "low", 0.0815),
+    "ocean low": lambda: between_states(ocean(), "low", "high", 0.1012),
+    "burgers": lambda: Known(burgers(128), [0] * 128, Event(steepness, 3), 1.0, 2.138317, 0.1210),
+    "burgers field": lambda: Known(burgers_field(128), 0, Event(steepness, 3), 1.0, 2.138317, 0.1210),
+}

@@ -5,6 +5,8 @@ from types import ModuleType
 
 from torchmam import models
 from torchmam._analysis.boundary import critical_value, transition_line
+from torchmam._analysis.events.probability import event_probability
+from torchmam._analysis.events.tail import Tail, event_tail
 from torchmam._analysis.network import StateNetwork, state_network
 from torchmam._analysis.quasipotential import quasipotential
 from torchmam._analysis.rates.result import Rate
@@ -37,6 +39,8 @@ from torchmam.models._particles import McKeanVlasov
 
 critical_value = _public(critical_value)
 escape_times = _public(escape_times)
+event_probability = _public(event_probability)
+event_tail = _public(event_tail)
 limit_cycle = _public(limit_cycle)
 load = _public(load)
 minimize_action = _public(minimize_action)
@@ -76,11 +80,14 @@ __all__ = [
     "StateNetwork",
     "States",
     "StatesError",
+    "Tail",
     "TorchmamError",
     "Trajectories",
     "TransitionLine",
     "critical_value",
     "escape_times",
+    "event_probability",
+    "event_tail",
     "limit_cycle",
     "load",
     "minimize_action",

@@ -21,7 +21,9 @@ from torchmam._analysis.rates.result import Rate
 from torchmam._analysis.results import Rows, Sample, SampleCallback
 from torchmam._analysis.states import States, stable_states
 from torchmam._checks import as_number
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import ConvergenceError, StatesError
+from torchmam._routes.inputs import as_ends
 from torchmam._routes.solve import Solver, solve
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Result
@@ -42,7 +44,7 @@ class StateNetwork:
     stays bounded as the noise falls.
 
     Attributes:
-        states: by name, in the order of the rows and columns.
+        states: by name, in the order of the rows and columns. Some may be cycles.
         action, error_estimate: `(N, N)`, from row to column; infinite between basins that are not adjacent.
         pairs, results: the names of each adjacent start and end, and its path.
         rates: the `Rate` of each pair, if they were asked for.
@@ -50,7 +52,7 @@ class StateNetwork:
             prefactor is left out, if it is too rare to count in any weight or passage time.
     """
 
-    states: Mapping[str, Tensor]
+    states: Mapping[str, Tensor | LimitCycle]
     action: Tensor
     error_estimate: Tensor
     pairs: tuple[tuple[str, str], ...]
@@ -135,16 +137,19 @@ def state_network(
     """
     began, fineness = time.perf_counter(), rate_tolerance(rates)
     found = stable_states(model, states, device=device)
-    names, points = list(found), list(found.values())
+    names, points = list(found.attractors), list(found.attractors.values())
     if len(names) < 2:
         raise StatesError("the model has only one stable state at these parameters, so there are no jumps")
 
     if fineness:
-        require_law(model, points[0])
+        require_law(model, as_ends(model, *points[:2])[0])
 
-    def solved(ends: list[tuple[Tensor, Tensor]]) -> list[Result]:
+    def solved(ends: list[tuple[Any, Any]]) -> list[Result]:
+        posed = (as_ends(model, start, end) for start, end in ends)
         with torch.no_grad():
-            return solve([Problem(model, start, end) for start, end in ends], solver, tolerance)
+            return solve(
+                [Problem(model, start, end, **kinds) for start, end, kinds in posed], solver, tolerance
+            )
 
     gates = _gates(found)
     couples = _couples(len(names), gates)
@@ -163,7 +168,9 @@ def state_network(
         routes.setdefault(pair, []).append(result)
     results = {pair: min(routes[pair], key=lambda r: r.action.item()) for pair in sorted(routes)}
     laws = {pair: _rate(model, routes[pair], fineness, pair in detours) for pair in results if fineness}
-    return dataclasses.replace(assembled(found, results, laws), seconds=time.perf_counter() - began)
+    return dataclasses.replace(
+        assembled(found.attractors, results, laws), seconds=time.perf_counter() - began
+    )
 
 
 def _rate(model: Model, routes: list[Result], tolerance: float, to_saddles: bool) -> Rate:
@@ -184,7 +191,7 @@ def _sample(up: Result, down: Result, done: int, total: int) -> Sample:
 def _gates(states: States) -> dict[Pair, list[Tensor]]:
     """The saddles with one unstable direction that join each pair of states."""
     gates: dict[Pair, list[Tensor]] = {}
-    names = list(states)
+    names = list(states.attractors)
     for saddle, count, sides in zip(
         states.saddles, states.unstable_directions, states.connections, strict=True
     ):
@@ -241,11 +248,16 @@ def _impossible(result: Result) -> bool:
 
 
 def assembled(
-    states: Mapping[str, Tensor], results: Mapping[Pair, Result], rates: Mapping[Pair, Rate]
+    states: Mapping[str, Tensor | LimitCycle], results: Mapping[Pair, Result], rates: Mapping[Pair, Rate]
 ) -> StateNetwork:
     names, results = list(states), {pair: r for pair, r in results.items() if not _impossible(r)}
     rates = {pair: rates[pair] for pair in results if rates}
-    action = states[names[0]].new_full((len(names), len(names)), math.inf).fill_diagonal_(0.0)
+    first = states[names[0]]
+    action = (
+        (first if isinstance(first, Tensor) else first.path)
+        .new_full((len(names), len(names)), math.inf)
+        .fill_diagonal_(0.0)
+    )
     error = torch.zeros_like(action)
     for pair, result in results.items():
         action[pair], error[pair] = result.action, result.error_estimate

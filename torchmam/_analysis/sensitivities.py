@@ -44,7 +44,8 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
     members, shape = (list(result), result.shape) if isinstance(result, Results) else ([result], ())
     for member in members:
         _check(model, member)
-    each = [derivatives(model, member, model.parameters) for member in _sharpened(model, members)]
+    sharp, model = _sharpened(model, members), model._with_clock()
+    each = [derivatives(model, member, model.parameters) for member in sharp]
     if model._runs_user_code:
         for name in model.parameters:
             _check_visible(model, members[0], name)
@@ -64,7 +65,7 @@ def _check(model: Model, result: Result) -> None:
     as_states(model, result.path, "the result's path")
     phi, theta, dt = _rule(result)
     with torch.no_grad():
-        excess = (model.hamiltonian(phi, theta) @ dt).abs()
+        excess = (model._with_clock().hamiltonian(phi, theta) @ dt).abs()
     if result.duration is None and excess > _FOREIGN * result.action + 10 * result.error_estimate:
         raise InputError("H does not vanish on this path, so it was found for another model or other values")
 
@@ -97,6 +98,8 @@ def _rule(result: Result) -> Quadrature:
 def _sharpened(model: Model, results: list[Result]) -> list[Result]:
     """Each of Newton's results, continued to a small residual. One that cannot get there stays as it is."""
     rough = [result for result in results if result.solver == "newton" and result.residual > _RESIDUAL]
+    if model._timed:  # its ends alone do not pose it again
+        return results
     problems = [Problem(model, r.path[0], r.path[-1], r.duration, (r._as_guess(),), False) for r in rough]
     with torch.no_grad():
         finer = dict(zip(rough, solve(problems, Newton(max_steps=60), _FINE), strict=True))

@@ -16,6 +16,7 @@ from torchmam._checks import as_device
 from torchmam._display import brief, named_states
 from torchmam._dynamics.contract import as_model, as_states, check_hamiltonian, check_periods
 from torchmam._dynamics.cycles import MOST_VARIABLES, Cycle, polish_cycle
+from torchmam._dynamics.families import stable_families
 from torchmam._dynamics.graph import FixedPoint, Vertex, flow_graphs, record
 from torchmam._dynamics.guards import check_functions
 from torchmam._dynamics.limit_cycle import LimitCycle, as_limit_cycle
@@ -186,6 +187,8 @@ class _Survey:
         self.searcher.join([])  # descents may reach states that Newton's method missed
         points, cycles = self.graph.points, [c for c in self.graph.cycles if c.stable and self._keeps(c)]
         chosen = [point for point in points if point.stable and self._unstable_directions(point) == 0]
+        if self.grid is None:
+            chosen += dict.fromkeys(stable_families(self.system, sorted(points, key=_plainness)).values())
         if len(chosen) < 2:
             chosen += [point for point in points if point.holds and not point.stable]
         if not chosen and not cycles:
@@ -199,7 +202,8 @@ class _Survey:
         assert self.given is not None
         chosen: list[Vertex] = []
         points = [None] * len(self.given) if self.system.clocked else self.searcher.settle(self.given)
-        for row, point in enumerate(points):
+        first = stable_families(self.system, [point for point in points if point and not point.stable])
+        for row, point in enumerate(first.get(point, point) if point else None for point in points):
             label, found = repr(names[row]) if names else str(row + 1), point or self._cycle_from(row)
             if found is None and self.searcher.wanders(self.given[row]):
                 kind = "a chaotic attractor or a torus" if self.cycles else "a cycle or a chaotic attractor"
@@ -326,6 +330,11 @@ class _Survey:
                 f"states that are not uniform are searched for in at most {MOST_DENSE} variables, and "
                 f"this model has {self.whole.width}; give guesses"
             )
+
+
+def _plainness(point: FixedPoint) -> tuple[float, ...]:
+    """Of a family, the member that is shown has the most weight in its first variables."""
+    return tuple((-point.state).tolist())
 
 
 def _rank(cycle: Cycle) -> list[float]:

@@ -10,30 +10,30 @@ from typing import Any
 from torch import Tensor
 
 from torchmam._analysis.results import CriticalValue
-from torchmam._app.job import Job, Pair
+from torchmam._app.job import Attractor, Job, Pair
 from torchmam._app.settings import user_path
 from torchmam._display import brief
 from torchmam._dynamics.contract import as_states
 from torchmam._errors import InputError, StatesError
-from torchmam._routes.inputs import checked
+from torchmam._routes.inputs import as_ends, checked
 from torchmam._solvers.problem import Problem
 from torchmam._solvers.result import Result, Results
 from torchmam._storage.runs import Run
 from torchmam._storage.store import load
 
 
-def choose_ends(job: Job) -> tuple[dict[str, Tensor], list[Pair]]:
+def choose_ends(job: Job, *, cycles: bool = False) -> tuple[dict[str, Any], list[Pair]]:
     """The named states, and the pairs to join: low to high first. An end left out is each other state."""
     given = {"start": job.settings.start, "end": job.settings.end}
     explicit = {role: _vector(job, value, role) for role, value in given.items() if _is_vector(value)}
-    stable = {} if len(explicit) == 2 else dict(job.states())
+    stable = {} if len(explicit) == 2 else job.states(cycles=cycles).attractors
     names = [
         [role] if role in explicit else list(stable) if value is None else [_known(value, role, stable)]
         for role, value in given.items()
     ]
     if None not in given.values():
-        return stable | explicit, [(names[0][0], names[1][0])]
-    states = stable | explicit
+        return {**stable, **explicit}, [(names[0][0], names[1][0])]
+    states: dict[str, Any] = {**stable, **explicit}
     order = list(states)
     pairs = [(start, end) for start, end in itertools.product(*names) if start != end]
     if not pairs:
@@ -44,18 +44,22 @@ def choose_ends(job: Job) -> tuple[dict[str, Tensor], list[Pair]]:
     return states, sorted(pairs, key=lambda pair: (sorted(map(order.index, pair)), order.index(pair[0])))
 
 
-def choose_start(job: Job) -> tuple[dict[str, Tensor], str]:
+def choose_start(job: Job, *, cycles: bool = False) -> tuple[dict[str, Any], str]:
     """The named states, and the one to start from: the lowest by default."""
     start = job.settings.start
     if _is_vector(start):
         return {"start": _vector(job, start, "start")}, "start"
-    stable = dict(job.states())
+    stable = job.states(cycles=cycles).attractors
     return stable, next(iter(stable)) if start is None else _known(start, "start", stable)
 
 
-def pose(job: Job, states: Mapping[str, Tensor], pairs: list[Pair]) -> list[Problem]:
+def pose(job: Job, states: Mapping[str, Attractor], pairs: list[Pair]) -> list[Problem]:
     """A problem for each pair. A saved path goes to the pair of its name, or else to the nearest one."""
-    cold = {p: checked(Problem(job.model, states[p[0]], states[p[1]], job.settings.duration)) for p in pairs}
+    ends = {pair: as_ends(job.model, states[pair[0]], states[pair[1]]) for pair in pairs}
+    cold = {
+        pair: checked(Problem(job.model, a, b, job.settings.duration, **kinds))
+        for pair, (a, b, kinds) in ends.items()
+    }
     problems = dict(cold)
     saved = _saved(job.settings.initial)
     named = {pair: result for pair, result in saved.items() if pair in cold}
@@ -81,7 +85,7 @@ def _vector(job: Job, value: Any, role: str) -> Tensor:
     return state.to(job.device)
 
 
-def _known(name: str, role: str, stable: Mapping[str, Tensor]) -> str:
+def _known(name: str, role: str, stable: Mapping[str, Attractor]) -> str:
     if name not in stable:
         raise StatesError(f"{role}={name} names no state; the stable states here are: {', '.join(stable)}")
     return name

@@ -19,6 +19,7 @@ from torchmam._app.config_errors import no_model
 from torchmam._app.folder import Folder
 from torchmam._app.settings import Settings, build, user_path
 from torchmam._dynamics.contract import as_model
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._routes.solve import Solver
 from torchmam._solvers.result import Result
 from torchmam._storage.files import read_json, write_json
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Rows = Sequence[Mapping[str, Any]]
+Attractor = Tensor | LimitCycle
 Pair = tuple[str, str]
 
 
@@ -35,7 +37,7 @@ Pair = tuple[str, str]
 class Report:
     """What a task found, in each of the forms that a run writes."""
 
-    states: Mapping[str, Tensor] = field(default_factory=dict)
+    states: Mapping[str, Attractor] = field(default_factory=dict)
     transitions: Mapping[Pair, Result] = field(default_factory=dict)
     outcome: Any = None  # the library's result
     summary: dict[str, Any] = field(default_factory=dict)  # for result.json
@@ -72,8 +74,10 @@ class Job:
         given = {"states": self.settings.guesses, "tolerance": self.settings.tolerance}
         return given | {"solver": self.solver, "device": self.device}
 
-    def states(self, *, saddles: bool = False) -> States:
-        self.found = stable_states(self.model, self.settings.guesses, saddles=saddles, device=self.device)
+    def states(self, *, saddles: bool = False, cycles: bool = False) -> States:
+        self.found = stable_states(
+            self.model, self.settings.guesses, saddles=saddles, cycles=cycles, device=self.device
+        )
         return self.found
 
     def checkpoint(self) -> Path:

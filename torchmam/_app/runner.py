@@ -147,7 +147,13 @@ def _store(job: Job, report: Report) -> None:
             name: torch.as_tensor(v, dtype=torch.float64).item() for name, v in numbers.items()
         }
     summary |= {"device": str(job.device), "threads": torch.get_num_threads()}
-    run = Run(states=report.states, transitions=report.transitions, outcome=report.outcome, summary=summary)
+    run = Run(
+        states={name: state for name, state in report.states.items() if isinstance(state, torch.Tensor)},
+        cycles={name: state for name, state in report.states.items() if not isinstance(state, torch.Tensor)},
+        transitions=report.transitions,
+        outcome=report.outcome,
+        summary=summary,
+    )
     job.folder.wrote([*write_run(job.directory, run), *(f"{name}.csv" for name in report.tables)])
 
 

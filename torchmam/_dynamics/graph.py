@@ -262,4 +262,7 @@ def _vertex(
     holds, modes = holds or bool(decays), vectors[order[: min(max(int(unstable), 1), len(vectors))]]
     isolated = slowest > 1e-13 * fastest or holds or system.on_grid
     directions = modes.real + modes.imag  # a conjugate pair gives two that span its plane
-    return FixedPoint(state, error, values, directions, int(unstable), counted, stable, holds, isolated, rate)
+    neutral = int((size < 1e-7 * fastest).sum()) if system.on_grid and stable else 0
+    return FixedPoint(
+        state, error, values, directions, int(unstable), counted, stable, holds, isolated, rate, neutral
+    )

@@ -22,14 +22,14 @@ from torch.linalg import vecdot
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.curves import running_sum, wrapped
 from torchmam._dynamics.cycles import Cycle
-from torchmam._dynamics.derivatives import Curvature, drift_and_jacobian, linearise
+from torchmam._dynamics.derivatives import Curvature, linearise
 from torchmam._dynamics.propagators import propagators
-from torchmam._dynamics.stability import covariance, filled, inverse, newton_step, slow_rate, spectrum
+from torchmam._dynamics.stability import covariance, filled, inverse, spectrum
 
 _STEP = 0.08  # radians or e-folds between two points of a tail
 _LASTING = 5.0  # times the slowest decay: faster modes are gone before they could be drawn
 _MOST_POINTS = 2**15  # of a tail
-_FILLS = (0.0, 1e-10)  # of each variance, that is added where noise reaches every direction, and where not
+_REACHED = 1e-12  # of its variance, that noise must give each direction
 _SCALED = 0.03
 _BLUR = (0.03, 0.2)  # over which phases are mixed: of the extent, and of the distance
 _PARTS = 8  # steps in each element of a cycle
@@ -95,36 +95,20 @@ class Neighbourhood(ABC):
 
 
 class NearPoint(Neighbourhood):
-    """Around a stable state, or a saddle with one unstable direction. Along `neutral` modes nothing costs."""
+    """Around a stable state, or a saddle with one unstable direction.
 
-    def __init__(self, chart: Chart, side: int, centre: Tensor, variance: Tensor, neutral: int = 0) -> None:
+    `variance (n,)` stands in for that of variables which the noise does not reach.
+    """
+
+    def __init__(self, chart: Chart, side: int, centre: Tensor, variance: Tensor) -> None:
         super().__init__(chart, side)
-        self._variance, self._neutral, self.exact = variance, neutral, side == 0
-        self._linearise(centre)
-
-    def _linearise(self, centre: Tensor) -> None:
-        noise, jacobian = (
-            block[0].nan_to_num(0.0, 0.0, 0.0) for block in linearise(self.chart, centre[None])
-        )
-        values, modes = torch.linalg.eig(jacobian)
-        eye = torch.eye(len(centre), dtype=centre.dtype, device=centre.device)
-        self._centre, self._across = centre, eye
-        if self._neutral:
-            along = values.abs().argsort()[: self._neutral]
-            self._across = eye - (modes[:, along] @ torch.linalg.inv(modes)[along]).real
-            jacobian = jacobian - values.abs().sort().values[self._neutral] * (eye - self._across)
-            values = spectrum(jacobian)
+        noise, jacobian = (block[0].nan_to_num(0.0, 0.0, 0.0) for block in linearise(chart, centre[None]))
+        self._centre, self.exact, values = centre, side == 0, spectrum(jacobian)
         if self.side == 0:
-            spread = covariance(jacobian, self._across @ noise @ self._across.mT, values)
-            spread = spread + (eye - self._across) * self._variance @ (eye - self._across).mT
-            sharp, safe = (filled(spread, self._variance.diag(), share) for share in _FILLS)
-            sharpest = (
-                torch.linalg.cholesky_ex(filled(spread, self._variance.diag(), -_FILLS[1] / 100))[1] == 0
-            )
-            spread = (sharp if sharpest else safe)[None]
-            precision = inverse(spread)[0]
-            self._stiffness = self._across.mT @ precision @ self._across
-            self._generator, self._readout = jacobian.mT, self._across @ spread[0]
+            spread = covariance(jacobian, noise, values)
+            reached = torch.linalg.cholesky_ex(filled(spread, variance.diag(), -_REACHED))[1] == 0
+            spread = filled(spread, variance.diag(), 0.0) if reached else filled(spread, variance.diag())
+            self._stiffness, self._generator, self._readout = inverse(spread[None])[0], jacobian.mT, spread
         else:
             growth, covectors = torch.linalg.eig(jacobian.mT)
             normal = covectors[:, growth.real.argmax()].real
@@ -135,13 +119,6 @@ class NearPoint(Neighbourhood):
         self.usable = bool(self._stiffness.isfinite().all()) and self._decay > 0
 
     def anchor(self, z: Tensor) -> Anchor:
-        if self._neutral:  # the nearest member of the family
-            centre = z - self._across @ (z - self._centre)
-            for _ in range(6):
-                drift, jacobian = drift_and_jacobian(self.chart, centre[None])
-                ridge = 1e4 * slow_rate(spectrum(jacobian)).clamp_min(self._decay)
-                centre = centre + newton_step(jacobian, drift, ridge)[0]
-            self._linearise(centre)
         heading = self._generator @ self._carried(z - self._centre)
         heading = heading if self.side else self._readout @ heading
         return Anchor(self._centre, self._stiffness, heading, z.new_zeros(()), torch.zeros_like(z))
@@ -164,7 +141,7 @@ class NearPoint(Neighbourhood):
         return momenta, 0.5 * vecdot(momenta, z - self._centre)
 
     def _carried(self, offset: Tensor) -> Tensor:
-        return (self._across if self.side else self._stiffness) @ offset
+        return offset if self.side else self._stiffness @ offset
 
 
 class NearCycle(Neighbourhood):

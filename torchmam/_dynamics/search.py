@@ -12,6 +12,7 @@ from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.descents import FEW, PATIENT, WEAK, connect
 from torchmam._dynamics.droplets import SIZES, WEAK_SPOTS, droplet_strings
 from torchmam._dynamics.edges import along_edge, track_edges
+from torchmam._dynamics.families import stable_families
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import FixedPoint, FlowGraph, Searched, locate, record, totals_of
 from torchmam._dynamics.preconditioner import Preconditioner
@@ -98,7 +99,7 @@ class Search:
                 system, [self.graph], *find_roots(system, ends[None], self.totals, large), large
             )
             for row, point in zip(rough, reached, strict=True):
-                found[row] = point if point and point.stable else None
+                found[row] = point if point and (point.stable or stable_families(system, [point])) else None
         return found
 
     def wanders(self, guess: Tensor) -> bool:

@@ -245,11 +245,16 @@ class Survey:
         for row, owner in enumerate(owners):
             graph = self.graphs[owner]
             saddles = [
-                p for p in graph.points if p.unstable and p.isolated and p is not self.points[owner][0]
+                p
+                for p in graph.points
+                if p.unstable and (p.isolated or p.unstable == 1) and p is not self.points[owner][0]
             ]
             own = scales.select([row])
             gaps, nearest = own.distances(graph.states(saddles)[None], paths[row, None])[0].min(-1)
             near = gaps < within[row]
+            near &= gaps.new_tensor([p.isolated for p in saddles], dtype=torch.bool) | (
+                gaps < NEAR
+            )  # or on a family
             if self.extended[owner]:  # a droplet's path is as near to the flat saddle as its start is
                 near &= gaps < _NEARER * own.clearance(graph.states(saddles)[None], own.marks)[0]
             facts = torch.stack([near.to(gaps), gaps, spent[row, nearest], times[row, nearest]], 1).tolist()

@@ -67,6 +67,7 @@ class Result:
     message: str = ""
     warnings: tuple[str, ...] = ()
     _quadrature: Quadrature | None = None  # for derivatives of the action
+    _multiplier: float | None = None  # of an event: the slope of the action against its level
     _memory: object = None  # for warm starts within this process; never stored
 
     def _as_guess(self) -> Guess:

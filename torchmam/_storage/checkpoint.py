@@ -17,6 +17,7 @@ from torchmam._solvers.problem import Guess, Problem, Progress
 from torchmam._storage.archive import read_archive, write_archive
 from torchmam._storage.files import PathLike, as_path, check_writable, damaged
 from torchmam._storage.identity import model_identity, same
+from torchmam.models._working import with_time
 
 _INTERVAL = 3.0  # seconds between writes
 _LARGEST_SHARE = 0.05  # of the run time that may go to writing, which matters for large fields
@@ -88,8 +89,17 @@ def read_checkpoint(path: PathLike, *identities: Any) -> dict[str, Any]:
 
 
 def _identity(problem: Problem) -> dict[str, Any]:
-    ends = {"start": problem.start, "end": problem.end, "duration": problem.duration}
-    return ends | model_identity(problem.model, problem.start, problem.end)
+    ends: dict[str, Any] = {"start": problem.start, "end": problem.end, "duration": problem.duration}
+    model, start, end = problem.model, problem.start, problem.end
+    if any(problem.cycles):
+        ends["periods"] = [cycle and cycle.period for cycle in problem.cycles]
+    if problem.event is not None:  # only its values tell one observable from another
+        end = start + 1 + start.abs()
+        probes = torch.lerp(start, end, torch.linspace(0.1, 1, len(start) * 3).to(start).view(3, -1))
+        ends["event"] = [problem.event.level, problem.event._on(model)(probes).detach()]
+    return ends | model_identity(
+        model._with_clock(), with_time(model, start, 0.0), with_time(model, end, 1.0)
+    )
 
 
 def _finite(guess: Guess) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 
+from torchmam._analysis.events.tail import Tail
 from torchmam._analysis.network import StateNetwork
 from torchmam._analysis.rates.result import Rate
 from torchmam._analysis.results import CriticalValue, Quasipotential, Scan, TransitionLine
@@ -26,6 +27,7 @@ KINDS: dict[str, type] = {
     "EscapeTimes": EscapeTimes,
     "Rate": Rate,
     "LimitCycle": LimitCycle,
+    "Tail": Tail,
 }
 
 # With its quadrature, a loaded result still gives sensitivities.

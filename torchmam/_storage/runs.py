@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmam._display import named_states, some
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._solvers.result import Result
 from torchmam._storage.archive import read_archive, write_archive
 from torchmam._storage.files import damaged, read_json, write_json
@@ -27,19 +28,21 @@ class Run:
 
     Attributes:
         states: each named state, `(n,)`.
+        cycles: each named periodic orbit.
         transitions: a result for each `(start, end)`, by name, low to high first.
         outcome: what the task's library function returned, such as a scan; otherwise `None`.
         summary: the content of `result.json`.
     """
 
     states: Mapping[str, Tensor] = field(default_factory=dict)
+    cycles: Mapping[str, LimitCycle] = field(default_factory=dict)
     transitions: Mapping[tuple[str, str], Result] = field(default_factory=dict)
     outcome: Any = None
     summary: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         actions = [f"{a} -> {b}: {result.action.item():.7g}" for (a, b), result in self.transitions.items()]
-        return f"Run({named_states(self.states)}; actions {some(actions) or None}; outcome {self.outcome})"
+        return f"Run({named_states({**self.states, **self.cycles})}; actions {some(actions) or None}; outcome {self.outcome})"
 
 
 def write_run(directory: Path, run: Run) -> list[str]:
@@ -54,11 +57,23 @@ def write_run(directory: Path, run: Run) -> list[str]:
         entries.append({"start": start, "end": end, **_headline(result), "file": name})
     if entries:
         summary["transitions"] = entries
+    cycles = [
+        {"name": name, "period": cycle.period, "file": f"cycle_{number}.npz"}
+        for number, (name, cycle) in enumerate(run.cycles.items(), 1)
+    ]
+    for entry, cycle in zip(cycles, run.cycles.values(), strict=True):
+        write_archive(directory / str(entry["file"]), cycle)
+    if cycles:
+        summary["cycles"] = cycles
     if run.outcome is not None:
         write_archive(directory / _OUTCOME, run.outcome)
         summary["outcome"] = _OUTCOME
     write_json(directory / SUMMARY, summary)
-    return [SUMMARY, *(entry["file"] for entry in entries), *[_OUTCOME] * (run.outcome is not None)]
+    return [
+        SUMMARY,
+        *(str(entry["file"]) for entry in (*entries, *cycles)),
+        *[_OUTCOME] * (run.outcome is not None),
+    ]
 
 
 def read_run(path: Path) -> Run:
@@ -73,11 +88,13 @@ def read_run(path: Path) -> Run:
             (entry["start"], entry["end"]): path.with_name(entry["file"])
             for entry in summary.get("transitions", ())
         }
+        cycles = {entry["name"]: path.with_name(entry["file"]) for entry in summary.get("cycles", ())}
         outcome = path.with_name(summary["outcome"]) if "outcome" in summary else None
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise damaged(path, repr(error)) from error
     return Run(
         states=states,
+        cycles={name: read_archive(file) for name, file in cycles.items()},
         transitions={ends: read_archive(file) for ends, file in files.items()},
         outcome=read_archive(outcome) if outcome else None,
         summary=summary,

@@ -15,6 +15,7 @@ from torchmam.models._callables import check_all_used
 from torchmam.models._grid import Grid
 from torchmam.models._pointwise import Coefficient, as_interval
 
+_PINNED = 1e-7  # of the fastest rate
 _GAUSS = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 
 
@@ -110,10 +111,21 @@ class McKeanVlasov(Model):
         x = self._cells.value
         diffusivity, own, mutual = self._coefficients(x, self._parameters)
         coupled = _SelfConsistency(diffusivity, own, mutual, self._weight)
+        # With no preferred place on a ring, every shift of a density is stationary too.
+        slides = self._grid.boundary == "periodic" and all(
+            torch.allclose(
+                part,
+                part.roll([1] * part.ndim, list(range(part.ndim))),
+                1e-9,
+                1e-12 * part.abs().max().item(),
+            )
+            for part in (diffusivity, own, mutual)
+        )
         found: list[Tensor] = []
         for density in coupled.solve():
-            is_new = all((density - other).abs().sum() * self._weight > 1e-6 for other in found)
-            if is_new and self._is_stable(density):
+            shapes = [torch.fft.rfft(x).abs() / len(x) if slides else x for x in (density, *found)]
+            is_new = all((shapes[0] - other).abs().sum() * self._weight > 1e-6 for other in shapes[1:])
+            if is_new and self._is_stable(density, slides):
                 found.append(density)
         if found and found[0].min() < 1e-300:
             raise InputError("the density underflows at the ends of the interval; narrow it")
@@ -123,12 +135,18 @@ class McKeanVlasov(Model):
         )
         return dict(zip(names, found, strict=True))
 
-    def _is_stable(self, density: Tensor) -> bool:
+    def _is_stable(self, density: Tensor, slides: bool) -> bool:
         with torch.enable_grad():
             copies = density.repeat(len(density), 1).requires_grad_()
             (jacobian,) = torch.autograd.grad(self.drift(copies).trace(), copies)
         root = density.clamp_min(1e-300).sqrt()  # in this scaling a gradient system is nearly symmetric
         growth = torch.linalg.eigvals((jacobian * root / root.unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0)).real
+        if (
+            slides and density.max() > (1 + 1e-6) * density.min()
+        ):  # the grid makes its shift only nearly neutral
+            return int((growth > -_PINNED * growth.abs().max()).sum()) == 2 and bool(
+                growth.max() < _PINNED * growth.abs().max()
+            )
         return int((growth > -1e-12 * growth.abs().max()).sum()) == 1  # the one neutral mode is the mass
 
 

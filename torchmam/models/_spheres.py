@@ -45,13 +45,12 @@ class OnSpheres(Model):
     it has noise in every direction, isolated fixed points, and no pole of a chart.
     """
 
-    _no_prefactor = "on a sphere the prefactor depends on how the noise is read"
-
     def __init__(self, model: Model, spheres: Spheres, probes: Tensor) -> None:
         self._inner, self._parameters = copy.copy(model), model._parameters
         self._size, self._names, self._clock = probes.shape[-1], model._names, model._clock
         self._covering, self._runs_user_code = model._covering, model._runs_user_code
         self._groups, self._radii = Constant(spheres.groups), Constant(spheres.radii)
+        self._no_prefactor = "on a sphere the prefactor depends on how the noise is read"
         self._key = (str(spheres.groups.tolist()), *(f"{r:.9g}" for r in spheres.radii[:, 0].tolist()))
         drift, inside = model.drift(probes)[:, spheres.groups] / spheres.radii, spheres.groups.flatten()
         self._rate = max(drift.square().sum(-1).mean().sqrt().item(), 1e-100)

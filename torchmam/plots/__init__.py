@@ -1,6 +1,8 @@
 """Figures of results. Each function returns a Matplotlib `Figure`, to adjust or to `savefig`."""
 
+from torchmam.plots._cycles import limit_cycle
 from torchmam.plots._diagrams import critical_value, scan, transition_line
+from torchmam.plots._events import tail
 from torchmam.plots._landscape import quasipotential, stable_states, state_network
 from torchmam.plots._paths import paths
 from torchmam.plots._rates import rates
@@ -10,6 +12,7 @@ from torchmam.plots._simulation import escape_times, trajectories
 __all__ = [
     "critical_value",
     "escape_times",
+    "limit_cycle",
     "paths",
     "quasipotential",
     "rates",
@@ -17,6 +20,7 @@ __all__ = [
     "sensitivities",
     "stable_states",
     "state_network",
+    "tail",
     "trajectories",
     "transition_line",
 ]

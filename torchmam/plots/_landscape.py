@@ -14,6 +14,7 @@ from torchmam._analysis.states import States
 from torchmam.models._base import Model
 from torchmam.plots import _canvas as canvas
 from torchmam.plots._canvas import SADDLE, STATE, array, colour, expect, legend, literal, new_figure
+from torchmam.plots._cycles import attractors
 from torchmam.plots._variables import draw_flow, on_axes, padded
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ _MOST_NAMED = 24
 def stable_states(model: Model, states: States) -> Figure:
     """States and saddles: on the drift of one variable, over the flow of two, or variable by variable."""
     expect(states, States)
+    if states.cycles:
+        return attractors(model, states)
     points = torch.cat([torch.stack(list(states.values())), states.saddles])
     figure = new_figure(6.4, 4.0)
     axes, values, grid = figure.subplots(), array(points), canvas.spatial_grid(model)

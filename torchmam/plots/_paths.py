@@ -7,9 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
+from torchmam.models._event import Event
+from torchmam.models._working import working_model
 from torchmam.plots._canvas import array, colour, literal, new_figure, spatial_grid, variable_labels
+from torchmam.plots._cycles import in_time, on_sphere
 from torchmam.plots._fields import ribbons, sketched_row, snapshots
 from torchmam.plots._track import tracks
 from torchmam.plots._variables import over_flow, phase_plane, series
@@ -18,11 +22,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def paths(model: Model, results: Result | Iterable[Result] | Mapping[Any, Result]) -> Figure:
+def paths(
+    model: Model,
+    results: Result | Iterable[Result] | Mapping[Any, Result],
+    marks: Iterable[LimitCycle | Event] = (),
+) -> Figure:
     """Minimum action paths, with their nuclei and the action spent along them.
 
     A field shows its value, momentum and action density; one variable shows the (phi, theta) plane;
     two show the flow; more show each variable along the path. A mapping's keys label its results.
+    A model that depends on time is drawn against it, and one on a sphere on that. `marks` are cycles
+    and events to draw beside the paths.
     """
     results = results if isinstance(results, Result | Mapping) else list(results)
     found = tracks(model, results)
@@ -35,9 +45,14 @@ def paths(model: Model, results: Result | Iterable[Result] | Mapping[Any, Result
     if not isinstance(results, Result):
         results = next(iter(results.values() if isinstance(results, Mapping) else results))
     size = results.path.shape[-1]
-    return (
-        series(model, found) if size > 2 else (phase_plane, over_flow)[size - 1](model, found, results.path)
-    )
+    marks = [marks] if isinstance(marks, LimitCycle | Event) else list(marks)
+    if model._timed:
+        return in_time(model, found, marks)
+    if size == 3 and working_model(model, results.path[0])._radial_rates():
+        return on_sphere(model, found)
+    if size == 2:
+        return over_flow(model, found, results.path, marks)
+    return series(model, found) if size > 2 else phase_plane(model, found, results.path)
 
 
 def sketch(model: Model, live: Sequence[Tensor], labels: Sequence[str]) -> Figure:

@@ -28,6 +28,8 @@ class Track:
     momentum: np.ndarray  # (K, n)
     spent: np.ndarray  # (K,), the action so far
     nucleus: int | None  # the index of the saddle
+    barrier: np.ndarray | None  # (L, n), the unstable cycle that it crosses
+    result: Result
 
     def sample(self, values: np.ndarray, at: np.ndarray) -> np.ndarray:
         """`values (K, n)` at the positions `at (L,)`: `(L, n)`."""
@@ -62,7 +64,7 @@ def _track(model: Model, result: Result, label: str, ink: str) -> Track:
     # Separate variables may have any units, so each counts in proportion to its own range.
     span = np.ptp(path, axis=0)
     scaled = path if spatial_grid(model) else path / np.maximum(span, 1e-6 * span.max())
-    if result.duration is None:
+    if result.duration is None and not model._timed:
         along = np.append(0.0, np.linalg.norm(np.diff(scaled, axis=0), axis=1).cumsum())
         units = "" if scaled is path or path.shape[1] == 1 else "\n(each variable in units of its range)"
         along, axis, symbol = along / along[-1], f"s = arclength / total{units}", "s"
@@ -73,8 +75,21 @@ def _track(model: Model, result: Result, label: str, ink: str) -> Track:
     if result.saddle is not None:
         nucleus = int(np.linalg.norm(path[keep] - array(result.saddle), axis=1).argmin())
     label = f"{label}: S = {result.action.item():.5g}" + ("" if result.converged else " (not converged)")
+    barrier = None if result.barrier is None else array(result.barrier.path)
     momentum, spent = array(result.momentum), array(result.cumulative_action)
-    return Track(label, ink, axis, symbol, along[keep], path[keep], momentum[keep], spent[keep], nucleus)
+    return Track(
+        label,
+        ink,
+        axis,
+        symbol,
+        along[keep],
+        path[keep],
+        momentum[keep],
+        spent[keep],
+        nucleus,
+        barrier,
+        result,
+    )
 
 
 def draw_action(axes: Axes, found: list[Track], *, labelled: bool = True) -> None:

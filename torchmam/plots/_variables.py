@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam.models._base import Model
+from torchmam.models._event import Event
 from torchmam.plots._canvas import (
+    COLOURS,
     SADDLE,
     STATE,
     array,
@@ -25,7 +28,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+CYCLE: dict[str, Any] = {"color": "black", "linewidth": 1.2, "label": "cycle", "zorder": 4}
+BARRIER: dict[str, Any] = CYCLE | {"linestyle": "--", "label": "barrier"}
 _MOST_LABELS = 20
+_WINDING = 12.0  # the length of a path over its extent, from which a thick line would hide its turns
 
 
 def phase_plane(model: Model, found: list[Track], like: Tensor) -> Figure:
@@ -48,11 +54,27 @@ def phase_plane(model: Model, found: list[Track], like: Tensor) -> Figure:
     return figure
 
 
-def over_flow(model: Model, found: list[Track], like: Tensor) -> Figure:
-    """Two variables: each path over the noiseless flow."""
+def over_flow(model: Model, found: list[Track], like: Tensor, marks: list[Any]) -> Figure:
+    """Two variables: each path over the noiseless flow, with cycles and the sets of events."""
     figure = new_figure(8.6, 4.0)
     axes, beside = figure.subplots(1, 2, width_ratios=(1.5, 1))
-    logs = draw_flow(axes, model, np.vstack([track.path for track in found]), like)
+    loops = [(array(mark.path), CYCLE) for mark in marks if isinstance(mark, LimitCycle)]
+    loops += [(track.barrier, BARRIER) for track in found if track.barrier is not None]
+    closed = [loop for loop, _ in loops if np.allclose(loop[0], loop[-1], atol=1e-6 * np.ptp(loop))]
+    logs = draw_flow(axes, model, np.vstack([*(track.path for track in found), *closed]), like)
+    for loop, style in loops:
+        axes.plot(*on_axes(tiled(loop, axes), logs).T, **style)
+    for event in (mark for mark in marks if isinstance(mark, Event)):
+        shown = np.stack(
+            np.meshgrid(np.linspace(*axes.get_xlim(), 200), np.linspace(*axes.get_ylim(), 200)), -1
+        )
+        values = array(event._on(model)(like.new_tensor(np.where(logs, 10.0 ** (shown * logs), shown))))
+        inside = np.ma.masked_invalid(values - event.level)
+        if inside.max() > 0:
+            axes.contourf(
+                shown[..., 0], shown[..., 1], inside, [0, inside.max()], colors=[COLOURS[2]], alpha=0.2
+            )
+            axes.fill([], [], color=COLOURS[2], alpha=0.2, label="event")
     _draw_curves(axes, found, [on_axes(track.path, logs) for track in found])
     draw_action(beside, found)
     return figure
@@ -106,6 +128,16 @@ def draw_flow(axes: Axes, model: Model, points: np.ndarray, like: Tensor) -> np.
     return logs
 
 
+def tiled(loop: np.ndarray, axes: Axes) -> np.ndarray:
+    """A cycle that runs along an angle, repeated across the panel."""
+    turn, limits = loop[-1] - loop[0], np.array([axes.get_xlim(), axes.get_ylim()])
+    axis = int(np.abs(turn).argmax())
+    if abs(turn[axis]) < np.pi:
+        return loop
+    first, last = np.sort((limits[axis] - loop[0, axis]) / turn[axis])
+    return np.vstack([loop + count * turn for count in range(int(first) - 2, int(last) + 2)])
+
+
 def on_axes(points: np.ndarray, logs: np.ndarray) -> np.ndarray:
     shown = points.copy()
     shown[..., logs] = np.log10(points[..., logs])
@@ -115,7 +147,10 @@ def on_axes(points: np.ndarray, logs: np.ndarray) -> np.ndarray:
 def _draw_curves(axes: Axes, found: list[Track], curves: list[np.ndarray]) -> None:
     for index, (track, curve) in enumerate(zip(found, curves, strict=True)):
         # Later paths are dashed, since a gradient system takes the same route both ways.
-        axes.plot(*curve.T, color=track.colour, linewidth=2.2, linestyle=dashes(index))
+        length = np.linalg.norm(np.diff(curve, axis=0) / np.ptp(curve, axis=0).clip(1e-300), axis=1).sum()
+        axes.plot(
+            *curve.T, color=track.colour, linewidth=2.2 if length < _WINDING else 0.9, linestyle=dashes(index)
+        )
         tail, head = track.sample(curve, track.along[-1] * np.array([0.3, 0.31]))
         arrow = {"arrowstyle": "-|>", "color": track.colour, "mutation_scale": 20, "linewidth": 0}
         axes.annotate("", head, tail, arrowprops=arrow)

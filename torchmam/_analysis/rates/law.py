@@ -19,6 +19,7 @@ from torchmam._checks import as_number
 from torchmam._errors import InputError
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
+from torchmam.models._working import working_model
 
 TOLERANCE = 1e-4
 MOST_VARIABLES = 512  # every step is dense, and the cost grows as the cube
@@ -43,8 +44,8 @@ def rate_tolerance(rates: Any) -> float:
 
 def require_law(model: Model, state: Tensor) -> None:
     """Refuse what can be refused before a path is solved."""
-    if model._no_prefactor:
-        raise NoLawError(f"{type(model).__name__} is a class with no known prefactor: {model._no_prefactor}")
+    if reason := model._no_prefactor or working_model(model, state)._no_prefactor:
+        raise NoLawError(f"{type(model).__name__} is a class with no known prefactor: {reason}")
     if len(state) > MOST_VARIABLES:
         raise NoLawError(
             f"a prefactor takes at most {MOST_VARIABLES} variables, and the model has {len(state)}"
@@ -74,6 +75,8 @@ def rate_along(
         )
     if best.duration is not None or best.action == 0:
         raise NoLawError("a rate needs a path of free duration that climbs out of a stable state")
+    if model._timed or best.barrier is not None:
+        raise NoLawError("no prefactor is known under forcing, or over a barrier that is a cycle")
     require_law(model, best.path[0])
     with torch.no_grad():
         routes, rivals = _routes(model, best, paths, tolerance, onward)

@@ -12,10 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmam._analysis.events.probability import event_problem, solved_law
+from torchmam._analysis.rates.ends import NoLawError
 from torchmam._analysis.rates.law import TOLERANCE, as_tolerance, rate_along, require_law
 from torchmam._analysis.rates.result import Rate
 from torchmam._checks import as_device
 from torchmam._dynamics.contract import as_model, as_states
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._dynamics.system import System
 from torchmam._errors import ConvergenceError, InputError
 from torchmam._routes.inputs import checked
@@ -23,6 +26,7 @@ from torchmam._routes.solve import Solver, solve
 from torchmam._solvers.problem import Callback, Problem
 from torchmam._solvers.result import Result
 from torchmam.models._base import Model
+from torchmam.models._event import Event
 
 _SAME_END = 1e-3  # of the distance between the ends
 _FOREIGN = 0.05  # the part of the action by which `∫H dt` may miss zero on the model's own path
@@ -47,7 +51,8 @@ def transition_rate(
 
     Args:
         end: a stable state in an adjacent basin, or a state of extinction. For the saddle between two
-            basins the rate is that of reaching the barrier, which is twice that of crossing it.
+            basins the rate is that of reaching the barrier, which is twice that of crossing it. For an
+            `Event` within the basin, it is that of first entering its set.
         path: the result of `minimize_action` for this model and these ends, which is then not solved again.
         correction: `h1(phi, theta)`, where `H + noise * h1` is the generator: a term of first order besides
             the model's own. A drift `noise * c(phi)`, such as Stratonovich's, has `h1 = c . theta`.
@@ -60,6 +65,13 @@ def transition_rate(
         ConvergenceError: with the partial rate as `.result`. The law itself fails at a change of mechanism.
     """
     began, tolerance = time.perf_counter(), as_tolerance(tolerance, "tolerance")
+    if isinstance(start, LimitCycle) or isinstance(end, LimitCycle):
+        raise NoLawError("no prefactor is known from or to a cycle; minimize_action gives the action")
+    if isinstance(end, Event):
+        problem = event_problem(model, start, end, None, device)
+        if correction is not None:
+            problem = dataclasses.replace(problem, model=_corrected(problem, correction))
+        return solved_law(problem, path, tolerance, solver, callback, check=check, passage=True)
     start, end = as_states(as_model(model), start, "start"), as_states(model, end, "end")
     place = as_device(device, end.device if end.is_cuda else start.device)
     problem = checked(Problem(model, start.detach().to(place), end.detach().to(place)))

@@ -15,6 +15,7 @@ from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam.models._langevin import Langevin
 
+_PER_PERIOD = 200  # steps, of the forcing
 _FEWEST_STEPS = 1000  # the rates at a start say little about where a run will go
 
 
@@ -38,4 +39,6 @@ def engine_for(
         )
     if step is None:
         step = min(time_step(system, states), horizon / _FEWEST_STEPS)
+        if system.clocked and system.wraps is not None and system.wraps[-1]:
+            step = min(step, system.wraps[-1].item() / _PER_PERIOD)
     return EulerMaruyama(model, min(as_number(step, "step", above=0), horizon), seed, states.device, report)

@@ -15,11 +15,14 @@ from torchmam._analysis.simulation.inputs import Report, as_report, checked_ends
 from torchmam._analysis.simulation.results import Trajectories
 from torchmam._analysis.simulation.scales import DENSE
 from torchmam._checks import as_count, as_number
+from torchmam._dynamics.contract import as_model, as_states
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam.models._base import Model
+from torchmam.models._working import with_time
 
+_FORCED_STEPS = 1000
 _LARGEST = 2**28  # numbers in a result, 2 GB
 
 
@@ -48,7 +51,10 @@ def simulate(
         callback: called now and then with the share of the work that is done.
     """
     began, report = perf_counter(), as_report(callback)
+    timed, start = as_model(model)._timed, as_states(model, start, "start")
+    model, start = model._with_clock(), with_time(model, start, 0.0)
     system, (start, _) = checked_ends(model, start, start, device)
+    shown = slice(-1 if timed else None)
     duration, runs = as_number(duration, "duration", above=0), as_count(runs, "runs")
     if runs * as_count(samples, "samples", at_least=2) * len(start) > _LARGEST:
         raise InputError(f"{runs} runs of {samples} samples would take over 2 GB; ask for fewer")
@@ -57,7 +63,7 @@ def simulate(
         states = _flow(system, start, time).repeat(runs, 1, 1)
         report(1.0)
         return Trajectories(
-            time=time, states=states, size=size, method="flow", seconds=perf_counter() - began
+            time=time, states=states[..., shown], size=size, method="flow", seconds=perf_counter() - began
         )
     size = as_number(size, "size", above=0)
     with torch.no_grad():
@@ -65,7 +71,7 @@ def simulate(
         states = engine.trajectories(start, size, time, runs)
     return Trajectories(
         time=time,
-        states=states,
+        states=states[..., shown],
         size=size,
         method=engine.method,
         step=engine.step,
@@ -85,7 +91,9 @@ def _flow(system: System, start: Tensor, time: Tensor) -> Tensor:
 
     first, when = start.cpu().numpy(), time.cpu().numpy()
     scale = np.abs(first).max() or np.abs(drift(0, first)).max() * when[1] or 1.0
-    method = {"method": "BDF", "jac": jacobian} if len(start) <= DENSE else {"method": "RK45"}
+    method: dict[str, Any] = {"method": "BDF", "jac": jacobian} if len(start) <= DENSE else {"method": "RK45"}
+    if system.clocked:  # a long step would miss a pulse
+        method["max_step"] = when[-1] / _FORCED_STEPS
     with np.errstate(all="ignore"):
         solution = solve_ivp(
             drift, (0, when[-1]), first, t_eval=when, rtol=1e-8, atol=1e-12 * scale, **method

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torchmam._app.job import Report
-from torchmam._app.tasks import diagrams, landscape, merge, paths, rates, simulation
+from torchmam._app.tasks import diagrams, events, landscape, merge, paths, rates, simulation
 
 
 class Task(NamedTuple):
@@ -21,6 +21,8 @@ TASKS = {
     "transitions": Task(paths.transitions),
     "sensitivities": Task(paths.sensitivities),
     "rates": Task(rates.rates, ("duration",)),
+    "event": Task(events.event, ("end", "initial", "tolerance")),
+    "cycle": Task(events.cycle, _SOLVE[1:]),
     "string": Task(paths.string, ("duration", "solver")),
     "scan": Task(diagrams.scan, _PATH),
     "boundary": Task(diagrams.boundary, _PATH),

@@ -21,17 +21,22 @@ from torchmam.plots._canvas import variable_names
 
 def states(job: Job) -> Report:
     job.line.show("searching for fixed points")
-    found = job.states(saddles=True)
+    found = job.states(saddles=True, cycles=True)
     job.board.scalars({"states/stable": len(found), "states/saddles": len(found.saddles)}, 0)
     points: list[tuple[dict[str, Any], Tensor]] = [
         ({"state": name, "kind": "absorbing" if name in found.absorbing else "stable"}, state)
         for name, state in found.items()
     ]
+    for facts, _ in points:
+        facts["kind"] = "family" if facts["state"] in found.families else facts["kind"]
+    points += [
+        ({"state": name, "kind": "cycle", "period": c.period}, c.path[0]) for name, c in found.cycles.items()
+    ]
     saddles = list(zip(found.saddles, found.unstable_directions, found.connections, strict=True))
     for number, (state, count, sides) in enumerate(saddles, 1):
         facts = {"kind": "saddle", "unstable_directions": count, "joins": " ".join(sides)}
         points.append(({"state": f"saddle{number}"} | facts, state))
-    names = column_names(job, len(points[0][1]), {"state", "kind", "unstable_directions", "joins"})
+    names = column_names(job, len(points[0][1]), {"state", "kind", "period", "unstable_directions", "joins"})
     rows = [facts | dict(zip(names, state.tolist(), strict=True)) for facts, state in points]
     shown = [facts | {"values": brief(state)} for facts, state in points]
     text = [table(rows if len(names) <= 6 else shown)]
@@ -43,7 +48,7 @@ def states(job: Job) -> Report:
         text = [table([facts for facts, _ in points]), table(lines)]
     listed = [{"state": state, "unstable_directions": n, "joins": sides} for state, n, sides in saddles]
     return Report(
-        states=found,
+        states=found.attractors,
         outcome=found,
         summary={"variables": names, "saddles": listed, "absorbing": found.absorbing},
         tables={"states": rows},

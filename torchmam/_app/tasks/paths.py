@@ -15,7 +15,7 @@ from torchmam._analysis.sensitivities import sensitivities as derivatives
 from torchmam._api.minimize import solve_with_checkpoint
 from torchmam._api.string_method import string_method
 from torchmam._app.ends import choose_ends, pose
-from torchmam._app.job import Job, Pair, Report
+from torchmam._app.job import Attractor, Job, Pair, Report
 from torchmam._app.monitors import SampleMonitor, SolveMonitor
 from torchmam._app.terminal import table
 from torchmam._checks import as_tensor
@@ -29,7 +29,7 @@ _MOST_DRAWN = 6
 
 def transitions(job: Job) -> Report:
     settings = job.settings
-    states, pairs = choose_ends(job)
+    states, pairs = choose_ends(job, cycles=True)
     plain = all(
         value is None for value in (settings.start, settings.end, settings.duration, settings.initial)
     )
@@ -86,14 +86,14 @@ def string(job: Job) -> Report:
     return report
 
 
-def solve_pairs(job: Job, states: Mapping[str, Tensor], pairs: list[Pair]) -> dict[Pair, Result]:
+def solve_pairs(job: Job, states: Mapping[str, Attractor], pairs: list[Pair]) -> dict[Pair, Result]:
     problems, monitor = pose(job, states, pairs), SolveMonitor(job, pairs)
     results = solve_with_checkpoint(problems, job.solver, job.settings.tolerance, monitor, job.checkpoint())
     return _closed(job, monitor, pairs, results)
 
 
 def path_report(
-    job: Job, states: Mapping[str, Tensor], results: Mapping[Pair, Result], stable: tuple[str, ...] = ()
+    job: Job, states: Mapping[str, Attractor], results: Mapping[Pair, Result], stable: tuple[str, ...] = ()
 ) -> Report:
     report = Report(states=states, transitions=results)
     rows = [
@@ -115,7 +115,10 @@ def path_report(
     report.failure = (
         failures[0] + (f" ({len(failures) - 1} more failed)" if failures[1:] else "") if failures else ""
     )
-    report.figures["paths"] = lambda: plots.paths(job.model, dict(list(results.items())[:_MOST_DRAWN]))
+    cycles = [state for state in states.values() if not isinstance(state, Tensor)]
+    report.figures["paths"] = lambda: plots.paths(
+        job.model, dict(list(results.items())[:_MOST_DRAWN]), cycles
+    )
     return report
 
 

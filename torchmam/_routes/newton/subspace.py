@@ -133,7 +133,7 @@ class Subspace:
         slip = (
             _across(system.drift(phi[None])[0].nan_to_num(0.0, 0.0, 0.0) / self.units, self.axes) * self.units
         )
-        if system.on_grid or system.width > MOST_DENSE:
+        if system.width > MOST_DENSE:
             moves = Preconditioner(system, self.survey.ends[owner, None]).solve(slip[None])[0]
         else:
             jacobian = linearise(system, self.survey.ends[owner, :1])[1][0].nan_to_num(0.0, 0.0, 0.0)

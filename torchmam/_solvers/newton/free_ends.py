@@ -63,9 +63,7 @@ def neighbourhood(
         near: Neighbourhood = NearCycle(chart, side, vertex)
     else:
         centre = bvp.fixed_ends[owner, side] if vertex is None else chart.coordinates(vertex.state)
-        near = NearPoint(chart, side, centre, bvp.spread[owner].diagonal(), vertex.neutral if vertex else 0)
-        if vertex and vertex.neutral:  # it moves with the end of one mesh
-            return near
+        near = NearPoint(chart, side, centre, bvp.spread[owner].diagonal())
     return bvp.neighbourhoods.setdefault(key, near)
 
 
@@ -74,7 +72,7 @@ def _neighbourhood(work: Workspace, candidate: Candidate, side: int, action: flo
     vertex = (candidate.crossing.saddle if candidate.crossing else None) if side else candidate.origin
     if bvp.matrix_free or not bvp.geometric or (vertex and vertex.unstable != side):
         return None
-    if not isinstance(vertex, Cycle) and not (vertex and vertex.neutral):
+    if not isinstance(vertex, Cycle):
         if not (candidate.softening or (side == 0 and bvp.turning[owner] > _WINDING)):
             return None
         at_rest = (

@@ -71,7 +71,7 @@ def as_results(
         tails = _tails(c)
         gaps = [0 * z[row, 0, 0] if tail is None else tail.offsets[0] for tail in tails]
         saddle = c.crossing.saddle.state if c.crossing else None
-        hold = (last.compliance, last.multiplier) if isinstance(last := c.terminals[1], Level) else None
+        hold = (last.compliance, last.learnt(c.mesh)) if isinstance(last := c.terminals[1], Level) else None
         memory = Memory(c.mesh, c.action, saddle, c.softening, *frame, torch.stack(gaps), hold)
         barrier = saddles.get(c)
         point = barrier if isinstance(barrier, FixedPoint) else None
@@ -98,6 +98,7 @@ def as_results(
                 if c.failure
                 else LOST,
                 _quadrature=rule,
+                _multiplier=hold[1] if hold and c.converged else None,
                 _memory=memory if c.converged and not (c.origin or isinstance(barrier, Cycle)) else None,
             )
         )

@@ -109,6 +109,10 @@ class Level(Terminal):
             z = z.detach().clone().requires_grad_()
             return -torch.autograd.grad(self.shortfall(z), z)[0]
 
+    def learnt(self, mesh: Mesh) -> float:
+        """The multiplier that a minimum on this mesh shows."""
+        return max(0.0, self.multiplier + self.shortfall(mesh.nodes[0, -1]).item() / self.compliance)
+
     def shortfall(self, z: Tensor) -> Tensor:
         return self.level - self.observable(self.chart.state(z[None])[0])
 
@@ -118,7 +122,7 @@ class Level(Terminal):
         return Review(penalty, _UNSEEN * penalty)
 
     def renewed(self, mesh: Mesh, action: float, target: float) -> tuple[Level, Mesh]:
-        multiplier = max(0.0, self.multiplier + self.shortfall(mesh.nodes[0, -1]).item() / self.compliance)
+        multiplier = self.learnt(mesh)
         # A quadratic action would need 2 S / multiplier of the observable to build up.
         fitting = SOFTNESS * 2 * action / multiplier**2 if multiplier and action > 0 else self.compliance
         compliance = min(max(fitting, 1e-2 * self.compliance), 10 * self.compliance)

@@ -1,0 +1,2 @@
+# The periodic orbit that `start` flows to, with its period and Floquet multipliers.
+name: cycle
