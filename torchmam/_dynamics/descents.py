@@ -115,13 +115,18 @@ def descend(
         trails = with_totals(system, trails.flatten(1, 2), totals_of(graphs)).view_as(trails)
     last, times = trails[:, :, -1], times + TAIL / growth.unsqueeze(-1)
     nearest, reached = (scales.distances(last, goals) - radius).argmin(-1).tolist(), arrived(last).tolist()
-    polished: Sequence[Sequence[FixedPoint | None]] = [[None, None]] * len(points)
-    if not all(map(all, reached)):
-        polished = locate(system, graphs, last, scales, steps=30, within=0.1)
     found = []
+    polished: Sequence[Sequence[FixedPoint | None]] = [[None, None]] * len(points)
+    circling = (settled(last) & ~arrived(last)).tolist()
+    if not all(a or b for row in zip(reached, circling, strict=True) for a, b in zip(*row, strict=True)):
+        polished = locate(system, graphs, last, scales, steps=30, within=0.1)
     for row, saddle in enumerate(points):
         targets = [attractors[row][nearest[row][s]] if reached[row][s] else polished[row][s] for s in (0, 1)]
-        targets = [None if target is saddle else target for target in targets]
+        # Newton's method may jump from a small cycle to the focus inside it.
+        targets = [
+            None if target is saddle or on_cycle or (target and target.unstable and target.turning) else target
+            for target, on_cycle in zip(targets, circling[row], strict=True)
+        ]
         ways = map(descent_along, trails[row], times[row], targets)
         own = system.select([row]), graphs[row], scales.select([row])
         found.append(tuple(way if way.target else way._replace(cycle=reached_by(*own, way)) for way in ways))

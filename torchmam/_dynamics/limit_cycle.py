@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions
+from torchmam._dynamics.curves import fractions, wrapped
 from torchmam._dynamics.cycles import Cycle, polish_cycle
 from torchmam._dynamics.graph import FlowGraph
 from torchmam._dynamics.recurrence import recorded
@@ -63,7 +63,10 @@ def as_limit_cycle(system: System, cycle: Cycle) -> LimitCycle:
         if sides == _SIDES[1] or (path.diff(dim=0) / span).abs().max() < _LONGEST:
             break
         sides *= 2
-    multipliers = cycle.multipliers
+    path, multipliers = (
+        path - path[0] + wrapped(path[0], system.wraps) if system.wraps is not None else path,
+        cycle.multipliers,
+    )
     for radial in system.model._radial_rates():
         index = int((multipliers - torch.exp(-radial * cycle.times[-1])).abs().argmin())
         multipliers = torch.cat([multipliers[:index], multipliers[index + 1 :]])

@@ -24,6 +24,8 @@ from torchmam.models._spheres import ROUNDED
 from torchmam.models._working import with_time, working_model
 
 _MOST_ANGLES = 3  # that wind independently; more wind one at a time, or all together
+_INFINITE = 1e9  # times the noise half way
+_SHORT = 1e-4  # of the way; the action that it leaves out goes as its square
 _HALF = 1e-3  # of a turn: an angle that moves less than this has no other way round that is worth trying
 
 
@@ -38,6 +40,8 @@ def variants(problem: Problem) -> list[Problem]:
     )
     system = System([model], start)
     check_periods(system, start.detach())
+    if system.wraps is not None and not (problem.event or any(problem.cycles)):
+        start, end = _off_the_poles(system, torch.stack([start, end]))
     placed = model._onto(torch.stack([start, end]))
     on_it = (placed[1] - end).norm() <= 2 * ROUNDED * end.norm()
     guesses = tuple(_with_clock(problem, guess) for guess in problem.guesses)
@@ -53,6 +57,16 @@ def variants(problem: Problem) -> list[Problem]:
     if cycle := working.cycles[0]:  # from a cycle that runs along an angle, all windings of it are alike
         turns[: cycle.path.shape[-1]] *= ((cycle.path[-1] - cycle.path[0]).abs() < math.pi).to(turns)
     return [dataclasses.replace(working, end=end) for end in _windings(working, turns)]
+
+
+def _off_the_poles(system: System, ends: Tensor) -> Tensor:
+    """At a pole of a chart an angle has no meaning, and its noise is infinite. The ends stop just short."""
+    assert system.wraps is not None
+    probes = torch.cat([ends, ends.mean(0, keepdim=True)]).detach()[None]
+    push = (system.wraps > 0).to(ends).expand_as(probes)
+    noise = (system.energy(probes, push) + system.energy(probes, -push))[0].abs()
+    polar = ~(noise[:2] < _INFINITE * noise[2]) & (noise[2] > 0)
+    return ends + _SHORT * (polar.unsqueeze(-1) & (system.wraps == 0)) * (ends.flip(0) - ends).detach()
 
 
 def _ends(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -144,7 +158,11 @@ def lowest_of(results: Sequence[Result]) -> Result:
     ranked = sorted(results, key=lambda r: r.action.nan_to_num(math.inf, math.inf).item())
     limit = ranked[0].action + sum(r.error_estimate for r in ranked[:2] if r.converged)
     best = next((r for r in ranked if r.converged and r.action <= limit), ranked[0])
-    others = [r for r in ranked if r is not best and r.converged and r.action.isfinite()]
+    others = [
+        r
+        for r in ranked
+        if r.converged and r.action.isfinite() and not torch.allclose(r.path[-1], best.path[-1])
+    ]
     minima = sorted([*best.local_minima, *others], key=lambda r: r.action.item())
     tied = any(r.action - best.action <= 2 * (r.error_estimate + best.error_estimate) for r in others)
     tie = ("two routes tie: local_minima holds one that winds the other way, and their rates add",)

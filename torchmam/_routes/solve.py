@@ -16,6 +16,7 @@ from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam._memory import require
 from torchmam._routes import first_paths as kinds
+from torchmam._routes.cyclic_angles import without_cyclic_angles
 from torchmam._routes.forms import lowest_of, narrowed, restored, variants
 from torchmam._routes.gda import race
 from torchmam._routes.gradients import carries_gradient, differentiable
@@ -85,7 +86,11 @@ def _solve_working(
     if special and isinstance(solver, GDA):
         raise InputError("gradient descent-ascent needs two points and no forcing; use the default solver")
     with torch.no_grad():
-        results = [without_solving(problem) for problem in problems]
+        results = [
+            without_solving(problem)
+            or without_cyclic_angles(problem, lambda own: _solve_working([own], solver, tolerance, None)[0])
+            for problem in problems
+        ]
     solvers: list[Solver] = [solver] if isinstance(solver, GDA) or special else [solver, GDA()]
     for method in solvers:
         rows = [row for row, result in enumerate(results) if result is None]

@@ -276,7 +276,10 @@ class Survey:
         if all(end and end.unstable for end in ends):
             return ends
         # A path into another basin has a nucleus for certain; any other may only pass by a saddle.
-        within = [1.0 if all(self.points[owner]) and self.geometric else 0.03 for owner in owners]
+        within = [
+            1.0 if all(p and p.isolated for p in self.points[owner]) and self.geometric else 0.03
+            for owner in owners
+        ]
         options = self.saddles_on(owners, paths, times, spent, within)
         return [
             end if end and end.unstable else near[0][0] if near else None

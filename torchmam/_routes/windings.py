@@ -23,6 +23,7 @@ from torchmam._solvers.problem import Guess
 
 TURNING = 1.5  # radians in each e-fold of decay, from which a focus needs a spiral
 WOUND = 6.0  # the same, from which only a spiral is near any minimum
+_ALIKE = 30.0  # the same, from which one place of leaving a cycle is like another
 _FOLDS = 1.5  # of the distance, along a first spiral; the solver adds more as it needs them
 _PHASES = 3  # of a cycle, that are tried
 _TAIL = 3e-4  # of the action: what is left to the linear theory at each end of a path that is taken up again
@@ -70,7 +71,7 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
     # A start that is only near its focus is held, and its path is left where it passes that level.
     least = bvp.start_offset[0].item() if origin is None else 0.0
     tight = survey.turning(owner) > WOUND
-    extras = len(aims) == 1 and not tight, tight and bool(bvp.degenerate)
+    extras = len(aims) == 1 and survey.turning(owner) < _ALIKE, tight and bool(bvp.degenerate)
     paths = []
     for state, crossing in aims:
         z = bvp.chart.coordinates(state)

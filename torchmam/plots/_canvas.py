@@ -81,8 +81,10 @@ def array(values: Tensor) -> np.ndarray:
 
 def legend(axes: Axes, *, on: Figure | None = None, **options: Any) -> None:
     """A legend with each label once, if anything has a label. It may stand `on` the figure instead."""
+    from matplotlib.axis import Axis
+
     drawn: list[Any] = [*axes.get_children(), *axes.containers]
-    unique = {str(item.get_label() or ""): item for item in drawn if item not in (axes.xaxis, axes.yaxis)}
+    unique = {str(item.get_label() or ""): item for item in drawn if not isinstance(item, Axis)}
     unique = {label: item for label, item in unique.items() if not _UNLABELLED.fullmatch(label)}
     if unique:  # Matplotlib drops a label that starts with an underscore, so the texts are set afterwards
         options = {"fontsize": "small", "framealpha": 0.85, **options}

@@ -70,7 +70,9 @@ def event_law(problem: Problem, best: Result, tolerance: float, *, passage: bool
     if not problem.model._timed and (white := validity.white_noise(problem.model, problem.start)):
         conditions.append((0.0, 0.0, white))
     failure = "" if error <= tolerance else f"the prefactor's error is {error:.1e}; loosen tolerance"
-    if not all(definite) or error > 0.1:
+    if math.isinf(error):
+        failure = "the path could not be made as sharp as a prefactor needs"
+    elif not all(definite) or error > 0.1:
         failure = (
             "the fluctuations around the path have a flat or unstable direction, so the law fails; "
             "the set may be reached equally well along a continuous family of paths"
@@ -132,7 +134,9 @@ def _route(
     for accuracy in _SHARPER:
         warm = dataclasses.replace(problem, guesses=(path._as_guess(),), explore=False)
         (finer,) = solve([warm], Newton(max_steps=200), accuracy)
-        if not finer.converged:
+        if not finer.error_estimate < max(
+            10 * accuracy * path.action, 0.1 * path.error_estimate
+        ):  # rounding may stall it
             break
         path, around = finer, Fluctuations(problem.model, observable, finer)
         before, rough = rough, _extrapolated(log_at, around)
