@@ -18,7 +18,6 @@ _POINTS = 16  # of one bisection
 _ROUNDS = 14
 _STEPS = (450, 4000)  # to learn a fate on the edge, and of a descent
 _PARTED = 0.02  # spans between the pair, at which it is bisected again
-_JUMP = 0.5  # spans: neighbours that roam so differently are on two sides of an edge
 _HOME = 0.15  # of the way to the next fixed point: as near as this, the flow is caught
 _OFFSET = 0.01  # spans from a barrier, at which its descents begin
 _PHASES = 4
@@ -35,11 +34,7 @@ def edge_state(
             fate or (home if _nears(home, trail, scales) else None)
             for fate, trail in zip(fates, trails, strict=True)
         ]
-        # Beyond an edge the flow may come home after all, by a long way round.
-        z = scales.coordinates(trails) / scales.span
-        roamed = (z.amax(1) - z.amin(1)) * (1 if system.wraps is None else system.wraps == 0)
-        jumps = (roamed.diff(dim=0).abs().amax(-1) > _JUMP).tolist()
-        leaves = [fate is not home or jump for fate, jump in zip(fates[1:], jumps, strict=True)]
+        leaves = [fate is not home for fate in fates[1:]]
         if not any(leaves):
             return None
         first = 1 + leaves.index(True)
@@ -118,7 +113,7 @@ def _fates(
 
 def _caught(graph: FlowGraph, scales: Scales, attractor: Vertex, x: Tensor) -> Tensor:
     if isinstance(attractor, Cycle):
-        return is_near(attractor, x, scales)
+        return is_near(attractor, x, scales, graph)
     others = torch.cat([graph.states(), *(cycle.outline for cycle in graph.cycles)])
     radius = _HOME * scales.clearance(attractor.state[None, None], others[None])[0]
     return scales.distance(x[None], attractor.state[None, None])[0] < radius

@@ -99,6 +99,15 @@ class Cycle:
         ours, theirs = (scales.coordinates(points[None])[0] for points in (self.outline, x))
         return (wrapped(theirs.unsqueeze(1) - ours, self.wraps) / scales.span[0]).abs().amax(-1)
 
+    def distances(self, x: Tensor, scales: Scales) -> Tensor:
+        """`(K,)`, in spans, from each of `x (K, n)` to the sides of the outline."""
+        closed = torch.cat([self.outline, self.state[None] + self.shift])
+        ours, theirs = (scales.coordinates(points[None])[0] for points in (closed, x))
+        offsets = wrapped(theirs.unsqueeze(1) - ours[:-1], self.wraps) / scales.span[0]
+        sides = ours.diff(dim=0) / scales.span[0]
+        shares = ((offsets * sides).sum(-1) / sides.square().sum(-1).clamp_min(1e-300)).clamp(0, 1)
+        return (offsets - shares.unsqueeze(-1) * sides).abs().amax(-1).amin(-1)
+
     def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The phase of the point nearest to `x (n,)`, and the whole turns of angles that lead there."""
         unit, own = _extent(self._plain(self.outline)), self._plain(x)

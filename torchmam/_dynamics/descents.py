@@ -85,7 +85,7 @@ def descend(
         done = arrived(x)
         for row, graph in enumerate(graphs):
             for cycle in (cycle for cycle in graph.cycles if cycle.stable):
-                done[row] |= is_near(cycle, x[row], scales.select([row]))
+                done[row] |= is_near(cycle, x[row], scales.select([row]), graph)
         return done
 
     winds = system.width <= FEW and any(
@@ -124,7 +124,9 @@ def descend(
         targets = [attractors[row][nearest[row][s]] if reached[row][s] else polished[row][s] for s in (0, 1)]
         # Newton's method may jump from a small cycle to the focus inside it.
         targets = [
-            None if target is saddle or on_cycle or (target and target.unstable and target.turning) else target
+            None
+            if target is saddle or on_cycle or (target and target.unstable and target.turning)
+            else target
             for target, on_cycle in zip(targets, circling[row], strict=True)
         ]
         ways = map(descent_along, trails[row], times[row], targets)

@@ -18,6 +18,7 @@ from torchmam._dynamics.trails import FENCE, long_trails
 _RETURN = 0.25  # of a loop's extent: how far it may miss its own beginning
 _RETURNS = 4  # that are tried, since an orbit may close only after several loops
 _NEAR = 0.03  # of a cycle's extent
+_CLEAR = 0.2
 _SAME = 1e-3  # spans between two copies of one cycle, at the very most
 _STEPS = (200, 400, 800, 1600, 3200)  # of each stretch of the flow
 _FOCUS = 0.3  # radians in each e-fold
@@ -30,16 +31,22 @@ _ROAMED = 100.0  # spans
 _FOLLOWED = 0.1  # of its extent: a trail as near as this to a stable cycle is on its way there
 
 
-def is_near(cycle: Cycle, x: Tensor, scales: Scales) -> Tensor:
-    """`(K,)`, for the states `x (K, n)`."""
-    return cycle.gaps(x, scales).amin(-1) < _NEAR * _size(cycle, scales)
+def is_near(cycle: Cycle, x: Tensor, scales: Scales, graph: FlowGraph | None = None) -> Tensor:
+    """`(K,)`, for the states `x (K, n)`. With a graph, also far nearer than any other vertex of it is."""
+    radius = _NEAR * _size(cycle, scales)
+    others = (
+        [] if graph is None else [graph.states(), *(c.outline[::4] for c in graph.cycles if c is not cycle)]
+    )
+    if sum(map(len, others)):
+        radius = min(radius, max(_CLEAR * cycle.gaps(torch.cat(others), scales).min().item(), 0.1 * radius))
+    return cycle.distances(x, scales) < radius
 
 
 def reached_by(system: System, graph: FlowGraph, scales: Scales, way: Descent) -> Cycle | None:
     """The stable cycle on which a descent has come to lie."""
     if system.width > MOST_VARIABLES or not len(way.path):
         return None
-    known = (cycle for cycle in graph.cycles if cycle.stable and is_near(cycle, way.path[-1:], scales))
+    known = (cycle for cycle in graph.cycles if cycle.stable and is_near(cycle, way.path[-1:], scales, graph))
     return next(known, None) or _followed(system, graph, way.path, way.time)
 
 
@@ -126,7 +133,7 @@ def find_cycles(system: System, graph: FlowGraph, typical: Tensor | None) -> boo
         done = ~(scales.distances(x[None], marks[None])[0].amin(-1) < 0.5 * FENCE)
         done = done if radius is None else done | (scales.distances(x[None], goals) < radius)[0].any(-1)
         for cycle in (cycle for cycle in graph.cycles if cycle.stable):
-            done |= is_near(cycle, x, scales)
+            done |= is_near(cycle, x, scales, graph)
         return done
 
     seeds = _seeds(system, scales, sources)

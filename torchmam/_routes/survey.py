@@ -166,7 +166,8 @@ class Survey:
     def _track_edges(self, owner: int) -> None:
         """Where no saddle lies on the edge of a basin, a cycle may. Out of the plane, it may beside one."""
         graph, ends, end = self.graphs[owner], self.kinds[owner], self.points[owner][1]
-        system, scales = self.system.select([owner]), self.scales.select([owner])
+        system = self.system.select([owner])
+        scales = Scales(system, ends.states[None], noisy=True)  # a barrier may be far smaller than a cycle
         home, goal = self.home(owner), ends.goal or (end if end and end.stable else None)
         key = b"edges" + ends.states.cpu().numpy().tobytes()
         if home is None or goal is home or not (goal or ends.observable) or key in graph.searches:
