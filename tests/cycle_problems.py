@@ -5,7 +5,7 @@ import math
 import torch
 from seeded_families import Known
 
-from torchmam import Diffusion, Event, Field, McKeanVlasov, limit_cycle, stable_states
+from torchmam import Diffusion, Event, Field, McKeanVlasov, limit_cycle, minimize_action, stable_states
 
 
 def hopf(z):
@@ -178,3 +178,11 @@ REFERENCES = {
     "burgers": lambda: Known(burgers(128), [0] * 128, Event(steepness, 3), 1.0, 2.138317, 0.1210),
     "burgers field": lambda: Known(burgers_field(128), 0, Event(steepness, 3), 1.0, 2.138317, 0.1210),
 }
+
+
+def assert_solves(case, tolerance=1e-4, *, bound=False):
+    """With default settings. A `bound` is the action of a known path, which may be undercut a little."""
+    result = minimize_action(*case[:3], duration=case.duration)
+    assert -(1e-3 if bound else tolerance) < result.action / case.action - 1 < (0 if bound else tolerance)
+    assert result.error_estimate <= 1e-5 * result.action
+    return result

@@ -53,7 +53,7 @@ def gaussian_tail(seed):
 
 
 def distorted_cycle(seed):
-    """The quasipotential `pull (r^2 - 1)^2 / 2 + z^2`, with a frequency that depends on r, in bent coordinates."""
+    """The quasipotential `pull (r^2 - 1)^2 / 2 + z^2` in bent coordinates. The frequency depends on r."""
     random = np.random.default_rng(seed)
     size, pull, turn = 2 + seed % 2, 10 ** random.uniform(-1, 0.5), 10 ** random.uniform(-0.3, 0.5)
     shear, bend = turn * random.uniform(-0.3, 0.3), random.uniform(0, 0.5)

@@ -190,3 +190,29 @@ def test_parallel_jobs_share_the_cores_and_take_the_gpus_in_turn(launcher, threa
         mode=RunMode.MULTIRUN, launcher=SimpleNamespace(**launcher), job=SimpleNamespace(num=5)
     )
     assert (resources.thread_share(job), str(resources.device_share(job, "auto"))) == (threads, device)
+
+
+def test_a_forced_file_goes_between_its_orbits_and_stores_them(tmp_path):
+    content = command(
+        f"+model=diffusion model.file={FILES}/seasons.yaml start=cycle1 end=cycle2", tmp_path, quiet=False
+    )
+    assert actions(content) == pytest.approx([0.3092741], rel=1e-5)
+    run = torchmam.load(tmp_path)
+    assert run.cycles["cycle1"].path.max() < 0 < run.cycles["cycle2"].path.min()
+    assert not run.transitions["cycle1", "cycle2"].barrier.stable
+    assert (tmp_path / "paths.png").exists()
+
+
+def test_the_tasks_for_a_cycle_and_for_events(tmp_path):
+    content = command(
+        f"+model=diffusion model.file={FILES}/seasons.yaml task=cycle start=[1]", tmp_path / "a"
+    )
+    assert content["period"] == pytest.approx(2 * math.pi)
+    line = "+model=ornstein_uhlenbeck task=event task.observable=2*x1 task.level=[2,4] task.noise=0.1"
+    levels = command(line, tmp_path / "b")["levels"]
+    variance = (1 - math.exp(-2)) / 2
+    assert [row["action"] for row in levels] == pytest.approx([0.5 / variance, 2 / variance], rel=1e-6)
+    assert levels[1]["probability_at_0.1"] == pytest.approx(
+        math.erfc(2 / math.sqrt(0.2 * variance)) / 2, rel=0.02
+    )
+    assert torchmam.load(tmp_path / "b").outcome.converged

@@ -10,12 +10,20 @@ import torch
 import torchmam
 
 ROOT = Path(__file__).parent.parent
-IMPORTS, *BLOCKS = re.findall(r"```python\n(.*?)```", (ROOT / "docs/models.md").read_text("utf-8"), re.S)
+
+
+def examples_of(page):
+    """Each with the page's first block, which holds the imports."""
+    imports, *blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.S)
+    return {f"{page}-{number}": imports + block for number, block in enumerate(blocks, 1)}
+
+
+BLOCKS = examples_of("models") | examples_of("cycles") | examples_of("events")
 
 
 def run_block(block):
     names = {}
-    exec(IMPORTS + block, names)
+    exec(block, names)
     return names
 
 
@@ -24,16 +32,16 @@ def run_example(name):
 
 
 # Each documented action is a closed form or an independent solver's, not a record of our own output.
-@pytest.mark.parametrize(
-    "block", BLOCKS, ids=[re.search(r"model = torchmam\.([\w.]+)", b)[1] for b in BLOCKS]
-)
+@pytest.mark.parametrize("block", BLOCKS.values(), ids=BLOCKS)
 def test_the_manual_gives_the_actions_that_it_states(block):
     stated = float(re.search(r"# action ([\d.]+)", block)[1])
     assert run_block(block)["result"].action.item() == pytest.approx(stated, rel=1e-4)
 
 
 def test_fast_slow_on_the_way_down():
-    names = run_block(next(block for block in BLOCKS if "FastSlow" in block).partition("result =")[0])
+    names = run_block(
+        next(block for block in BLOCKS.values() if "FastSlow" in block).partition("result =")[0]
+    )
     result = torchmam.minimize_action(names["model"], names["states"]["high"], names["states"]["low"])
     assert result.action.item() == pytest.approx(0.0393367, rel=1e-4)
 

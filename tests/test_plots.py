@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from cycle_problems import hopf, macrospin
 
 import torchmam
 from torchmam import InputError, Result, models, plots
@@ -130,3 +131,24 @@ def test_both_curves_go_through_a_crossing():
 
 def test_every_panel_of_a_scan_has_its_x_label():
     assert {axes.get_xlabel() for axes in plots.scan(stored("scan")).axes[:3]} == {"κ"}
+
+
+def test_cycles_spheres_and_tails_have_their_figures():
+    def labels(figure):
+        figure.savefig(io.BytesIO(), dpi=30)
+        boxes = [axes.get_legend() for axes in figure.axes] + figure.legends
+        return {text.get_text() for box in filter(None, boxes) for text in box.get_texts()}
+
+    model, event = torchmam.Diffusion(hopf), torchmam.Event(lambda z: z[:, 0], 1.1)
+    states = torchmam.stable_states(model, [[1, 0]])
+    cycle = states.cycles["cycle"]
+    assert labels(plots.limit_cycle(model, cycle)) == {"φ1", "φ2"}
+    assert "cycle" in labels(plots.stable_states(model, states))
+    tail = torchmam.event_tail(model, [1, 0], event.observable, [1.1, 1.2], duration=0.2)
+    assert "noise 0.01" in labels(plots.tail(tail, 0.01))
+    assert {"cycle", "event"} <= labels(plots.paths(model, tail.laws[1].path, [cycle, event]))
+    spin = macrospin()
+    assert (
+        plots.paths(spin, torchmam.minimize_action(spin, [0, 0, 1], [0.6, 0, 0.8], duration=1.0)).axes[0].name
+        == "3d"
+    )

@@ -109,6 +109,8 @@ KEPT = {
     "quasipotential": (torchmam.Quasipotential, lambda found: found.value[2], 0.0072716571),
     "trajectories": (torchmam.Trajectories, lambda found: found.states[1, 0, 0], -1.0),
     "escape_times": (torchmam.EscapeTimes, lambda found: found.mean[1], 1228.4805),
+    "limit_cycle": (torchmam.LimitCycle, lambda found: found.period, 6.2831853),
+    "tail": (torchmam.Tail, lambda found: found.action[1], 4.6260706),
     "rate": (torchmam.Rate, lambda found: found(0.05), 3.9033645e-05),
 }
 

@@ -31,9 +31,8 @@ def references() -> None:
             case.model, case.start, case.end, duration=case.duration, check=False
         )
         seconds, action = time.process_time() - began, result.action.item()
-        print(
-            f"{name:24} {action:.8g} ± {result.error_estimate:.0e}  {action / case.action - 1:+.1e}  {seconds:.1f} s"
-        )
+        error = f"± {result.error_estimate:.0e}  {action / case.action - 1:+.1e}"
+        print(f"{name:24} {action:.8g} {error}  {seconds:.1f} s", flush=True)
 
 
 def families() -> None:
@@ -54,8 +53,9 @@ def families() -> None:
                 law = torchmam.event_probability(*case[:3], duration=case.duration, path=result, check=False)
                 prefactors.append(abs(law.prefactor.item() / case.prefactor - 1) if law.converged else np.inf)
         print(
-            f"{name}: {len(errors)} of {len(SEEDS)} converge, {dishonest} outside their bound, largest error "
-            f"{max(errors):.1e} (prefactor {max(prefactors):.1e}), median {np.median(seconds):.2f} s, most {max(seconds):.1f} s"
+            f"{name}: {len(errors)} of {len(SEEDS)} converge, {dishonest} outside their bound, "
+            f"largest error {max(errors):.1e} (prefactor {max(prefactors):.1e}), "
+            f"median {np.median(seconds):.2f} s, most {max(seconds):.1f} s"
         )
 
 

@@ -113,7 +113,7 @@ def stable_states(
         if not saddles:
             return States({name: state.to(place) for name, state in known.items()}, given[:0].to(place))
     with torch.no_grad():
-        survey = _Survey(model, None if given is None else given.detach().to(place), place, cycles)
+        survey = _Survey(model, given, place, cycles=cycles)
         if given is None:
             chosen = survey.search()
         else:
@@ -137,17 +137,16 @@ def limit_cycle(model: Model, guess: Any, *, device: str | torch.device | None =
         raise InputError(f"guess must be one state, but has shape {tuple(state.shape)}")
     if len(state) > MOST_VARIABLES:
         raise InputError(f"cycles are found in at most {MOST_VARIABLES} variables, not {len(state)}")
-    state = _given(model, [state])[1]
-    assert state is not None
+    _, given = _given(model, [state.detach()])
     with torch.no_grad():
-        return _Survey(model, state.detach().to(as_device(device, state.device)), None, True).cycle()
+        return _Survey(model, given, as_device(device, state.device), cycles=True).cycle()
 
 
 class _Survey:
     """A search in the smallest space that holds the states: for a field, that of uniform states if it can."""
 
-    def __init__(self, model: Model, given: Tensor | None, place: torch.device | None, cycles: bool) -> None:
-        place = place if given is None else given.device
+    def __init__(self, model: Model, given: Tensor | None, place: torch.device, *, cycles: bool) -> None:
+        given = None if given is None else given.detach().to(place)
         typical = model._initial_state()
         typical = None if typical is None else typical.detach().to(place)
         anchor = typical if typical is not None or given is None else given[0]
@@ -155,7 +154,7 @@ class _Survey:
         public, model = model, working_model(model, like, unit=anchor is None)
         like, self.cycles = model._onto(with_time(public, like, 0.0)), cycles
         given = None if given is None else model._onto(with_time(public, given, 0.0))
-        if model._clock and (model._wraps(like) is None or not model._wraps(like)[-1]):
+        if model._clock and ((wraps := model._wraps(like)) is None or not wraps[-1]):
             raise StatesError(
                 "the model depends on time and has no period, so it has no stable state or cycle; "
                 "give it a period, or give a start, an end and a duration"

@@ -113,7 +113,7 @@ def check_periods(system: System, state: Tensor) -> None:
         change = (system.energy(phi + turn, p) - here).nan_to_num(0.0, 0.0, 0.0).abs().max()
         if change > _REPEATS * here.nan_to_num(0.0, 0.0, 0.0).abs().max():
             raise InputError(
-                f"the model does not repeat after its period of {turn.sum().item():.9g}; give it to at least 7 digits"
+                f"the model does not repeat after its period, {turn.sum().item():.9g}; give 8 digits or more"
                 if system.clocked and index == len(state) - 1
                 else f"variable {index} is among the angles, but the model changes when 2 pi is added to it"
             )

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -246,7 +246,7 @@ def _closed(ends: Tensor, tangents: Tensor, clocked: bool) -> tuple[Tensor, floa
         return None
     index = np.arange(size).reshape(count, n)
     phase = np.eye(n)[-1] * (np.arange(count) == 0)[:, None] if clocked else tangents.cpu().numpy()
-    entries = [
+    entries: list[tuple[Any, Any, Any]] = [
         (table[..., :n], index[:, :, None], index[:, None, :]),
         (-1.0, index, np.roll(index, -1, 0)),
         (table[..., n], index, size),

@@ -163,9 +163,9 @@ def _wound_on(
             trail, clock = trail.repeat(1, len(ages), 1), ages * going.unsqueeze(-1)
             trail[going] = some
         more.append((trail, times[row, :, -1:] + clock))
-    steps = torch.arange(max(len(clock[0]) for _, clock in more), device=ends.device)
+    index = torch.arange(max(len(clock[0]) for _, clock in more), device=ends.device)
     trail, clock = (
-        torch.stack([part[:, steps.clamp_max(part.shape[1] - 1)] for part in parts])
+        torch.stack([part[:, index.clamp_max(part.shape[1] - 1)] for part in parts])
         for parts in zip(*more, strict=True)
     )
     return torch.cat([trails, trail], 2), torch.cat([times, clock], 2)

@@ -81,8 +81,18 @@ def as_limit_cycle(system: System, cycle: Cycle) -> LimitCycle:
     )
 
 
-def as_cycle(system: System, graph: FlowGraph, given: LimitCycle, name: str) -> Cycle:
-    """The graph's vertex for an orbit that may have been stored, or found at other parameter values."""
+def as_cycles(
+    system: System, graph: FlowGraph, ends: tuple[LimitCycle | None, LimitCycle | None]
+) -> tuple[Cycle | None, Cycle | None]:
+    """The graph's vertices for the start and the end."""
+    first, last = ends
+    return _vertex(system, graph, first, "start") if first else None, _vertex(
+        system, graph, last, "end"
+    ) if last else None
+
+
+def _vertex(system: System, graph: FlowGraph, given: LimitCycle, name: str) -> Cycle:
+    """The orbit may have been stored, or found at other parameter values."""
     path, time = given.path.to(graph.probes), given.time.to(graph.probes)
     path = torch.cat([path, time.unsqueeze(-1)], -1) if system.clocked else path
     scales = Scales(system, path[None])

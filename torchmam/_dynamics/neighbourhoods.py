@@ -4,8 +4,8 @@ Both costs are `x . K x / 2`. For leaving, `K` is the inverse of the stationary 
 solves a periodic Lyapunov equation across the flow. For arriving only the unstable direction counts, since
 the flow does the rest. A side is 0 for leaving, and 1 for arriving.
 
-A tail is carried by its momentum when it leaves, and by its offset when it arrives. Each is the stable choice,
-and needs no product of `K` with its inverse.
+A tail is carried by its momentum when it leaves, and by its offset when it arrives. Each is the stable
+choice, and needs no product of `K` with its inverse.
 """
 
 from __future__ import annotations
@@ -195,7 +195,7 @@ class NearCycle(Neighbourhood):
     def anchor(self, z: Tensor) -> Anchor:
         phase, turns = self.cycle.nearest(self.chart.state(z[None])[0])
         index, share = self._place(phase)
-        stiffness = torch.lerp(*self._stiffness[[index, (index + 1) % len(self._maps)]], share)
+        stiffness = self._stiffness[index].lerp(self._stiffness[(index + 1) % len(self._maps)], share)
         centre = self.chart.coordinates(self.cycle.at(phase) + turns)
         heading = self.chart.drift(centre[None])[0]
         if self.chart.clocked:

@@ -28,8 +28,13 @@ class Propagator(NamedTuple):
     def then(self, later: Propagator) -> Propagator:
         eye = torch.eye(self.flow.shape[-1], dtype=self.flow.dtype, device=self.flow.device)
         meeting = eye - self.kick @ later.focus
-        both = torch.linalg.solve_ex(meeting, torch.cat([self.flow, self.kick], -1))[0]
-        (flow, kick), (sign, log) = both.chunk(2, -1), torch.linalg.slogdet(meeting)
+        factor, pivots, _ = torch.linalg.lu_factor_ex(meeting)
+        flow, kick = torch.linalg.lu_solve(factor, pivots, torch.cat([self.flow, self.kick], -1)).chunk(2, -1)
+        diagonal, swapped = (
+            factor.diagonal(dim1=-2, dim2=-1),
+            pivots != torch.arange(1, len(eye) + 1, device=eye.device),
+        )
+        sign, log = torch.where(swapped, -diagonal, diagonal).sign().prod(-1), diagonal.abs().log().sum(-1)
         return Propagator(
             later.flow @ flow,
             _symmetric(later.kick + later.flow @ kick @ later.flow.mT),

@@ -1,4 +1,4 @@
-"""First paths that follow the noiseless flow, and then leave it: for events, ramps, and cycles at a duration."""
+"""First paths that follow the noiseless flow, and then leave it: for events, ramps and cycles."""
 
 from __future__ import annotations
 
@@ -106,7 +106,7 @@ def _jumps(
 
 
 def to_a_set(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
-    """At any time: straight to each aim of an event, and up to each saddle that leads on to the set or cycle."""
+    """At any time: straight to each aim of an event, and up to each saddle that leads to the end."""
     ends, model, home = survey.kinds[owner], survey.system.model, survey.home(owner)
     if not (survey.geometric and (ends.observable or ends.goal)) or any(path.wound for path in earlier):
         return []

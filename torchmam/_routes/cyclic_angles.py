@@ -61,7 +61,7 @@ def without_cyclic_angles(problem: Problem, solve: Callable[[Problem], Result]) 
     if not (found.converged and (found.saddle is not None or speed[[0, -1]].min() <= _AT_REST * speed.max())):
         return None
     rest = int((speed if found.saddle is None else (found.path - found.saddle).norm(dim=-1)).argmin())
-    turned = start + running_sum((0.5 * (velocity[1:] + velocity[:-1]).mT * found.time.diff())).mT
+    turned = start + running_sum(0.5 * (velocity[1:] + velocity[:-1]).mT * found.time.diff()).mT
     way = torch.where(drift[rest] < 0, -1.0, 1.0)
     missing = way * ((way * (end - turned[-1])) % system.wraps) * cyclic
     wait = (missing / drift[rest]).nan_to_num(0.0, 0.0, 0.0).max()

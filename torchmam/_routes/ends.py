@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchmam._dynamics.curves import wrapped
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, Vertex
-from torchmam._dynamics.limit_cycle import as_cycle
+from torchmam._dynamics.limit_cycle import as_cycles
 from torchmam._dynamics.recurrence import cycle_through
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
@@ -41,14 +41,11 @@ class Ends:
 
     def __init__(self, system: System, graph: FlowGraph, problem: Problem, states: Tensor) -> None:
         self._system, self._graph, self.problem, self.states = system, graph, problem, states.clone()
-        self.origin, self.goal = (
-            cycle and as_cycle(system, graph, cycle, name)
-            for cycle, name in zip(problem.cycles, ("start", "end"), strict=True)
-        )
+        self.origin, self.goal = as_cycles(system, graph, problem.cycles)
         if self.origin and not self.origin.stable and problem.duration is None:
             raise InputError("start is an unstable cycle, which the flow leaves for free; start next to it")
         self.on_origin = self.origin is not None
-        self.observable = problem.event and problem.event._on(system.model)
+        self.observable = problem.event._on(system.model) if problem.event else None
         if problem.event is not None:
             self._aim(problem.event.level)
         elif self.origin or self.goal:

@@ -40,6 +40,7 @@ def aims(
     def measure(z: Tensor) -> Tensor:
         return observable(system.model._onto(chart.state(z[None])[0]))
 
+    _check_independent(measure, chart.coordinates(bases[0]))
     sizes, found = torch.logspace(*_SCAN, dtype=bases.dtype, device=bases.device), []
     for base, z in zip(bases, chart.coordinates(bases), strict=True):
         for way in _directions(chart, measure, z, duration)[: None if len(bases) == 1 else 1]:
@@ -47,8 +48,8 @@ def aims(
             found += [] if reach is None else [(z + reach * way, base, 0.5 * reach**2)]
     if not found:
         raise OutOfReachError(
-            f"the observable is {measure(z).item():.6g} without noise, and reaches {level:.6g} in no direction "
-            "that was tried; check the level, or pass a path that gets there as initial"
+            f"the observable is {measure(z).item():.6g} without noise, and reaches {level:.6g} in no "
+            "direction that was tried; check the level, or pass a path that gets there as initial"
         )
     found.sort(key=lambda item: item[2])
     kept = found[:1]
@@ -58,6 +59,15 @@ def aims(
             kept.append((end, base, action))
     ends, origins, actions = zip(*kept, strict=True)
     return system.model._onto(chart.state(torch.stack(ends)[None])[0]), torch.stack(origins), list(actions)
+
+
+def _check_independent(measure: Observable, z: Tensor) -> None:
+    points = z + (0.01 * z.abs() + 1e-3) * seeded_normal(4, len(z), like=z).abs()
+    together, apart = measure(points)[:2], measure(points[:2])
+    if ((together - apart).abs() > 1e-9 * (together.abs() + together.diff().abs())).any():
+        raise InputError(
+            "the observable mixes the points of a batch, or is random; give dim=-1 to sum, mean and the like"
+        )
 
 
 def _directions(chart: Chart, measure: Observable, z: Tensor, duration: float | None) -> Tensor:

@@ -106,8 +106,8 @@ def _solve_working(
                 results[row] = result
     if None in results:
         raise InputError(
-            f"with degenerate noise or a cycle, {start.shape[-1]:,} variables need more than the solver's memory; "
-            "raise it, or use a coarser grid"
+            f"with degenerate noise or a cycle, {start.shape[-1]:,} variables need more than the solver's "
+            "memory; raise it, or use a coarser grid"
         )
     return [
         dataclasses.replace(result, action=differentiable(result, problem))

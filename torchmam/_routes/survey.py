@@ -183,7 +183,7 @@ class Survey:
                 return
         beside = self.variables > 2 and (self.turning(owner) > WEAK or isinstance(home, Cycle))
         for attractor, states in ((home, ends.states), (goal, ends.states.flip(0))):
-            tops = [*graph.passes, *(cycle for cycle in graph.cycles if cycle.unstable == 1)]
+            tops: list[Vertex] = [*graph.passes, *(cycle for cycle in graph.cycles if cycle.unstable == 1)]
             if attractor is None or not attractor.stable:
                 continue
             if attractor is goal and any(self.way_on(owner, top) for top in tops):

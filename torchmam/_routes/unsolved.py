@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmam._dynamics.contract import why_impossible
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Descent, flow_graphs
-from torchmam._dynamics.limit_cycle import as_cycle
+from torchmam._dynamics.limit_cycle import as_cycles
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import flow_for
@@ -44,10 +44,7 @@ def _for_free(problem: Problem) -> Descent | None:
     start, duration = problem.start.detach(), problem.duration
     system = System([problem.model], start)
     (graph,) = flow_graphs(system, start[None], [problem.model])
-    origin, goal = (
-        cycle and as_cycle(system, graph, cycle, name)
-        for cycle, name in zip(problem.cycles, ("start", "end"), strict=True)
-    )
+    origin, goal = as_cycles(system, graph, problem.cycles)
     if origin is not None:
         time = origin.phases if duration is None else duration * origin.phases / origin.phases[-1]
         way = Descent(origin.at(time), time, None, origin)

@@ -42,7 +42,8 @@ class Run:
 
     def __repr__(self) -> str:
         actions = [f"{a} -> {b}: {result.action.item():.7g}" for (a, b), result in self.transitions.items()]
-        return f"Run({named_states({**self.states, **self.cycles})}; actions {some(actions) or None}; outcome {self.outcome})"
+        states = named_states({**self.states, **self.cycles})
+        return f"Run({states}; actions {some(actions) or None}; outcome {self.outcome})"
 
 
 def write_run(directory: Path, run: Run) -> list[str]:

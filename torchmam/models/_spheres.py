@@ -81,7 +81,7 @@ class OnSpheres(Model):
         if ((lengths - 1).abs() < ROUNDED).all():
             return None
         worst = lengths.flatten()[(lengths - 1).abs().argmax()].item()
-        return f"the model keeps to a sphere, and the end is {worst:.6g} times as far from its centre as the start"
+        return f"the model keeps to a sphere, and the end is {worst:.6g} times as far out as the start"
 
     def _wraps(self, like: Tensor) -> Tensor | None:
         return self._inner._wraps(like)

@@ -83,9 +83,9 @@ def attractors(model: Model, states: States) -> Figure:
         for index, (name, loop) in enumerate(loops.items()):
             shown = tiled(loop, axes) if len(names) == 2 else loop[:, :2]
             axes.plot(*on_axes(shown, logs).T, color=colour(index), linewidth=2.2, label=literal(name))
-        for some, style in ((points, STATE | {"label": "stable"}), (saddles, SADDLE | {"label": "unstable"})):
+        for some, style, label in ((points, STATE, "stable"), (saddles, SADDLE, "unstable")):
             if len(some):
-                axes.plot(*on_axes(some[:, :2], logs).T, **style)
+                axes.plot(*on_axes(some[:, :2], logs).T, label=label, **style)
         for name, point in zip(states, on_axes(points[:, :2], logs), strict=True):
             axes.annotate(literal(name), tuple(point), (5, 6), textcoords="offset points")
     legend(axes, on=figure, loc="outside right upper")
@@ -96,7 +96,7 @@ def in_time(model: Model, found: list[Track], marks: list[Any]) -> Figure:
     """A model that depends on time: each variable against it, with what the flow does alone."""
     names = variable_labels(model, found[0].path.shape[1])[:_MOST_VARIABLES]
     figure = new_figure(8.6, max(3.6, 1.7 * len(names)))
-    left, right = figure.subfigures(1, 2, width_ratios=(1.5, 1))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1.5, 1))[0]
     panels = left.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for number, track in enumerate(found):
         result = track.result

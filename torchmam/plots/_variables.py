@@ -66,7 +66,7 @@ def over_flow(model: Model, found: list[Track], like: Tensor, marks: list[Any]) 
         axes.plot(*on_axes(tiled(loop, axes), logs).T, **style)
     for event in (mark for mark in marks if isinstance(mark, Event)):
         shown = np.stack(
-            np.meshgrid(np.linspace(*axes.get_xlim(), 200), np.linspace(*axes.get_ylim(), 200)), -1
+            np.meshgrid(*(np.linspace(a, b, 200) for a, b in (axes.get_xlim(), axes.get_ylim()))), -1
         )
         values = array(event._on(model)(like.new_tensor(np.where(logs, 10.0 ** (shown * logs), shown))))
         inside = np.ma.masked_invalid(values - event.level)

@@ -1,6 +1,6 @@
 """The Gaussian fluctuations around the path to an event, which give the prefactor of its probability.
 
-With `dQ/dt = D + A Q + Q A^T + Q H_xx Q`, the multiplier `m`, and the observable's gradient `f` and Hessian `F`,
+With `dQ/dt = D + A Q + Q A^T + Q H_xx Q`, multiplier `m`, and the observable's gradient `f` and Hessian `F`,
 
     prefactor = exp(∫ (tr(H_xx Q) / 2 + H_1) dt) / (m sqrt(2 pi det(1 - m Q F) f . Q (1 - m F Q)^-1 f))
 
@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchmam._dynamics.chart import chart_for
-from torchmam._dynamics.curves import fractions, interpolate, running_sum
+from torchmam._dynamics.curves import fractions, interpolate
 from torchmam._dynamics.derivatives import Curvature, curvature, linearise
 from torchmam._dynamics.neighbourhoods import NearPoint
 from torchmam._dynamics.propagators import Propagator, propagators
@@ -38,13 +38,13 @@ _BATCH = 32  # passes' worth of matrices, that are held at once
 class Gaussian(NamedTuple):
     log_prefactor: float
     definite: bool  # if not, the path is no minimum, or one of a continuous family
-    poles: bool  # Q has passed through an odd number, so that two signs cancel
 
 
 class Fluctuations:
     """Along one result, in coordinates that leave out conserved totals."""
 
     def __init__(self, model: Model, observable: Observable, result: Result) -> None:
+        self._model, self._observable = model, observable
         path = with_time(model, result.path, result.time).detach()
         system = System([model._with_clock()], path[0])
         self.chart = chart = chart_for(system, path[None], logs=False)
@@ -73,15 +73,19 @@ class Fluctuations:
         self.slope, self.bend = _derivatives(lambda x: observable(chart.state(x[None])[0]), z[-1])
         self.speed = (self.slope @ chart.velocity(z[-1:], p[-1:])[1][0]).item()
         self.multiplier = result._multiplier or (p[-1] @ self.slope / self.slope.square().sum()).item()
+        places = fractions(len(self.time), self.time)
+        self._nodes = interpolate(self.time.unsqueeze(-1), places, fractions(FEWEST_STEPS + 1, places))
+
+    def sharpened(self, result: Result) -> Fluctuations:
+        """Along a better path. At a duration it keeps the steps, whose error a difference then lacks."""
+        other = Fluctuations(self._model, self._observable, result)
+        other._nodes = other._nodes if result.duration is None else self._nodes
+        return other
 
     def gaussian(self, steps: int) -> Gaussian:
-        """By the midpoint rule, whose error is even in the step. The steps are as dense as the path's points."""
-        places = running_sum(torch.ones_like(self.time[1:]))
+        """By the midpoint rule, whose error is even in the step. The steps follow the path's points."""
         nodes = interpolate(
-            self.time.unsqueeze(-1), places / places[-1], fractions(FEWEST_STEPS + 1, places)
-        )[:, 0]
-        nodes = interpolate(
-            nodes.unsqueeze(-1), fractions(FEWEST_STEPS + 1, places), fractions(steps + 1, places)
+            self._nodes, fractions(FEWEST_STEPS + 1, self.time), fractions(steps + 1, self.time)
         )[:, 0]
         middles = nodes.new_tensor(self._spline((0.5 * (nodes[1:] + nodes[:-1])).cpu().numpy()))
         (z, p), durations, unit = middles.chunk(2, -1), nodes.diff(), self.unit
@@ -93,15 +97,12 @@ class Fluctuations:
             )
             blocks = Curvature(noise / square, jacobian * unit / unit.unsqueeze(-1), second * square)
             whole = whole.then(propagators(blocks, some[2]).chained())
-        before = whole.sign
         whole = whole.then(_stretch(0 * square, self.multiplier * self.bend * square))
         variance = (self.slope * unit) @ whole.kick @ (self.slope * unit)
         phi, momentum = self.chart.lift(z[None], p[None])
         first_order = self.chart.model._correction(phi[0], momentum[0] / self.chart.weight) @ durations
         log = 0.5 * whole.growth + first_order - 0.5 * (2 * math.pi * variance.abs()).log()
-        return Gaussian(
-            log.item() - math.log(self.multiplier), bool(whole.sign * variance > 0), bool(before < 0)
-        )
+        return Gaussian(log.item() - math.log(self.multiplier), bool(whole.sign * variance > 0))
 
 
 def _stretch(kick: Tensor, focus: Tensor) -> Propagator:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from fractions import Fraction
 
 from torchmam._analysis.events.fluctuations import FEWEST_STEPS, Fluctuations
@@ -20,6 +19,7 @@ from torchmam._solvers.result import Result
 
 _SHARPER = (1e-7, 1e-9, 1e-11)  # tolerances on the action, whose root is about the error of a path
 _GAINED = 0.2  # of a change that sharpening made: what the next would make, at the most
+_SHARE = 0.7  # of the tolerance, for the path
 _DOUBLINGS = 7  # of the steps
 _TIE = 1e-5  # relative, of two actions
 _APART = 0.02  # of its extent: a path as far as this from another is a route of its own
@@ -121,7 +121,7 @@ def _route(
     observable = problem.event._on(problem.model._with_clock())
 
     def log_at(around: Fluctuations, steps: int) -> tuple[float, bool]:
-        log, definite, _ = around.gaussian(steps)
+        log, definite = around.gaussian(steps)
         if passage:
             log += math.log(around.multiplier * max(around.speed, 1e-300))
         return log + _lattice(problem, around), definite
@@ -129,34 +129,26 @@ def _route(
     around = Fluctuations(problem.model, observable, path)
     if passage and around.speed * around.multiplier < _GRAZING * path.action / path.time[-1]:
         raise NoLawError("the path only grazes the level, since no noise acts on the observable directly")
-    # Two coarse sums, extrapolated, tell the error of the path from that of the steps.
-    rough, blur = _extrapolated(log_at, around), math.inf
+    log, definite = log_at(around, FEWEST_STEPS)
+    # With no duration, the stand-in for the endless way out of the start counts to first order.
+    blur = _GAINED * math.sqrt(path.error_estimate / path.action.item()) if problem.duration else math.inf
     for accuracy in _SHARPER:
+        if blur < _SHARE * tolerance:
+            break
         warm = dataclasses.replace(problem, guesses=(path._as_guess(),), explore=False)
         (finer,) = solve([warm], Newton(max_steps=200), accuracy)
-        if not finer.error_estimate < max(
-            10 * accuracy * path.action, 0.1 * path.error_estimate
-        ):  # rounding may stall it
-            break
-        path, around = finer, Fluctuations(problem.model, observable, finer)
-        before, rough = rough, _extrapolated(log_at, around)
-        if (blur := _GAINED * abs(rough[1] - before[1])) < 0.5 * tolerance:
-            break
-    (log, value, definite), error = rough, math.inf
-    for doubling in range(2, _DOUBLINGS + 1):
+        if not finer.error_estimate < max(10 * accuracy * path.action.item(), 0.1 * path.error_estimate):
+            break  # rounding may stall it a little short of its tolerance, which does no harm
+        path, around, before = finer, around.sharpened(finer), log
+        log, definite = log_at(around, FEWEST_STEPS)
+        blur = _GAINED * abs(log - before)
+    value = error = math.inf
+    for doubling in range(1, _DOUBLINGS + 1):  # by Richardson's extrapolation
         new, definite = log_at(around, FEWEST_STEPS * 2**doubling)
         error, value, log = abs((4 * new - log) / 3 - value) / 3, (4 * new - log) / 3, new
-        if error < 0.5 * tolerance:
+        if error < (1 - _SHARE) * tolerance:
             break
     return path, value, error + blur, definite
-
-
-def _extrapolated(
-    log_at: Callable[[Fluctuations, int], tuple[float, bool]], around: Fluctuations
-) -> tuple[float, float, bool]:
-    """The finer of the two first sums, Richardson's value from both, and whether it is a minimum."""
-    (coarse, _), (fine, definite) = (log_at(around, FEWEST_STEPS * 2**doubling) for doubling in (0, 1))
-    return fine, (4 * fine - coarse) / 3, definite
 
 
 def _lattice(problem: Problem, around: Fluctuations) -> float:

@@ -111,14 +111,14 @@ def as_candidates(
 
 
 def first_terminals(bvp: BoundaryProblem, ends: Ends, z: Tensor, p: Tensor, held: bool) -> Terminals:
-    """For a path `z (M + 1, n)` with momenta `p`, which may be zero. It is `held` to its end, or stops short."""
+    """For a path `z (M + 1, n)` with momenta `p`, or zeros. Unless `held`, it stops at a barrier."""
     first: Terminal | None = None
     last: Terminal | None = None
     action = (p[1:] * z.diff(dim=0)).sum().abs().item()
     if not bvp.geometric:
         stiffness = bvp.metric[0] * (action or 0.5 * bvp.reach.item()) / bvp.reach / SOFTNESS
         first, last = (
-            cycle and OnCycle(bvp.chart, cycle, side, stiffness, (1 - 2 * side) * p[-side])
+            OnCycle(bvp.chart, cycle, side, stiffness, (1 - 2 * side) * p[-side]) if cycle else None
             for side, cycle in enumerate((ends.origin, ends.goal))
         )
     if held and ends.observable and ends.problem.event:
@@ -150,7 +150,8 @@ def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate |
     if (crossing is None) != (memory.saddle is None):
         return None
     end = bvp.end if crossing is None else bvp.chart.coordinates(crossing.saddle.state[None])
-    ends, gaps = survey.kinds[path.owner], memory.gaps if mesh is memory.mesh else 0 * end.repeat(2, 1)
+    mesh_kept = mesh is memory.mesh
+    ends, gaps = survey.kinds[path.owner], memory.gaps if mesh_kept else 0 * end.repeat(2, 1)
     if ends.on_origin or ends.goal:
         return None
     end = mesh.nodes[:, -1] if ends.observable and crossing is None else end + gaps[1]
@@ -172,7 +173,9 @@ def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate |
         path.owner,
         mesh,
         crossing,
-        memory.softening or work.softening[path.owner],
+        memory.softening
+        if memory.softening and mesh_kept
+        else work.softening[path.owner] or memory.softening,
         damping=1e-3,
         action=memory.action,
         terminals=terminals,

@@ -13,7 +13,7 @@ from torchmam._dynamics.barriers import connect_cycle
 from torchmam._dynamics.curves import arclength, running_sum
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.descents import FEW
-from torchmam._dynamics.graph import Crossing
+from torchmam._dynamics.graph import Crossing, FixedPoint
 from torchmam._dynamics.recurrence import cycle_in, is_near
 from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.scales import gap
@@ -51,17 +51,18 @@ def below_the_ridge(survey: Survey, work: Workspace, ranked: list[Candidate]) ->
     trails = down_ridges(
         survey.system.select([owner]), survey.graphs[owner], survey.scales.select([owner]), top
     )
-    tried = [c.crossing.saddle for c in ranked if c.crossing and c.action < 1.01 * best.action]
+    reached = [c.crossing.saddle for c in ranked if c.crossing and c.action < 1.01 * best.action]
+    tried = [old for old in reached if isinstance(old, FixedPoint)]
     new = []
     for saddle in trails:
         if not any(saddle is old or (survey.system.on_grid and saddle.is_image_of(old)) for old in tried):
             tried.append(saddle)
             new.append((owner, saddle))
     candidates = []
-    for crossing in filter(None, survey.crossings(new)):
-        path = torch.cat(
-            [best.mesh.even_path(3), bvp.chart.coordinates(trails[crossing.saddle][None, 1:])], 1
-        )
+    for (_, saddle), crossing in zip(new, survey.crossings(new), strict=True):
+        if crossing is None:
+            continue
+        path = torch.cat([best.mesh.even_path(3), bvp.chart.coordinates(trails[saddle][None, 1:])], 1)
         mesh = fitting.fit(bvp, path)
         candidates.append(Candidate(owner, mesh, crossing, best.softening, damping=1e-2, origin=best.origin))
     return candidates

@@ -28,6 +28,7 @@ from torchmam._solvers.result import Result
 
 SHARE = 0.3  # of the tolerance, for the directions left out
 _KEPT = 3e-3  # of a first path's largest singular value
+_SOLVED = 1e-7  # the same for a neighbouring result with a few noises, which holds its whole cascade
 _CLOSE = 3e-3  # of the action: from here a few steps in all variables are cheaper than another subspace
 _BELOW = 5  # the most directions of a saddle, and saddles below it, that are held
 _NOISES = 32
@@ -66,7 +67,10 @@ class Subspace:
         self._noise_held = self._hold_noise()
         for path in paths:
             offsets = (path.guess.path - survey.ends[path.owner, 0]) / self.units
-            self._add(offsets[: None if path.top is None else path.top + 1], _KEPT)
+            self._add(
+                offsets[: None if path.top is None else path.top + 1],
+                _SOLVED if self._noise_held and path.guess.memory else _KEPT,
+            )
             if path.guess.momentum is not None and not self._noise_held:
                 self._add(path.guess.momentum * self.units, _KEPT)
 

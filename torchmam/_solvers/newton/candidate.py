@@ -48,7 +48,7 @@ class Candidate:
 
     @property
     def upper_bound(self) -> float:
-        """A free end or a multiplier can put the action below that of any path, until it has been reviewed."""
+        """A free end or a multiplier can put the action below that of any path, within its error."""
         relaxed = self.multipliers is not None or (any(self.terminals) and self.mesh.degree > 2)
         return self.action + self.error if relaxed and not self.converged else self.action
 

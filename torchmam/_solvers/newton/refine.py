@@ -26,6 +26,7 @@ _UNSETTLED = 10.0  # next steps, whose gains a path that still moves may lack
 _VALLEY = (
     0.1  # of the tolerance, under added noise: in a narrow curved valley a step sees little of what is left
 )
+_RECUT = 1.15
 _LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
 
 
@@ -91,11 +92,13 @@ def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
         if (
             candidate.settled
             and candidate.remainders
-            and candidate.softening_error > max(0.2 * work.target(candidate), unsettled)
+            and candidate.softening_error > max(0.5 * work.target(candidate), unsettled)
         ):
             softening.tighten(candidate)
         if candidate.softening and (candidate.settled or not candidate.history):
             softening.lighten(work.bvp.select([candidate.owner]), candidate)
+        if plan.elements > _RECUT * count:  # the next remainder will be that of the new elements
+            candidate.remainders = []
         plans.append(plan)
     elements = max(plan.elements for plan in plans)
     times, distances = [], end_distances([c.mesh for c in group], work.bvp.metric[[c.owner for c in group]])
@@ -183,7 +186,7 @@ def _judge(work: Workspace, candidate: Candidate, best: float) -> None:
         _fail(
             candidate,
             "it stalled while the noise that it had added was being removed; a path may still exist, "
-            "so try one from a problem with a little noise on every variable as initial",
+            "but check that the noise can reach every variable in which the ends differ",
         )
 
 

@@ -138,7 +138,9 @@ def _guesses(bvp: BoundaryProblem, group: Sequence[Candidate], mesh: Mesh) -> li
 
 def _tails(candidate: Candidate) -> list[Tail | None]:
     ends = candidate.mesh.nodes[0, [0, -1]]
-    return [terminal and terminal.tail(z) for terminal, z in zip(candidate.terminals, ends, strict=True)]
+    return [
+        terminal.tail(z) if terminal else None for terminal, z in zip(candidate.terminals, ends, strict=True)
+    ]
 
 
 def _thinned(tail: Tail | None) -> Tail | None:

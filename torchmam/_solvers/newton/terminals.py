@@ -89,7 +89,7 @@ class Level(Terminal):
         return ((slack + self.shortfall(z)).clamp_min(0).square() - slack**2) / (2 * self.compliance)
 
     def suited(self, z: Tensor, base: Tensor, p: Tensor, action: float) -> Level:
-        """For a path of about this action, which ends at `z` with momentum `p`, and without noise at `base`."""
+        """For a path of about this action that ends at `z` with momentum `p`, and with no noise at `base`."""
         slope = self._slope(z)
         rise = min(abs(self.shortfall(base).item()), (slope @ (z - base)).abs().item() or math.inf)
         compliance = max(SOFTNESS * rise**2 / (2 * action), 1e-200) * (1 if p.any() else _WARY)
