@@ -208,7 +208,7 @@ def test_the_tasks_for_a_cycle_and_for_events(tmp_path):
         f"+model=diffusion model.file={FILES}/seasons.yaml task=cycle start=[1]", tmp_path / "a"
     )
     assert content["period"] == pytest.approx(2 * math.pi)
-    line = "+model=ornstein_uhlenbeck task=event task.observable=2*x1 task.level=[2,4] task.noise=0.1"
+    line = "+model=ornstein_uhlenbeck task=event task.observable=2*x task.level=[2,4] task.noise=0.1"
     levels = command(line, tmp_path / "b")["levels"]
     variance = (1 - math.exp(-2)) / 2
     assert [row["action"] for row in levels] == pytest.approx([0.5 / variance, 2 / variance], rel=1e-6)

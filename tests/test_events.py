@@ -83,9 +83,9 @@ def test_a_tail_whose_rate_function_is_concave():
     tail = event_tail(DECAY, [0], lambda x: x[:, 0] ** 3, levels, duration=1.0)
     gaps = levels[1:] ** (1 / 3)
     assert tail.converged
-    assert tail.action.tolist() == pytest.approx([0, *(gaps**2 / (2 * VARIANCE))], rel=1e-6)
+    assert tail.action.tolist() == pytest.approx([0, *(gaps**2 / (2 * VARIANCE)).tolist()], rel=1e-6)
     assert tail.prefactor.tolist() == pytest.approx(
-        [1, *((VARIANCE / (2 * math.pi)) ** 0.5 / gaps)], rel=1e-3
+        [1, *((VARIANCE / (2 * math.pi)) ** 0.5 / gaps).tolist()], rel=1e-3
     )
     assert tail([0.1, 0.2]).shape == (2, 4)
 

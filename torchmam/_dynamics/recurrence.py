@@ -61,7 +61,9 @@ def cycle_in(
             [torch.lerp(timed[index], timed[index + 1], place - index)[None], timed[index + 1 :]]
         )
         loop = loop if times[-1] > times[0] else loop.flip(0)
-        cycle = polish_cycle(system, loop[:, :-1], loop[:, -1])
+        cycle = polish_cycle(
+            system, with_totals(system, loop[None, :, :-1], totals_of([graph]))[0], loop[:, -1]
+        )
         if cycle is not None and stable in (None, cycle.stable):
             return recorded(system, graph, cycle)
     return None

@@ -140,12 +140,19 @@ def _step(
     resting, complete = (drift == 0).all(-1, keepdim=True), rate > 0
     if system.positive:  # rounding must not revive an extinct species
         resting = resting | ((x == 0) & (scaled.abs() <= 1e-6 * rate.unsqueeze(-1)))
-    if system.on_grid or scales is not None:
-        step = newton_step(jacobian, scaled, 1e-3 * rate)
-        missing = (jacobian @ step.unsqueeze(-1)).squeeze(-1) + scaled
-        complete = (missing.masked_fill(resting, 0.0).abs().amax(-1) <= 1e-6 * rate) | (scales is None)
-    else:
+    ridged = torch.ones_like(complete)
+    if not system.on_grid and scales is None:
         step = -torch.linalg.solve_ex(jacobian, scaled.unsqueeze(-1))[0].squeeze(-1)
+        ridged = ~step.isfinite().all(-1) & (not system.positive)  # as on a family of fixed points
+        if not ridged.any():
+            return (size * step).masked_fill(resting, 0.0), complete
+    careful = newton_step(jacobian, scaled, 1e-3 * rate)
+    missing = (jacobian @ careful.unsqueeze(-1)).squeeze(-1) + scaled
+    met = (missing.masked_fill(resting, 0.0).abs().amax(-1) <= 1e-6 * rate) | (
+        system.on_grid and scales is None
+    )
+    step = careful if ridged.all() else torch.where(ridged.unsqueeze(-1), careful, step)
+    complete = torch.where(ridged, met, complete)
     return (size * step).masked_fill(resting, 0.0), complete
 
 

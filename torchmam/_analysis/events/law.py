@@ -129,7 +129,15 @@ def _route(
     around = Fluctuations(problem.model, observable, path)
     if passage and around.speed * around.multiplier < _GRAZING * path.action / path.time[-1]:
         raise NoLawError("the path only grazes the level, since no noise acts on the observable directly")
-    log, definite = log_at(around, FEWEST_STEPS)
+
+    def rough(around: Fluctuations) -> tuple[float, float]:
+        """The coarsest sum, and a value by which paths compare. With no duration their steps differ."""
+        log = log_at(around, FEWEST_STEPS)[0]
+        if problem.duration:
+            return log, log
+        return log, (4 * log_at(around, 4 * FEWEST_STEPS)[0] - log_at(around, 2 * FEWEST_STEPS)[0]) / 3
+
+    (log, mark), definite = rough(around), False
     # With no duration, the stand-in for the endless way out of the start counts to first order.
     blur = _GAINED * math.sqrt(path.error_estimate / path.action.item()) if problem.duration else math.inf
     for accuracy in _SHARPER:
@@ -139,9 +147,9 @@ def _route(
         (finer,) = solve([warm], Newton(max_steps=200), accuracy)
         if not finer.error_estimate < max(10 * accuracy * path.action.item(), 0.1 * path.error_estimate):
             break  # rounding may stall it a little short of its tolerance, which does no harm
-        path, around, before = finer, around.sharpened(finer), log
-        log, definite = log_at(around, FEWEST_STEPS)
-        blur = _GAINED * abs(log - before)
+        path, around, before = finer, around.sharpened(finer), mark
+        log, mark = rough(around)
+        blur = _GAINED * abs(mark - before)
     value = error = math.inf
     for doubling in range(1, _DOUBLINGS + 1):  # by Richardson's extrapolation
         new, definite = log_at(around, FEWEST_STEPS * 2**doubling)

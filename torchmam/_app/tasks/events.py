@@ -19,7 +19,7 @@ from torchmam._app.tasks.landscape import column_names
 from torchmam._app.tasks.rates import noises_of
 from torchmam._app.terminal import table
 from torchmam._checks import as_tensor
-from torchmam._display import brief
+from torchmam._display import brief, some
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import InputError, StatesError
 from torchmam.models._diffusion_file import Formulas
@@ -105,7 +105,7 @@ def _observable(job: Job, source: Any, size: int) -> Callable[..., Tensor]:
     try:
         node = parse(source, dict.fromkeys([*variables, *numbers]), "task.observable")
     except InputError as error:
-        raise InputError(f"{error}; the variables are {variables[0]} to {variables[-1]}") from None
+        raise InputError(f"{error} (the variables are {some(variables)})") from None
     if node.names.isdisjoint(variables):
         raise InputError(f"task.observable must depend on a variable, such as {variables[0]}")
     formulas = Formulas([node], (1,), variables, batch=True)

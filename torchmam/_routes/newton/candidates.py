@@ -87,7 +87,14 @@ def as_candidates(
             need = need + _WOUND_ELEMENTS * time[0].diff() / (time[0, -1] - time[0, 0])
             need = need * min(1.0, 0.8 * most_elements(work) / need.sum().item())
             mesh = tails.fitted(z[0], time[0] - time[0, 0], p[0], need, work.degree)
-            warm.append(fresh(mesh, softening=work.softening[owner], action=path.estimate or math.inf))
+            warm.append(
+                fresh(
+                    mesh,
+                    softening=work.softening[owner],
+                    action=path.estimate or math.inf,
+                    steered=bool(p.any()),
+                )
+            )
             continue
         if bvp.matrix_free and bvp.geometric and time is not None and path.estimate is not None:
             mesh = fitting.follow(
@@ -177,6 +184,7 @@ def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate |
         if memory.softening and mesh_kept
         else work.softening[path.owner] or memory.softening,
         damping=1e-3,
+        steered=bool(memory.softening),
         action=memory.action,
         terminals=terminals,
     )

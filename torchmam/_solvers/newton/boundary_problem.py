@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, chart_for
+from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.derivatives import linearise, momentum_curvature
 from torchmam._dynamics.neighbourhoods import NearCycle, Neighbourhood
@@ -36,7 +37,8 @@ _UNEVEN = 1e3  # times less variance than is typical, in the logarithm of a spec
 _EVENED = 20.0  # twice the typical variance, over the share of it that is added at first
 _STRETCH = 2.0  # by which an element may last longer in one round, at no cost
 _SHARED = 1e-2  # of the mean noise
-_PUNCTUAL = 1e-3  # of the noise that is added elsewhere, for a clock
+_PUNCTUAL = 1e-3  # of the noise with which a clock that is one relaxation time off would cost a whole action
+_MOMENTS = 17
 _DEGENERATE = 1e-3  # noise this much weaker than the fluctuations that it sustains is softened
 
 
@@ -113,6 +115,10 @@ class BoundaryProblem(System):
         if chart.clocked:
             moves[:, 0, -1] = durations if durations is not None else math.pi / self.rate
             if durations is not None:
+                day = start.unsqueeze(1).repeat(1, _MOMENTS, 1)
+                day[..., -1] += durations.unsqueeze(-1) * fractions(_MOMENTS, start)
+                pushes = chart.drift(day)[..., :-1].nan_to_num(0.0, 0.0, 0.0).abs().median(1).values
+                moves[:, 1, :-1] = pushes * horizon.unsqueeze(-1)
                 decay = eigenvalues[:, 0].real.abs().sort().values[:, 1]
         self._set_scales(spread[:, 0], moves)
 
@@ -144,7 +150,7 @@ class BoundaryProblem(System):
             usable = (brief & built.isfinite().all(-1).all(-1))[:, None, None]
             self.added_noise = torch.where(usable, built / durations[:, None, None], self.added_noise)
         if chart.clocked:
-            self.added_noise[:, -1, -1] *= _PUNCTUAL
+            self.added_noise[:, -1, -1] = _PUNCTUAL * horizon.minimum(1 / self.rate) / self.reach
         if evened and chart.logs is not None:
             self._even_out(noise[:, :2], jacobian[:, :2])
         self.softening: Tensor | None = None

@@ -95,7 +95,7 @@ def _next_mesh(work: Workspace, group: Sequence[Candidate]) -> Mesh:
             and candidate.softening_error > max(0.5 * work.target(candidate), unsettled)
         ):
             softening.tighten(candidate)
-        if candidate.softening and (candidate.settled or not candidate.history):
+        if candidate.softening:
             softening.lighten(work.bvp.select([candidate.owner]), candidate)
         if plan.elements > _RECUT * count:  # the next remainder will be that of the new elements
             candidate.remainders = []
@@ -128,7 +128,12 @@ def _review(work: Workspace, candidate: Candidate, outcome: Outcome, tolerance: 
     estimate_error(work, candidate, outcome)
     candidate.relaxed = candidate.relaxed and tolerance <= work.tolerance
     _loosen(work, candidate, outcome)
-    if candidate.remainders and outcome.status == Status.MOVING and outcome.gain > candidate.remainders[-1]:
+    if (
+        candidate.steered
+        and candidate.remainders
+        and outcome.status == Status.MOVING
+        and outcome.gain > candidate.remainders[-1]
+    ):
         assert candidate.multipliers is not None  # far from a minimum, its momenta are no better than these
         candidate.mesh = candidate.mesh._replace(momenta=candidate.multipliers)
     candidate.history.append(candidate.action)

@@ -17,6 +17,7 @@ FIRST = 0.1  # the noise first added, relative to the fluctuations at the start
 LEAST = 1e-11
 _SLOW = 0.05  # of the last round's remainder: above this the multipliers settle too slowly
 _WEIGHT = 0.5  # of the action, that `m . M m / 2` may add up to. With more the minimum may vanish
+_FIRST_WEIGHT = 0.3  # the same, before multipliers are first used
 _SHRINK = 0.2
 _HIDDEN = (
     10.0,
@@ -46,14 +47,27 @@ def review(bvp: BoundaryProblem, candidate: Candidate) -> list[float]:
 
 
 def lighten(bvp: BoundaryProblem, candidate: Candidate) -> None:
-    """Lower the added noise until it is small in the directions in which this path is pushed."""
-    mesh = candidate.mesh
-    multipliers, action = multipliers_of(mesh), candidate.action
-    while candidate.softening > LEAST:
-        weight = bvp.softened([candidate.softening], [False]).added_energy(multipliers) * mesh.weights
-        if not weight.sum() > _WEIGHT * action > 0:
-            break
-        candidate.softening *= _SHRINK
+    """Lower the added noise until it is small in the directions in which this path is pushed.
+
+    While it does much of the work, the momenta are far from the true ones, and no multipliers are used.
+    """
+    mesh, multipliers = candidate.mesh, multipliers_of(candidate.mesh)
+
+    def weight() -> float:
+        return (
+            (bvp.softened([candidate.softening], [False]).added_energy(multipliers) * mesh.weights)
+            .sum()
+            .item()
+        )
+
+    if candidate.steered:
+        trusted = candidate.settled or not candidate.history
+        while trusted and candidate.softening > LEAST and weight() > _WEIGHT * candidate.action > 0:
+            candidate.softening *= _SHRINK
+    elif weight() > _FIRST_WEIGHT * candidate.action:
+        candidate.softening, candidate.remainders = _SHRINK * candidate.softening, []
+    else:
+        candidate.steered, candidate.remainders = bool(multipliers.any()), []
 
 
 def tighten(candidate: Candidate) -> None:
@@ -66,7 +80,7 @@ def tighten(candidate: Candidate) -> None:
 def retreat(candidate: Candidate) -> None:
     """After a round that found no minimum, and fell below zero."""
     candidate.softening *= _SHRINK
-    candidate.remainders, candidate.relaxed, candidate.settled = [], False, False
+    candidate.remainders, candidate.relaxed, candidate.settled, candidate.steered = [], False, False, False
 
 
 def shortcuts(bvp: BoundaryProblem, mesh: Mesh) -> list[float]:
