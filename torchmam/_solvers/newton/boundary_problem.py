@@ -58,7 +58,8 @@ class BoundaryProblem(System):
         turning: `(B,)`, radians in each e-fold of a path's way out of its start.
         end_attracts: `(B,)`, whether the time is free and the flow ends at or near the end.
         start_offset, end_offset: `(B,)`, the action that separates each end from its fixed point.
-        degenerate: `(B,)`, whether the noise leaves some direction alone.
+        lacks_noise: `(B,)`, whether the noise leaves some direction alone.
+        degenerate: the same, or whether it is evened out.
         softening: `(B,)`, how much noise is added in every direction, so that a Lagrangian exists.
         multipliers: `(B, E, Q, n)`, the momenta at which that noise has no effect, or `None` for zero.
         terminals: for each member, the costs of those ends of its mesh that are free.
@@ -151,6 +152,7 @@ class BoundaryProblem(System):
             self.added_noise = torch.where(usable, built / durations[:, None, None], self.added_noise)
         if chart.clocked:
             self.added_noise[:, -1, -1] = _PUNCTUAL * horizon.minimum(1 / self.rate) / self.reach
+        self.lacks_noise = self.degenerate
         if evened and chart.logs is not None:
             self._even_out(noise[:, :2], jacobian[:, :2])
         self.softening: Tensor | None = None

@@ -73,7 +73,7 @@ def _neighbourhood(work: Workspace, candidate: Candidate, side: int, action: flo
     if bvp.matrix_free or not bvp.geometric or (vertex and vertex.unstable != side):
         return None
     if not isinstance(vertex, Cycle):
-        if not (candidate.softening or (side == 0 and bvp.turning[owner] > _WINDING)):
+        if not (bvp.lacks_noise[owner] or (side == 0 and bvp.turning[owner] > _WINDING)):
             return None
         at_rest = (
             bvp.slow_ends[owner, 1] & (bvp.unstable[owner, 1] == 1) if side else bvp.start_attracts[owner]

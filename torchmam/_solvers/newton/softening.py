@@ -17,7 +17,7 @@ FIRST = 0.1  # the noise first added, relative to the fluctuations at the start
 LEAST = 1e-11
 _SLOW = 0.05  # of the last round's remainder: above this the multipliers settle too slowly
 _WEIGHT = 0.5  # of the action, that `m . M m / 2` may add up to. With more the minimum may vanish
-_FIRST_WEIGHT = 0.3  # the same, before multipliers are first used
+_FIRST_WEIGHT = 0.15  # the same, before multipliers are first used
 _SHRINK = 0.2
 _HIDDEN = (
     10.0,
@@ -64,8 +64,9 @@ def lighten(bvp: BoundaryProblem, candidate: Candidate) -> None:
         trusted = candidate.settled or not candidate.history
         while trusted and candidate.softening > LEAST and weight() > _WEIGHT * candidate.action > 0:
             candidate.softening *= _SHRINK
-    elif weight() > _FIRST_WEIGHT * candidate.action:
-        candidate.softening, candidate.remainders = _SHRINK * candidate.softening, []
+    elif (share := weight() / max(candidate.action, 1e-300)) > _FIRST_WEIGHT:
+        candidate.softening *= _SHRINK ** (1 + 1.5 * min(share, 1.0))
+        candidate.remainders = []
     else:
         candidate.steered, candidate.remainders = bool(multipliers.any()), []
 
