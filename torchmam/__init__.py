@@ -6,7 +6,7 @@ from types import ModuleType
 from torchmam import models
 from torchmam._analysis.boundary import critical_value, transition_line
 from torchmam._analysis.network import StateNetwork, state_network
-from torchmam._analysis.quasipotential import quasipotential
+from torchmam._analysis.landscapes.line import quasipotential
 from torchmam._analysis.rates.result import Rate
 from torchmam._analysis.rates.transition import transition_rate
 from torchmam._analysis.results import CriticalValue, Quasipotential, Sample, Scan, TransitionLine

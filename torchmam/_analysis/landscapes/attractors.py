@@ -1,0 +1,104 @@
+"""Attractors as a map needs them: points, and the quasipotential close to them."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.interpolate
+import scipy.linalg
+import scipy.spatial
+
+from torchmam._analysis.landscapes.space import Axes, Space
+
+_SEED_CELLS = 1.6  # the radius of the seeds: a stencil that crosses the attractor holds only seeds
+_CYCLE_POINTS = 4000
+_PROBE = 1e-3  # of the distance at which the drift bends, where H is compared with its quadratic part
+
+
+@dataclass(frozen=True)
+class Attractor:
+    """A fixed point or a cycle. Beside `points[k]`, `V = d . forms[k] . d / 2 + cubic(d)`."""
+
+    points: np.ndarray  # (K, d)
+    forms: np.ndarray  # (K, d, d)
+    cubic: np.ndarray | None = None  # (d, d, d)
+
+    def seeds(self, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
+        """The flat indices of the nodes beside it, and their values."""
+        shape, places = [len(axis) for axis in axes], in_cells(axes, self.points)
+        reach = int(_SEED_CELLS + 0.5)
+        offsets = np.array(list(itertools.product(range(-reach, reach + 1), repeat=len(axes))))
+        index = np.unique(places.round().astype(int), axis=0)[:, None] + offsets
+        index = np.unique(index.reshape(-1, len(axes)), axis=0)
+        index = index[((index >= 0) & (index < shape)).all(1)]
+        distance, nearest = scipy.spatial.KDTree(places).query(index)
+        index, nearest = index[distance <= _SEED_CELLS], nearest[distance <= _SEED_CELLS]
+        d = np.stack([axis[column] for axis, column in zip(axes, index.T, strict=True)], -1)
+        d = d - self.points[nearest]
+        value = 0.5 * np.einsum("ni,nij,nj->n", d, self.forms[nearest], d)
+        if self.cubic is not None:  # on a coarse mesh the series may not hold, and must stay positive
+            value += np.einsum("ijk,ni,nj,nk->n", self.cubic, d, d, d).clip(-0.5 * value, value)
+        return np.ravel_multi_index(tuple(index.T), shape), value
+
+
+def in_cells(axes: Axes, points: np.ndarray) -> np.ndarray:
+    """`points (P, d)` as fractional indices."""
+    columns = zip(axes, points.T, strict=True)
+    return np.stack([np.interp(column, axis, np.arange(len(axis))) for axis, column in columns], -1)
+
+
+def fixed_point(space: Space, point: np.ndarray, length: np.ndarray) -> Attractor:
+    """The form is the inverse of the stationary covariance. `length (d,)` is a scale of the drift."""
+    (noise,), (jacobian,) = space.linearised(point[None])
+    form = np.linalg.inv(covariance(noise, jacobian))
+    # The cubic term P solves `grad P . (J + D Z) d = -H(x + d, Z d)`, whose right side is cubic in d.
+    size = len(point)
+    rays = np.random.default_rng(0).normal(size=(4 * size**3, size))
+    unit = 1 / np.sqrt(np.diag(form))
+    unit *= _PROBE * (length / unit).min()
+    ahead, behind = (space.velocity(point + d, d @ form)[0] for d in (rays * unit, -rays * unit))
+    moving = (rays * unit) @ (jacobian + noise @ form).T / unit
+    terms = np.einsum("ni,nj,nk->nijk", moving, rays, rays)
+    terms = terms + terms.transpose(0, 2, 1, 3) + terms.transpose(0, 2, 3, 1)
+    cubic = np.linalg.lstsq(terms.reshape(len(rays), -1), np.nan_to_num(behind - ahead) / 2, rcond=1e-12)[0]
+    cubic = cubic.reshape(size, size, size) / np.einsum("i,j,k->ijk", unit, unit, unit)
+    return Attractor(point[None], form[None], cubic)
+
+
+def covariance(noise: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """At a stable point and unit noise. Balancing keeps its digits when the variables differ in size."""
+    unit = np.sqrt(np.diag(noise))
+    scaled = scipy.linalg.solve_continuous_lyapunov(jacobian * unit / unit[:, None], -noise / np.outer(unit, unit))
+    return scaled * np.outer(unit, unit)
+
+
+def cycle(space: Space, path: np.ndarray, period: float) -> Attractor:
+    """From a closed polygon that is uniform in time, by the periodic Lyapunov equation across the flow."""
+    size, times = path.shape[1], np.linspace(0, period, len(path))
+    spline = scipy.interpolate.CubicHermiteSpline(times, path, space.drift(path))
+    unit = np.ptp(path, axis=0).clip(1e-3 * np.ptp(path, axis=0).max())
+    # Points are shared between time and length, so that neither slow nor fast stretches are left bare.
+    length = np.concatenate([[0], np.linalg.norm(np.diff(path / unit, axis=0), axis=1).cumsum()])
+    times = np.interp(np.linspace(0, 2, _CYCLE_POINTS + 1), times / period + length / length[-1], times)
+    points, steps = spline(times), np.diff(times)[:, None, None]
+    noise, jacobian = space.linearised(spline(0.5 * (times[1:] + times[:-1])))
+    noise, jacobian = noise / np.outer(unit, unit), jacobian * unit / unit[:, None]
+    half = scipy.linalg.expm(0.5 * steps * jacobian)
+    whole = half @ half
+    gained = steps / 6 * (noise + 4 * half @ noise @ half.swapaxes(1, 2) + whole @ noise @ whole.swapaxes(1, 2))
+    along = space.drift(points[1:]) / unit
+    along /= np.linalg.norm(along, axis=1, keepdims=True)
+    tangential = along[:, :, None] * along[:, None]
+    across = np.eye(size) - tangential
+    whole, gained = across @ whole, across @ gained @ across
+    maps, sums = np.empty_like(whole), np.empty_like(whole)
+    product, total = np.eye(size), np.zeros((size, size))
+    for k in range(len(whole)):
+        maps[k] = product = whole[k] @ product
+        sums[k] = total = whole[k] @ total @ whole[k].T + gained[k]
+    spread = maps @ scipy.linalg.solve_discrete_lyapunov(product, total) @ maps.swapaxes(1, 2) + sums
+    scale = np.trace(spread, axis1=1, axis2=2)[:, None, None]
+    forms = np.linalg.inv(spread + scale * tangential) - tangential / scale
+    return Attractor(points[1:], forms / np.outer(unit, unit))

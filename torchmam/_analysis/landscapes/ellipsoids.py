@@ -1,0 +1,127 @@
+"""The surface `H(x, p) = 0` at each node of a mesh, as an ellipsoid.
+
+For a diffusion it is one. For any other H the ellipsoid touches the surface at the node's own momentum,
+so renewing it is Newton's method. Its curvature is that of H at its least, where jumps curve least: it
+then lies outside the surface, and makes no direction cheaper than it is.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchmam._analysis.landscapes.space import Space
+
+_RIDGE = 1e-12  # keeps a covariance invertible on a line where some noise vanishes
+_MOST_STEPS = 60
+_CENTRED = 1e-3  # of the depth of H, that a further Newton step would gain
+_ON_SURFACE = 1e-2  # of the way from the centre; a tangent is valid anywhere, and off by the square of this
+_FLATTER = 0.5  # the share of the least curvature that is kept, as jumps may curve less off their centre
+
+
+class Ellipsoids:
+    """At the points `x (N, d)`. A table has the rows that the sweeps read, not finite where the model is not."""
+
+    def __init__(self, space: Space, x: np.ndarray) -> None:
+        self._space, self._x = space, x
+        self.drift, self._noise = space.drift(x), space.curvature(x, np.zeros_like(x))
+        finite = np.isfinite(self.drift).all(1) & np.isfinite(self._noise).all((1, 2))
+        self.exact = space.is_diffusion(x[finite][:: 1 + len(x) // 997])
+        self._metric = inverse(self._noise)
+        self._centre = -_times(self._metric, self.drift)
+        if not self.exact:
+            self._find_centres(np.flatnonzero(finite & np.isfinite(self._centre).all(1)))
+
+    def first(self) -> np.ndarray:
+        """With the true centres, and through `p = 0`."""
+        return _table(self._centre, self._metric, _dot(self._centre, _times(self._noise, self._centre)))
+
+    def touching(self, p: np.ndarray) -> np.ndarray:
+        """Tangent to the surface where the ray from its centre through `p (N, d)` meets it."""
+        p, energy, velocity = self._projected(p)
+        metric = self._metric / _FLATTER
+        back = _times(metric, velocity)
+        centre = p - back
+        # No smaller than it takes to hold p = 0, so that no path has a negative cost.
+        radius = np.maximum(_dot(back, velocity) - 2 * energy, _FLATTER * _dot(centre, _times(self._noise, centre)))
+        table = _table(centre, metric, radius)
+        return np.where(np.isfinite(table).all(1, keepdims=True), table, self.first())
+
+    def _find_centres(self, active: np.ndarray) -> None:
+        """Newton's method for the least H, in steps that are halved until H falls and is convex on them."""
+        space, x = self._space, self._x
+        p, energy, velocity = np.zeros_like(x), np.zeros(len(x)), self.drift.copy()
+        for _ in range(_MOST_STEPS):
+            step = -_times(inverse(self._noise[active]), velocity[active])
+            gain = -_dot(step, velocity[active])
+            going = gain > _CENTRED * abs(energy[active])
+            active, step, trying = active[going], step[going], np.arange(going.sum())
+            if not len(active):
+                break
+            for _ in range(_MOST_STEPS):
+                rows = active[trying]
+                lower, slope = space.velocity(x[rows], p[rows] + step[trying])
+                fall = lower - energy[rows]
+                good = (fall <= 0) & (fall >= 1.001 * _dot(step[trying], velocity[rows]))
+                p[rows[good]] += step[trying[good]]
+                energy[rows[good]], velocity[rows[good]], trying = lower[good], slope[good], trying[~good]
+                if not len(trying):
+                    break
+                step[trying] *= 0.5
+            active = np.delete(active, trying)
+            self._noise[active] = space.curvature(x[active], p[active]) if len(active) else 0
+        self._centre, self._metric, self._depth = p, inverse(self._noise), -energy
+
+    def _projected(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Newton's method on `log(H + depth)`, which suits exponentials, within a bracket for poles."""
+        ray, count = np.nan_to_num(p - self._centre), len(p)
+        share, low, high = np.ones(count), np.zeros(count), np.full(count, np.inf)
+        p, energy, velocity = np.zeros_like(p), np.zeros(count), self.drift.copy()
+        active = np.flatnonzero((self._depth > 0) & ray.any(1))
+        for _ in range(_MOST_STEPS):
+            now, depth = share[active], self._depth[active]
+            trial = self._centre[active] + now[:, None] * ray[active]
+            height, slope = self._space.velocity(self._x[active], trial)
+            rise, outward = height + depth, _dot(slope, ray[active])
+            valid = np.isfinite(rise + outward) & (now * outward >= rise) & (rise > -_CENTRED * depth)
+            inside = (valid | (abs(rise) < _CENTRED * depth)) & (height < 0)
+            low[active[inside]], high[active[~inside]] = now[inside], now[~inside]
+            step = -np.log(rise / depth) * rise / outward
+            done = valid & (abs(step) < _ON_SURFACE * now) & (abs(height) < _ON_SURFACE * 10 * depth)
+            rows = active[done]
+            p[rows], energy[rows], velocity[rows] = trial[done], height[done], slope[done]
+            middle = np.minimum(0.5 * (low[active] + high[active]), 4 * now)
+            bracketed = valid & (now + step > low[active]) & (now + step < high[active])
+            share[active] = np.where(bracketed, now + step, middle)
+            if not len(active := active[~done]):
+                break
+        return p, energy, velocity
+
+
+def inverse(matrices: np.ndarray) -> np.ndarray:
+    """Of covariances `(N, d, d)`, by cofactors, which is several times faster than LAPACK and never raises."""
+    size = matrices.shape[-1]
+    a = matrices * (1 + _RIDGE * np.eye(size))
+    if size == 1:
+        return 1 / a
+    if size == 2:
+        cofactors = a[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
+    else:
+        cofactors = np.cross(a[:, [1, 2, 0]], a[:, [2, 0, 1]])
+    return cofactors / _dot(cofactors[:, 0], a[:, 0])[:, None, None]
+
+
+def _table(centre: np.ndarray, metric: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """For `(p - centre) . metric^-1 . (p - centre) = radius`."""
+    size, table = centre.shape[1], np.zeros((len(centre), 10))
+    table[:, :size], table[:, 9] = centre, radius
+    for column, (i, j) in enumerate(((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)), 3):
+        table[:, column] = metric[:, i, j] if j < size else i == j
+    return table
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("nij,nj->ni", matrices, vectors)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ni,ni->n", a, b)
