@@ -5,8 +5,9 @@ from types import ModuleType
 
 from torchmam import models
 from torchmam._analysis.boundary import critical_value, transition_line
+from torchmam._analysis.landscapes.map_result import QuasipotentialMap
+from torchmam._analysis.landscapes.quasipotential import quasipotential
 from torchmam._analysis.network import StateNetwork, state_network
-from torchmam._analysis.landscapes.line import quasipotential
 from torchmam._analysis.rates.result import Rate
 from torchmam._analysis.rates.transition import transition_rate
 from torchmam._analysis.results import CriticalValue, Quasipotential, Sample, Scan, TransitionLine
@@ -66,6 +67,7 @@ __all__ = [
     "Newton",
     "Progress",
     "Quasipotential",
+    "QuasipotentialMap",
     "Rate",
     "ReactionNetwork",
     "Result",

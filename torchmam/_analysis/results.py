@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchmam._analysis.rates.result import log_law, warn_unreliable
@@ -233,6 +234,13 @@ class Quasipotential:
 
     def __repr__(self) -> str:
         return f"Quasipotential(points={len(self.x)}, error_estimate={self.error_estimate:.1e})"
+
+
+def grid_rows(names: Sequence[str], axes: Sequence[Tensor], **fields: Any) -> Rows:
+    """One row for each point of a grid, with the last axis varying fastest."""
+    places = torch.meshgrid(*axes, indexing="ij")
+    columns = {name: field.flatten().tolist() for name, field in fields.items()}
+    return _rows(*((name, place.flatten()) for name, place in zip(names, places, strict=True)), **columns)
 
 
 def _rows(*first: tuple[str, Any], **rest: Any) -> Rows:

@@ -10,7 +10,7 @@ import scipy.interpolate
 import scipy.linalg
 import scipy.spatial
 
-from torchmam._analysis.landscapes.space import Axes, Space
+from torchmam._analysis.landscapes.space import Axes, PhaseSpace, nodes
 
 _SEED_CELLS = 1.6  # the radius of the seeds: a stencil that crosses the attractor holds only seeds
 _CYCLE_POINTS = 4000
@@ -42,6 +42,15 @@ class Attractor:
             value += np.einsum("ijk,ni,nj,nk->n", self.cubic, d, d, d).clip(-0.5 * value, value)
         return np.ravel_multi_index(tuple(index.T), shape), value
 
+    def surroundings(self, axes: Axes) -> np.ndarray:
+        """`(*shape,)`: the seeds, and for a point all nodes that are no higher. A narrow well has many."""
+        near, (seeds, heights) = np.zeros([len(axis) for axis in axes], bool), self.seeds(axes)
+        near.flat[seeds] = True
+        if len(self.points) == 1:
+            d = nodes(axes) - self.points[0]
+            near |= 0.5 * ((d @ self.forms[0]) * d).sum(-1) <= heights.max(initial=0.0)
+        return near
+
 
 def in_cells(axes: Axes, points: np.ndarray) -> np.ndarray:
     """`points (P, d)` as fractional indices."""
@@ -49,7 +58,7 @@ def in_cells(axes: Axes, points: np.ndarray) -> np.ndarray:
     return np.stack([np.interp(column, axis, np.arange(len(axis))) for axis, column in columns], -1)
 
 
-def fixed_point(space: Space, point: np.ndarray, length: np.ndarray) -> Attractor:
+def fixed_point(space: PhaseSpace, point: np.ndarray, length: np.ndarray) -> Attractor:
     """The form is the inverse of the stationary covariance. `length (d,)` is a scale of the drift."""
     (noise,), (jacobian,) = space.linearised(point[None])
     form = np.linalg.inv(covariance(noise, jacobian))
@@ -74,7 +83,7 @@ def covariance(noise: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     return scaled * np.outer(unit, unit)
 
 
-def cycle(space: Space, path: np.ndarray, period: float) -> Attractor:
+def cycle(space: PhaseSpace, path: np.ndarray, period: float) -> Attractor:
     """From a closed polygon that is uniform in time, by the periodic Lyapunov equation across the flow."""
     size, times = path.shape[1], np.linspace(0, period, len(path))
     spline = scipy.interpolate.CubicHermiteSpline(times, path, space.drift(path))

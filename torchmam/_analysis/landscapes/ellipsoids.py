@@ -9,19 +9,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchmam._analysis.landscapes.space import Space
+from torchmam._analysis.landscapes.space import PhaseSpace
 
 _RIDGE = 1e-12  # keeps a covariance invertible on a line where some noise vanishes
 _MOST_STEPS = 60
 _CENTRED = 1e-3  # of the depth of H, that a further Newton step would gain
 _ON_SURFACE = 1e-2  # of the way from the centre; a tangent is valid anywhere, and off by the square of this
+_SLIGHT = 1e-3
 _FLATTER = 0.5  # the share of the least curvature that is kept, as jumps may curve less off their centre
 
 
 class Ellipsoids:
     """At the points `x (N, d)`. A table has the rows that the sweeps read, not finite where the model is not."""
 
-    def __init__(self, space: Space, x: np.ndarray) -> None:
+    def __init__(self, space: PhaseSpace, x: np.ndarray) -> None:
         self._space, self._x = space, x
         self.drift, self._noise = space.drift(x), space.curvature(x, np.zeros_like(x))
         finite = np.isfinite(self.drift).all(1) & np.isfinite(self._noise).all((1, 2))
@@ -45,6 +46,10 @@ class Ellipsoids:
         radius = np.maximum(_dot(back, velocity) - 2 * energy, _FLATTER * _dot(centre, _times(self._noise, centre)))
         table = _table(centre, metric, radius)
         return np.where(np.isfinite(table).all(1, keepdims=True), table, self.first())
+
+    def are_slight(self, p: np.ndarray) -> np.ndarray:
+        """Whether each of `p (N, d)` is next to nothing beside its ellipsoid."""
+        return _dot(p, _times(self._noise, p)) < _SLIGHT**2 * _dot(self._centre, _times(self._noise, self._centre))
 
     def _find_centres(self, active: np.ndarray) -> None:
         """Newton's method for the least H, in steps that are halved until H falls and is convex on them."""

@@ -6,7 +6,6 @@ as its fourth power. Sweeps are exact for any linear drift, and rotation only ad
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,109 +13,146 @@ import scipy.ndimage
 
 from torchmam._analysis.landscapes.attractors import Attractor
 from torchmam._analysis.landscapes.ellipsoids import Ellipsoids
-from torchmam._analysis.landscapes.interpolation import on_grid
-from torchmam._analysis.landscapes.space import Axes, Space, nodes
+from torchmam._analysis.landscapes.interpolation import linear_on_grid, on_grid
+from torchmam._analysis.landscapes.space import Axes, PhaseSpace, may_vanish, nodes
 
-_SETTLED = 1e-7  # the relative change of a node that is passed on to its neighbours
-_MOST_TURNS = 150  # of all the sweep directions; a path needs one each time that it winds round
-import os
-_HEADROOM = float(os.environ.get("HEAD",.05))  # sweeps start this far above a guess: a saddle that starts too low stays too low
-_REFITS = (6, 2)  # rounds of ellipsoids from rest, and from a coarser map
-import os
-_DAMPING = float(os.environ.get("DAMP",8))  # over the cells of an axis
+# The error of a mesh goes as 1 / cells^2, so what must stay below it does too.
+_SETTLED = 0.1  # over cells^2: the relative change of a node that is passed on to its neighbours
+_REFITTED = 30.0  # over cells^2: a relative change with new ellipsoids, of which the next would be the square
+_HEADROOM = 625.0  # over cells^2: how far above a guess the sweeps start, relative
+_DAMPING = 8.0  # over cells
+_TURNS = 200  # of all the sweep directions; a path needs one each time that it winds round
+_SLACK = 1.5  # times the convexity of a guess, that the answer may have
+_SINKING = 1e-4  # the relative fall of a node that is more than the noise of the sweeps
+_REFITS = 8
+_RESTARTS = 4
+_NEAR = 4  # cells
 
 
-class Sheet(NamedTuple):
+class Solution(NamedTuple):
+    axes: Axes
     value: np.ndarray  # (*shape,); infinite outside the model's domain
     momentum: np.ndarray  # (*shape, d)
-    settled: bool
+    unsettled: np.ndarray  # (*shape,): how far each node had lately moved, if the sweeps ran out
+    rise: float = 0.0  # the most by which a saddle or a plateau ended above the guess, relative
 
 
-class Level:
-    """A mesh, and what the maps from all attractors share on it."""
+class Mesh:
+    """The equation on these axes, for the map from `source`."""
 
-    def __init__(self, space: Space, axes: Axes, attractors: list[Attractor]) -> None:
-        self.space, self.axes, self.shape = space, axes, tuple(len(axis) for axis in axes)
-        self.points = nodes(axes).reshape(-1, len(axes))
+    def __init__(self, space: PhaseSpace, axes: Axes, source: Attractor, others: list[Attractor]) -> None:
+        self._axes, self._shape = axes, tuple(len(axis) for axis in axes)
+        points = nodes(axes)
         # A dependent concentration has an infinite slope at zero, which no node may come too close to.
-        half_cells = nodes(tuple(0.25 * np.gradient(axis) for axis in axes)).reshape(-1, len(axes))
-        self.inside = space.holds(self.points, half_cells)
-        self.points[~self.inside] = attractors[0].points[0]
-        self.ellipsoids = Ellipsoids(space, self.points)
-        self.table = self.ellipsoids.first()
-        self.inside &= np.isfinite(self.table).all(1)
-        self.drift = np.where(self.inside[:, None], self.ellipsoids.drift, np.nan).reshape(*self.shape, -1)
-        self.seeds = [attractor.seeds(axes) for attractor in attractors]
+        inside = space.holds(points, nodes(tuple(0.25 * np.gradient(axis) for axis in axes)))
+        points[~inside] = source.points[0]
+        self._ellipsoids = Ellipsoids(space, points.reshape(-1, len(axes)))
+        self._table = self._ellipsoids.first()
+        self._inside = inside & np.isfinite(self._table).all(1).reshape(self._shape)
+        self._seeds, self._heights = source.seeds(axes)
+        self._free = self._inside.copy()
+        self._free.flat[self._seeds] = False
+        self._near_seeds = _around(self._inside & ~self._free, _NEAR)
+        # Circling a fixed point is free, so the error of a stencil could make it pay, without end. Leaving out
+        # a share of order h of the convex terms there outweighs that error, and keeps the order.
+        drift = np.where(self._inside[..., None], self._ellipsoids.drift.reshape(points.shape), np.nan)
+        self._rests = may_vanish(drift, 5)
+        self._damping = self._rests * min(1.0, _DAMPING / min(self._shape))
+        for other in others:  # their own maps take over there
+            self._damping[other.surroundings(axes)] = 1.0
 
-    def solve(self, source: int, coarser: tuple[Level, Sheet] | None) -> Sheet:
-        """The map from the attractor `source`, starting from the same on a coarser mesh."""
-        exact, table = self.ellipsoids.exact, self.table
-        if coarser is None:
-            for _ in range(1 if exact else 12):
-                value, momentum, _ = self._swept(source, np.full(len(table), np.inf), table, None)
-                table = table if exact else self.ellipsoids.touching(momentum)
-        else:
-            level, sheet = coarser
-            value = on_grid(level.axes, sheet.value, self.axes).ravel()
-            value = np.where(np.isnan(value), np.inf, abs(value))
-            if not exact:
-                parts = [on_grid(level.axes, part, self.axes) for part in np.moveaxis(sheet.momentum, -1, 0)]
-                table = self.ellipsoids.touching(np.stack(parts, -1).reshape(self.points.shape))
-        for left in reversed(range(4 if coarser is None else 1 if exact else 3)):
-            value, momentum, settled = self._swept(source, (1 + _HEADROOM) * value, table, self._damping)
-            table = self.ellipsoids.touching(momentum) if left and not exact else table
-        return Sheet(value.reshape(self.shape), momentum.reshape(*self.shape, -1), settled)
+    def first_order(self) -> Solution:
+        """A rough answer that needs no guess."""
+        table, value = self._table, np.full(self._shape, np.inf)
+        for _ in range(1 if self._ellipsoids.exact else _REFITS):
+            found = self._swept(value, value, table, first_order=True)
+            table = self._touching(found.momentum)
+        return found
 
-    def _swept(
-        self, source: int, value: np.ndarray, table: np.ndarray, damping: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """With no `damping`, the differences are of first order, which converge from any start."""
+    def solve(self, guess: Solution) -> Solution:
+        """From the same map on any mesh."""
+        value, momentum = guess.value, guess.momentum
+        if guess.axes is not self._axes:
+            value = abs(on_grid(guess.axes, value, self._axes))
+            value = np.where(np.isnan(value), np.inf, value)
+            momentum = momentum if self._ellipsoids.exact else linear_on_grid(guess.axes, momentum, self._axes)
+        cells, table = min(self._shape), self._touching(momentum)
+        headroom = max(_HEADROOM / cells**2, guess.rise)
+        for _ in range(_RESTARTS):
+            found = self._without_sinks((1 + headroom) * value, value, table)
+            rise = float(np.nanmax((found.value / value)[self._flats(found)] - 1, initial=0.0))
+            if rise < 0.7 * headroom:
+                break
+            headroom *= 4
+        for _ in range(0 if self._ellipsoids.exact else _REFITS):
+            before = found.value[self._free]
+            found = self._without_sinks(found.value, found.value, self._touching(found.momentum))
+            change = abs(found.value[self._free] - before) / (before + 1e-3 * np.median(before))
+            if np.nanpercentile(change, 90) < _REFITTED / cells**2:
+                break
+        return found._replace(rise=min(rise, 1.0))
+
+    def _without_sinks(self, start: np.ndarray, guess: np.ndarray, table: np.ndarray) -> Solution:
+        """Where the mesh is too coarse, a loop may gain from the stencil's error, and dig a false well."""
+        for _ in range(_RESTARTS):
+            found = self._swept(start, guess, table)
+            sinks = (found.value == 0) & ~self._near_seeds
+            if found.unsettled.any():
+                lowest = found.value == scipy.ndimage.minimum_filter(found.value, 5)
+                sinks |= (found.unsettled < -_SINKING * guess) & lowest & (found.value < guess)
+            if not (sinks & (self._damping < 1)).any():
+                break
+            self._damping[_around(sinks, 2)] = 1.0
+        return found._replace(unsettled=np.where(sinks, guess, found.unsettled))
+
+    def _flats(self, found: Solution) -> np.ndarray:
+        """Saddles, and the plateaus behind unstable cycles. They keep any height that they start below."""
+        flat = self._ellipsoids.are_slight(found.momentum.reshape(-1, len(self._axes))).reshape(self._shape)
+        return (self._rests | scipy.ndimage.minimum_filter(flat, 3)) & (self._damping < 1) & self._free & ~self._near_seeds
+
+    def _touching(self, momentum: np.ndarray) -> np.ndarray:
+        exact = self._ellipsoids.exact
+        return self._table if exact else self._ellipsoids.touching(momentum.reshape(-1, len(self._axes)))
+
+    def _swept(self, start: np.ndarray, guess: np.ndarray, table: np.ndarray, *, first_order: bool = False) -> Solution:
         from torchmam._analysis.landscapes.kernels import sweep
 
-        size, (seeds, heights) = len(self.axes), self.seeds[source]
-        free, momentum = self.inside.copy(), np.zeros((len(value), 3))
-        limits = _limits(self.axes, value.reshape(self.shape) / (1 + _HEADROOM))
-        value[seeds], free[seeds] = heights, False
-        value[~self.inside] = np.inf
-        stencils = self._stencils * np.array([1, 1, damping is not None])
-        shape, most = np.array([*self.shape, 1][:3]), _MOST_TURNS * 2**size
-        damping = np.zeros_like(value) if damping is None else damping
-        sweeps = sweep(value, momentum, free, damping, limits, table, shape, stencils, 2**size, _SETTLED, most)
-        LOG.append((self.shape, sweeps))
-        return value, momentum[:, :size], sweeps < most
-
-    @functools.cached_property
-    def _stencils(self) -> np.ndarray:
-        stencils = np.zeros((3, 2, max(self.shape), 3))
-        for row, axis in zip(stencils, self.axes, strict=False):
-            for table, way in zip(row, (1, -1), strict=True):
-                steps, table = abs(np.diff(axis[::way])), table[: len(axis)][::way]
-                table[1:, 0], table[2:, 1] = 1 / steps, 1 / steps[:-1]
-                table[2:, 2] = steps[1:] / (steps[1:] + steps[:-1])
-        return stencils
-
-    @functools.cached_property
-    def _damping(self) -> np.ndarray:
-        """Circling a fixed point is free, so the error of a stencil could make it pay, without end.
-
-        Leaving out a share of order h of the convex terms there outweighs that error, and keeps the order.
-        """
-        size = len(self.axes)
-        rests = np.ones(self.shape, bool)
-        for part in np.moveaxis(np.nan_to_num(self.drift), -1, 0):
-            rests &= (scipy.ndimage.minimum_filter(part, 3) <= 0) & (scipy.ndimage.maximum_filter(part, 3) >= 0)
-        rests = scipy.ndimage.binary_dilation(rests, np.ones((3,) * size, bool))
-        return rests.ravel() * min(1.0, _DAMPING / min(self.shape))
+        size, value = len(self._axes), start.copy()
+        value.flat[self._seeds] = self._heights
+        value[~self._inside] = np.inf
+        momentum, stencils = np.zeros((value.size, 3)), _stencils(self._axes)
+        stencils[..., 2] *= not first_order
+        most = _TURNS * 2**size
+        arrays = (value.reshape(-1), momentum, self._free.ravel(), self._damping.ravel())
+        shape, limits = np.array([*self._shape, 1][:3]), _limits(self._axes, guess)
+        moved = sweep(*arrays, limits, table, shape, stencils, 2**size, _SETTLED / min(self._shape) ** 2, most)
+        momentum = momentum[:, :size].reshape(*self._shape, size)
+        index = np.unravel_index(self._seeds, self._shape)
+        slopes = np.stack(np.gradient(value, *self._axes), -1)[index]
+        momentum[index] = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
+        return Solution(self._axes, value, momentum, moved.reshape(self._shape))
 
 
-def _limits(axes: Axes, value: np.ndarray) -> np.ndarray:
-    limits = np.zeros((*value.shape, 3))
+def _around(marked: np.ndarray, cells: int) -> np.ndarray:
+    return scipy.ndimage.maximum_filter(marked, 2 * cells + 1)
+
+
+def _stencils(axes: Axes) -> np.ndarray:
+    stencils = np.zeros((3, 2, max(map(len, axes)), 3))
+    for row, axis in zip(stencils, axes, strict=False):
+        for whole, way in zip(row, (1, -1), strict=True):
+            steps, table = abs(np.diff(axis[::way])), whole[: len(axis)][::way]
+            table[1:, 0], table[2:, 1] = 1 / steps, 1 / steps[:-1]
+            table[2:, 2] = steps[1:] / (steps[1:] + steps[:-1])
+    return stencils
+
+
+def _limits(axes: Axes, guess: np.ndarray) -> np.ndarray:
+    """A quasipotential has ridges but no creases. Those of a passing front would be extrapolated, and grow."""
+    limits = np.zeros((*guess.shape, 3))
     for index, axis in enumerate(axes):
         steps = np.diff(axis).reshape(-1, *[1] * (len(axes) - 1 - index))
-        bends = np.diff(np.diff(value, axis=index) / steps, axis=index)
-        bends = np.pad(np.nan_to_num(bends, posinf=0.0).clip(0), [(i == index,) * 2 for i in range(len(axes))] * np.array(1), "edge")
-        limits[..., index] = SLACK * scipy.ndimage.maximum_filter(bends, WIDE)
+        bends = np.nan_to_num(np.diff(np.diff(guess, axis=index) / steps, axis=index), posinf=0.0).clip(0)
+        bends = np.pad(bends, [(int(other == index),) * 2 for other in range(len(axes))], "edge")
+        limits[..., index] = _SLACK * scipy.ndimage.maximum_filter(bends, 3)
     return limits.reshape(-1, 3)
-import os
-SLACK=float(os.environ.get("SLACK",1.2)); WIDE=int(os.environ.get("WIDE",3))
-LOG=[]

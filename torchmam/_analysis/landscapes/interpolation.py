@@ -24,8 +24,18 @@ def on_grid(axes: Axes, values: np.ndarray, targets: Axes) -> np.ndarray:
     return values
 
 
+def linear_on_grid(axes: Axes, values: np.ndarray, targets: Axes) -> np.ndarray:
+    """For `values (*shape, ...)` that may jump, which a cubic would overshoot."""
+    for index, (axis, target) in enumerate(zip(axes, targets, strict=True)):
+        left = (np.searchsorted(axis, target) - 1).clip(0, len(axis) - 2)
+        share = ((target - axis[left]) / np.diff(axis)[left]).clip(0, 1)
+        share = share.reshape(-1, *[1] * (values.ndim - 1 - index))
+        values = (1 - share) * values.take(left, index) + share * values.take(left + 1, index)
+    return values
+
+
 def at_points(axes: Axes, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The same at `points (P, d)`."""
+    """As `on_grid`, at `points (P, d)`."""
     windows = [_windows(axis, column) for axis, column in zip(axes, points.T, strict=True)]
     padded = np.pad(np.where(np.isfinite(values), values, np.nan), (0, 1), constant_values=np.nan)
     size = len(axes)

@@ -86,8 +86,10 @@ def sweep(
     orthants: int,
     tolerance: float,
     most: int,
-) -> int:
-    """Gauss-Seidel sweeps for `H(x, grad V) = 0`, with upwind differences. Returns how many were needed.
+) -> np.ndarray:
+    """Gauss-Seidel sweeps for `H(x, grad V) = 0`, with upwind differences.
+
+    Returns how far each node moved in the last quarter of the sweeps, or zeros if they settled.
 
     Each sweep renews only the arrivals from its own orthant. The usual update from all sides would act as
     Jacobi's iteration against the flow, which amplifies the errors of a second-order stencil.
@@ -97,7 +99,8 @@ def sweep(
     for node in range(count):
         for orthant in range(orthants):
             arrivals[node, orthant] = value[node]
-    changed, last = np.zeros(count, np.int32), 0
+    moved = np.zeros(count)
+    changed, best, last = np.zeros(count, np.int32), np.zeros(count, np.int32) - 1, 0
 
     def slope(node: int, axis: int, back: int, index: int, passed: int, step: int, base: float) -> _Axis:
         near = value[node - step] if passed > 0 else math.inf
@@ -143,9 +146,13 @@ def sweep(
                         if not rise < -tolerance * base:
                             break
                     own = lowest = max(base, 0.0)
-                    arrivals[node, orthant] = own
+                    # When the best arrival rises, the others are out of date, and must not hold the node down.
+                    lift = max(own - arrivals[node, orthant], 0.0) if best[node] == orthant else 0.0
+                    best[node] = orthant
                     for side in range(orthants):
-                        lowest = min(lowest, arrivals[node, side])
+                        arrivals[node, side] = own if side == orthant else arrivals[node, side] + lift
+                        if arrivals[node, side] < lowest:
+                            lowest, best[node] = arrivals[node, side], side if turn >= orthants else -1
                     if own <= lowest * (1 + tolerance):
                         momentum[node, 0] = ellipsoids[node, 0] + sx * (x[0] * rise + x[1]) * (x[0] > 0)
                         momentum[node, 1] = ellipsoids[node, 1] + sy * (y[0] * rise + y[1]) * (y[0] > 0)
@@ -153,33 +160,38 @@ def sweep(
                     if abs(lowest - value[node]) > tolerance * min(lowest, value[node]):
                         value[node], changed[node], last = lowest, turn, turn
         if turn - last >= orthants:
-            return turn
-    return most
+            break
+        if turn == most - most // 4:
+            for node in range(count):
+                moved[node] = value[node]
+    for node in range(count):
+        moved[node] = value[node] - moved[node] if last > most - orthants and value[node] < math.inf else 0.0
+    return moved
 
 
 @_compiled
 def follow(
     field: np.ndarray,  # (nx, ny, nz, 3), in cells per unit time
-    labels: np.ndarray,  # (nx, ny, nz): a curve ends in a cell whose corners have one label above 0
+    labels: np.ndarray,  # (nx, ny, nz): a curve ends in a cell whose corners have one label other than 0
     starts: np.ndarray,  # (P, 3), in cells
     trails: np.ndarray,  # (P, K, 3), filled with a point for each cell of length, as far as they fit
     most: int,
     spread: bool,  # whether each start is a node that takes the label found, which shortens later curves
 ) -> np.ndarray:
-    """Integral curves of a multilinear field. Returns each one's label: -1 if it left, 0 if it went on."""
-    found = np.zeros(len(starts), np.int32)
+    """Integral curves of a multilinear field. Returns each one's label: -1 if it left, -2 if it went on."""
+    found = np.full(len(starts), -2, np.int32)
     nx, ny, nz = labels.shape
     here, probe, velocity = np.empty(3), np.empty(3), np.empty(3)
 
     def look() -> tuple[int, float]:
         """Sets the velocity at the probe. Returns the cell's label, and a bound on the field's Jacobian."""
-        i, j = min(max(int(probe[0]), 0), nx - 2), min(max(int(probe[1]), 0), ny - 2)
-        k = max(min(int(probe[2]), nz - 2), 0)
+        x, y, z = min(max(probe[0], 0), nx - 1), min(max(probe[1], 0), ny - 1), min(max(probe[2], 0), nz - 1)
+        i, j, k = max(min(int(x), nx - 2), 0), max(min(int(y), ny - 2), 0), max(min(int(z), nz - 2), 0)
         label, stiffness = labels[i, j, k], 0.0
         velocity[0] = velocity[1] = velocity[2] = 0.0
         for corner in range(8 if nz > 1 else 4):
             a, b, c = i + (corner & 1), j + (corner >> 1 & 1), k + (corner >> 2)
-            weight = (1 - abs(probe[0] - a)) * (1 - abs(probe[1] - b)) * (1 - abs(probe[2] - c))
+            weight = (1 - abs(x - a)) * (1 - abs(y - b)) * (1 - abs(z - c))
             label = label if labels[a, b, c] == label else 0
             for axis in range(3):
                 velocity[axis] += weight * field[a, b, c, axis]
@@ -200,8 +212,8 @@ def follow(
             label, stiffness = look()
             speed = math.sqrt(velocity[0] ** 2 + velocity[1] ** 2 + velocity[2] ** 2)
             inside = -0.5 < here[0] < nx - 0.5 and -0.5 < here[1] < ny - 0.5 and -0.5 < here[2] < nz - 0.5
-            if label > 0 or not inside or not speed > 1e-12 * stiffness:
-                found[curve] = label if label > 0 else 0 if inside and speed == speed else -1
+            if label != 0 or not inside or not speed > 1e-12 * stiffness:
+                found[curve] = label if label != 0 else -2 if inside and speed == speed else -1
                 break
             step = 0.5 / max(speed, stiffness)
             for axis in range(3):

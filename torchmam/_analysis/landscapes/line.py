@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmam._analysis.landscapes.space import PhaseSpace
 from torchmam._analysis.results import Quasipotential
-from torchmam._analysis.states import stable_states
-from torchmam._checks import as_device, as_tensor
-from torchmam._dynamics.contract import as_model, check_hamiltonian
+from torchmam._analysis.states import States
+from torchmam._dynamics.contract import check_hamiltonian
 from torchmam._dynamics.system import System
 from torchmam._errors import ConvergenceError, InputError
 from torchmam._solvers.momentum import zero_energy_momentum
-from torchmam.models._base import Model
 
 _POINTS = 401
 _TOLERANCE = 1e-10
@@ -26,27 +24,17 @@ _CUTS = 8
 _MOST_PIECES = 2000  # that may need cutting at once, beyond the points asked for
 
 
-def quasipotential(
-    model: Model, x: Any = None, *, device: str | torch.device | None = None
-) -> Quasipotential:
-    """`V(x)` for a model of one variable, such that its stationary density goes as `exp(-V / noise)`.
-
-    `dV/dx` is the root of `H(x, theta) = 0` other than 0. Within a basin, `V` rises by the minimum action
-    from its stable state.
-
-    Args:
-        x: the points, in any order. By default 401 points that cover the stable states.
-    """
-    if as_model(model)._size not in (None, 1):
-        raise InputError(f"a global quasipotential needs one variable, but the model has {model._size}")
-    x = _around_states(model, device) if x is None else as_tensor(x, "x").detach()
-    x = x.to(as_device(device, x.device)).squeeze(-1) if x.ndim == 2 else x.to(as_device(device, x.device))
+def along_line(space: PhaseSpace, x: Tensor) -> Quasipotential:
+    """At the points `x (K,)`. `dV/dx` is the root of `H(x, theta) = 0` other than 0."""
+    model = space.model
     if x.ndim != 1 or len(x) < 2 or x.min() == x.max():
         raise InputError(f"x must be a list of at least two different points, but has shape {tuple(x.shape)}")
     if model._positive and x.min() < 0:
         raise InputError(f"x has a negative concentration, {x.min().item():g}")
-    system = System([model], x[:1])
-    check_hamiltonian(system, x.min().reshape(1, 1), x.max().reshape(1, 1))
+    system, ends = space.chart, torch.stack(x.aminmax()).unsqueeze(-1).cpu().numpy()
+    if not space.holds(ends).all():
+        raise InputError(f"x must lie between {space.limits[0, 0]:g} and {space.limits[1, 0]:g}, which the totals allow")
+    check_hamiltonian(space.whole, *space.states(ends).unsqueeze(1))
     with torch.no_grad():
         cover = torch.linspace(x.min().item(), x.max().item(), _POINTS, dtype=x.dtype, device=x.device)
         nodes, places = torch.cat([x, _wells(system, torch.cat([x, cover]).unique())]).unique(
@@ -60,15 +48,12 @@ def quasipotential(
     return Quasipotential(x=x, value=value, momentum=momentum, error_estimate=error)
 
 
-def _around_states(model: Model, device: str | torch.device | None) -> Tensor:
-    states = stable_states(model, device=device)
-    points = torch.cat([torch.stack(list(states.values())), states.saddles])
-    if points.shape[1] != 1:
-        raise InputError(f"a global quasipotential needs one variable, but the model has {points.shape[1]}")
-    low, high = points.min().item(), points.max().item()
+def around_states(space: PhaseSpace, states: States, count: int | None) -> Tensor:
+    points = space.coordinates(torch.cat([torch.stack(list(states.values())), states.saddles]))
+    low, high = points.min(), points.max()
     margin = 0.3 * (high - low) or abs(high) or 1.0
-    low = max(low - margin, 0.0) if model._positive else low - margin
-    return torch.linspace(low, high + margin, _POINTS, dtype=points.dtype, device=points.device)
+    low, high = np.clip([low - margin, high + margin], *space.limits[:, 0]).tolist()
+    return torch.linspace(low, high, count or _POINTS, dtype=torch.float64, device=space.anchor.device)
 
 
 def _drift(system: System, x: Tensor) -> Tensor:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 
-from torchmam._analysis.states import _size
+from torchmam._analysis.states import _given, _size
 from torchmam._checks import as_tensor
 from torchmam._display import some
 from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.contract import check_hamiltonian
 from torchmam._dynamics.derivatives import linearise, momentum_curvature
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
@@ -21,17 +25,18 @@ from torchmam.models._base import Model
 Axes = tuple[np.ndarray, ...]
 
 MOST_VARIABLES = 3
+_MOST_POINTS = 5_000_000  # of a grid; each takes about a kilobyte while it is solved
 _SINGULAR = 1e-10  # the least eigenvalue of a correlation matrix that is not rounding error
 
 
-class Space:
+class PhaseSpace:
     """A model in some of its own variables, which fix the others. Points are NumPy arrays `(..., d)`.
 
     The variables are the first that are independent, unless they are named. `anchor` sets the totals.
     """
 
     def __init__(self, model: Model, anchor: Tensor, variables: Any = None) -> None:
-        whole = System([model], anchor)
+        self.whole = whole = System([model], anchor)
         names = _names(model, len(anchor))
         self.model, self.anchor, self.positive = model, anchor, model._positive
         self.kept = _kept(whole.laws, names, variables)
@@ -64,6 +69,7 @@ class Space:
         rounding = 1e-12 * self.anchor.abs().max().item()
         return (states >= np.broadcast_to(margin, x.shape) @ np.maximum(-basis, 0) - rounding).all(-1)
 
+    @functools.cached_property
     def limits(self) -> np.ndarray:
         """`(2, d)`: the least and the most that each variable can be."""
         limits = np.array([[0.0 if self.positive else -np.inf], [np.inf]]).repeat(self.size, 1)
@@ -115,10 +121,35 @@ class Space:
             )
 
 
-def free_variables(model: Model) -> int:
-    """How many are left after the conservation laws."""
-    laws = model._conserved()
-    return _size(model) - (0 if laws is None else len(laws))
+def may_vanish(field: np.ndarray, width: int) -> np.ndarray:
+    """`(*shape,)`: where every component of `field (*shape, d)` changes sign within `width` nodes."""
+    found = np.isfinite(field).all(-1)
+    for part in np.moveaxis(field, -1, 0):
+        low, high = (np.where(np.isfinite(part), part, fill) for fill in (np.inf, -np.inf))
+        found &= (scipy.ndimage.minimum_filter(low, width) <= 0) & (scipy.ndimage.maximum_filter(high, width) >= 0)
+    return found
+
+
+def free_variables(model: Model, axes: int | None, guesses: Any) -> int:
+    """How many are left after the conservation laws. A user's function may take any number."""
+    laws, given = model._conserved(), _given(model, guesses)[1]
+    size = model._size or (None if given is None else given.shape[-1])
+    if size is None and axes is not None and laws is None:
+        return axes
+    return (size or _size(model)) - (0 if laws is None else len(laws))
+
+
+def require_few(model: Model, size: int, purpose: str) -> None:
+    """Refuse a model whose states are not the points of a box in `size` variables, at most three."""
+    if not 0 < size <= MOST_VARIABLES:
+        raise InputError(
+            f"{purpose} needs one to three variables after conservation laws, but the model has {size}; "
+            "quasipotential_at gives the landscape at chosen points, or over a plane of observables"
+        )
+    if model._timed:
+        raise InputError(f"{purpose} needs a model that does not depend on time, and this one is forced")
+    if model._wraps(torch.ones(model._size or size, dtype=torch.float64, device="cpu")) is not None:
+        raise InputError(f"{purpose} cannot wrap angles; leave angles= out of the model to see some turns")
 
 
 def as_axes(grid: Any, size: int) -> Axes:
@@ -136,7 +167,23 @@ def as_axes(grid: Any, size: int) -> Axes:
         )
     if any(len(axis) == 0 for axis in axes):
         raise InputError("an axis of the grid is empty")
+    if math.prod(map(len, axes)) > _MOST_POINTS:
+        raise InputError(f"the grid has {math.prod(map(len, axes))} points, and may have {_MOST_POINTS}")
     return tuple(axes)
+
+
+def window_of(space: PhaseSpace, grid: Axes) -> np.ndarray:
+    """The box of a user's grid, which must meet the model's domain. The model is tried there."""
+    window = np.array([[axis.min(), axis.max()] for axis in grid]).T
+    if space.positive and window.min() < 0:
+        raise InputError(f"the grid has a negative concentration, {window.min():g}")
+    window = window.clip(*space.limits)
+    inner = nodes(tuple(np.linspace(*side, 7)[1:-1] for side in window.T)).reshape(-1, space.size)
+    if not len(inner := inner[space.holds(inner)]):
+        raise InputError("the grid lies outside what the conserved totals allow")
+    middle = space.states(inner[[len(inner) // 2]])
+    check_hamiltonian(space.whole, middle, middle)
+    return window
 
 
 def nodes(axes: Axes) -> np.ndarray:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmam import plots
 from torchmam._analysis.network import state_network as connect
-from torchmam._analysis.landscapes.line import quasipotential as integrate
+from torchmam._analysis.landscapes.quasipotential import quasipotential as integrate
 from torchmam._app.job import Job, Report
 from torchmam._app.monitors import SampleMonitor
 from torchmam._app.tasks.diagrams import spaced

@@ -1,0 +1,79 @@
+"""Meshes that are fine where a map needs them. A box is `(2, d)`: its lowest corner and its highest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchmam._analysis.landscapes.space import Axes, PhaseSpace
+
+_SAMPLES = 8193
+_FOCUS = 1.5  # the weight of the climbs, where the window and the hull have 1 each
+_LOGARITHMIC = 0.3  # its weight beside the cube root
+_LEAST_FOCUS = 0.03  # of an axis, as a climb along another has no width in it
+
+
+@dataclass(frozen=True)
+class Grading:
+    """Where the nodes of a mesh go: evenly in `window` and in `hull`, thinning out beyond them to `box`."""
+
+    box: np.ndarray
+    hull: np.ndarray
+    window: np.ndarray
+    smallest: np.ndarray | None  # (d,): for concentrations, the least of any fixed point
+    focus: np.ndarray | None = None  # a box that gets more
+
+    def axes(self, cells: int) -> Axes:
+        return tuple(self._axis(index, cells) for index in range(self.box.shape[1]))
+
+    def _axis(self, index: int, cells: int) -> np.ndarray:
+        low, high = self.box[:, index]
+        x = np.linspace(low, high, _SAMPLES)
+        stretch: Callable[[np.ndarray], np.ndarray] = np.asarray
+        if self.smallest is not None:
+            stretch = stretched(self.smallest[index], self.hull[1, index])
+            x = spread(stretch, low, high, self.smallest[index], _SAMPLES)
+        z, density = stretch(x), np.zeros(_SAMPLES)
+        for first, last in (stretch(self.hull[:, index]), stretch(self.window[:, index])):
+            width = max(last - first, _LEAST_FOCUS * (z[-1] - z[0]))
+            density += 1 / width / np.hypot(1, 4 * np.maximum(first - z, z - last).clip(0) / width)
+        if self.focus is not None:
+            first, last = stretch(self.focus[:, index])
+            width = max(last - first, _LEAST_FOCUS * np.ptp(stretch(self.hull[:, index])))
+            density += _FOCUS / width / (1 + ((2 * z - first - last) / (1.3 * width)) ** 4) ** 0.5
+        count = np.concatenate([[0], np.cumsum((density[1:] + density[:-1]) * np.diff(z))])
+        gap = 0.5 * (self.smallest is not None and low == 0)  # the slope is infinite at zero itself
+        return np.interp((np.arange(cells + 1) + gap) / (cells + gap), count / count[-1], x)
+
+
+def stretched(smallest: float, largest: float) -> Callable[[np.ndarray], np.ndarray]:
+    """A coordinate for concentrations. The cube root evens out the error of `x log x`, and the logarithm
+    resolves states of any size."""
+    decades = np.arcsinh(np.cbrt(largest / smallest))
+    return lambda x: np.cbrt(x / largest) + _LOGARITHMIC * np.arcsinh(np.cbrt(x / smallest)) / decades
+
+
+def spread(
+    stretch: Callable[[np.ndarray], np.ndarray], low: float, high: float, smallest: float, count: int
+) -> np.ndarray:
+    """Points that are evenly spaced in a stretched coordinate."""
+    x = smallest * np.sinh(np.linspace(*np.arcsinh(np.cbrt(np.array([low, high]) / smallest)), _SAMPLES)) ** 3
+    x[[0, -1]] = low, high
+    return np.interp(np.linspace(*stretch(x[[0, -1]]), count), stretch(x), x)
+
+
+def bounds(*points: np.ndarray) -> np.ndarray:
+    """The box of all these `(K, d)`."""
+    together = np.concatenate(points)
+    return np.stack([np.nanmin(together, 0), np.nanmax(together, 0)])
+
+
+def widened(space: PhaseSpace, box: np.ndarray, share: float | np.ndarray) -> np.ndarray:
+    """With a share of its width added at each side, as far as the variables can go."""
+    return (box + share * np.array([[-1], [1]]) * (box[1] - box[0])).clip(*space.limits)
+
+
+def within(box: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return ((points >= box[0]) & (points <= box[1])).all(-1)

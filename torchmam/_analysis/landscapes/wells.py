@@ -1,0 +1,119 @@
+"""The map from one attractor, on meshes that are refined until it is accurate."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchmam._analysis.landscapes.curves import MeshField
+from torchmam._analysis.landscapes.hamilton_jacobi import Mesh, Solution
+from torchmam._analysis.landscapes.interpolation import at_points, linear_on_grid, on_grid
+from torchmam._analysis.landscapes.mesh import Grading, bounds, widened, within
+from torchmam._analysis.landscapes.skeleton import Skeleton
+from torchmam._analysis.landscapes.space import Axes, nodes
+
+_SURVEY_CELLS = (0, 0, 80, 30)  # by the number of variables
+_COARSEST = (0, 0, 24, 12)
+_ROOM = 0.6  # of the hull, at each side of the first box in which paths are looked for
+_CLEARANCE = 0.06  # of the box that the paths need, at each side
+_GROWTH = 0.3  # of a box, at each side that a path touches
+_ENLARGEMENTS = 4
+_PROBES = 9  # on each axis of the window
+_TRACED = 8.0  # lengths of the mesh, after which a path only winds inwards
+_RIM = 1.5  # cells
+
+
+class Well:
+    """The map from one of the skeleton's attractors. At first it is only `rough`.
+
+    Attributes:
+        value, error: on the nodes of `solution`. The value is Richardson's extrapolation.
+        enclosed: whether the mesh holds the best paths to the window.
+    """
+
+    error: np.ndarray
+
+    def __init__(self, skeleton: Skeleton, index: int) -> None:
+        self._skeleton, self._space = skeleton, skeleton.space
+        self.source, self._gates = skeleton.attractors[index], skeleton.saddles[skeleton.gates[:, index]]
+        self._gates = self._gates[within(skeleton.hull, self._gates)]
+        self._others = [other for other in skeleton.attractors if other is not self.source]
+        self._survey()
+
+    def solve(self, cells: int) -> None:
+        """On at least so many cells along each axis, by way of coarser meshes."""
+        halvings = max(int(np.log2(cells / _COARSEST[self._space.size])), 2)
+        for attempt in range(_ENLARGEMENTS + 1):
+            self.cells = -(-cells // 2**halvings)
+            mesh = self._mesh(self._grading.axes(self.cells))
+            self.solution = mesh.solve(mesh.solve(mesh.first_order()))
+            self.value = self.solution.value
+            while self.cells < min(cells, _SURVEY_CELLS[self._space.size]):
+                self.refine()
+            touched = self._touched()
+            self.enclosed = not touched.any()
+            if self.enclosed or attempt == _ENLARGEMENTS:
+                break
+            self._box = widened(self._space, self._box, _GROWTH * touched)
+        while self.cells < cells:
+            self.refine()
+
+    def refine(self) -> None:
+        self.cells *= 2
+        coarse, axes = self.solution, self._grading.axes(self.cells)
+        self.solution = self._mesh(axes).solve(coarse)
+        fine, before = self.solution.value, on_grid(coarse.axes, self.value, axes)
+        step = np.nan_to_num(fine - on_grid(coarse.axes, coarse.value, axes), nan=0.0, posinf=0.0)
+        self.value = fine + step / 3
+        error = np.fmin(abs(step), abs(self.value - before)) + 2 * abs(self.solution.unsettled)
+        self.error = np.nan_to_num(error, nan=0.0, posinf=0.0)
+
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the error at `points (P, d)`."""
+        axes = self.solution.axes
+        return at_points(axes, self.value, points), abs(at_points(axes, self.error, points))
+
+    def on(self, grid: Axes) -> tuple[np.ndarray, np.ndarray]:
+        axes = self.solution.axes
+        return on_grid(axes, self.value, grid), linear_on_grid(axes, self.error, grid)
+
+    def velocity(self, solution: Solution) -> np.ndarray:
+        """Of the best path at each node."""
+        inside, points = np.isfinite(solution.value), nodes(solution.axes)
+        velocity = np.full(points.shape, np.nan)
+        velocity[inside] = self._space.velocity(points[inside], solution.momentum[inside])[1]
+        return velocity
+
+    def _survey(self) -> None:
+        """From a rough map, the box that holds the best paths to the window, and that of the climbs."""
+        skeleton, space = self._skeleton, self._space
+        axes = skeleton.grading(widened(space, skeleton.hull, _ROOM)).axes(_SURVEY_CELLS[space.size])
+        self.rough = self._mesh(axes).first_order()
+        field = self._backwards(self.rough)
+        needed = self._needed(field)
+        # Differences of first order make a path wind inwards too fast.
+        self._box = widened(space, needed + 0.5 * (needed - skeleton.hull), _CLEARANCE)
+        climbs = [field.descent(saddle, self.rough.value) for saddle in self._gates]
+        self.climbs = bounds(self.source.points, self._gates, *(c for c in climbs if c is not None))
+        self._focus = self.climbs if len(self._gates) else None
+
+    def _needed(self, field: MeshField) -> np.ndarray:
+        window, size = self._skeleton.window, self._space.size
+        probes = nodes(tuple(np.linspace(*side, _PROBES) for side in window.T)).reshape(-1, size)
+        probes = np.vstack([probes[self._space.holds(probes)], self._gates])
+        return bounds(self._skeleton.hull, field.trails(probes, _TRACED)[1].reshape(-1, size))
+
+    def _touched(self) -> np.ndarray:
+        """`(2, d)`: the sides of the mesh that a best path comes up against."""
+        axes, needed = self.solution.axes, self._needed(self._backwards(self.solution))
+        rim = np.array([np.interp([_RIM, len(a) - 1 - _RIM], np.arange(len(a)), a) for a in axes]).T
+        return ((needed - rim) * [[1], [-1]] < 0) & (self._box != self._space.limits)
+
+    @property
+    def _grading(self) -> Grading:
+        return self._skeleton.grading(self._box, self._focus)
+
+    def _mesh(self, axes: Axes) -> Mesh:
+        return Mesh(self._space, axes, self.source, self._others)
+
+    def _backwards(self, solution: Solution) -> MeshField:
+        return MeshField(solution.axes, -self.velocity(solution), [self.source.seeds(solution.axes)[0]])
