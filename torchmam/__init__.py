@@ -5,7 +5,10 @@ from types import ModuleType
 
 from torchmam import models
 from torchmam._analysis.boundary import critical_value, transition_line
+from torchmam._analysis.landscapes.finite_noise import first_passage, stationary_density
+from torchmam._analysis.landscapes.finite_results import Density, Passage
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
+from torchmam._analysis.landscapes.points import QuasipotentialPoints, quasipotential_at
 from torchmam._analysis.landscapes.quasipotential import quasipotential
 from torchmam._analysis.network import StateNetwork, state_network
 from torchmam._analysis.rates.result import Rate
@@ -38,15 +41,18 @@ from torchmam.models._particles import McKeanVlasov
 
 critical_value = _public(critical_value)
 escape_times = _public(escape_times)
+first_passage = _public(first_passage)
 limit_cycle = _public(limit_cycle)
 load = _public(load)
 minimize_action = _public(minimize_action)
 quasipotential = _public(quasipotential)
+quasipotential_at = _public(quasipotential_at)
 scan = _public(scan)
 sensitivities = _public(sensitivities)
 simulate = _public(simulate)
 stable_states = _public(stable_states)
 state_network = _public(state_network)
+stationary_density = _public(stationary_density)
 string_method = _public(string_method)
 transition_line = _public(transition_line)
 transition_rate = _public(transition_rate)
@@ -55,6 +61,7 @@ __all__ = [
     "GDA",
     "ConvergenceError",
     "CriticalValue",
+    "Density",
     "Diffusion",
     "EscapeTimes",
     "Event",
@@ -65,9 +72,11 @@ __all__ = [
     "LimitCycle",
     "McKeanVlasov",
     "Newton",
+    "Passage",
     "Progress",
     "Quasipotential",
     "QuasipotentialMap",
+    "QuasipotentialPoints",
     "Rate",
     "ReactionNetwork",
     "Result",
@@ -83,17 +92,20 @@ __all__ = [
     "TransitionLine",
     "critical_value",
     "escape_times",
+    "first_passage",
     "limit_cycle",
     "load",
     "minimize_action",
     "models",
     "quasipotential",
+    "quasipotential_at",
     "save",
     "scan",
     "sensitivities",
     "simulate",
     "stable_states",
     "state_network",
+    "stationary_density",
     "string_method",
     "transition_line",
     "transition_rate",

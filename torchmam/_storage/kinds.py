@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import inspect
 
+from torchmam._analysis.landscapes.finite_results import Density, Passage
+from torchmam._analysis.landscapes.map_result import QuasipotentialMap
+from torchmam._analysis.landscapes.points import QuasipotentialPoints
 from torchmam._analysis.network import StateNetwork
 from torchmam._analysis.rates.result import Rate
 from torchmam._analysis.results import CriticalValue, Quasipotential, Scan, TransitionLine
@@ -22,6 +25,10 @@ KINDS: dict[str, type] = {
     "TransitionLine": TransitionLine,
     "StateNetwork": StateNetwork,
     "Quasipotential": Quasipotential,
+    "QuasipotentialMap": QuasipotentialMap,
+    "QuasipotentialPoints": QuasipotentialPoints,
+    "Density": Density,
+    "Passage": Passage,
     "Trajectories": Trajectories,
     "EscapeTimes": EscapeTimes,
     "Rate": Rate,
@@ -29,7 +36,7 @@ KINDS: dict[str, type] = {
 }
 
 # With its quadrature, a loaded result still gives sensitivities.
-_PRIVATE_BUT_STORED = ("_members", "_quadrature", "_slopes")
+_PRIVATE_BUT_STORED = ("_members", "_quadrature", "_slopes", "_wells", "_frame")
 
 
 def stored_fields(kind: type) -> dict[str, str]:

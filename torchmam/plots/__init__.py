@@ -1,7 +1,9 @@
 """Figures of results. Each function returns a Matplotlib `Figure`, to adjust or to `savefig`."""
 
 from torchmam.plots._diagrams import critical_value, scan, transition_line
+from torchmam.plots._finite_noise import density, passage, passage_times
 from torchmam.plots._landscape import quasipotential, stable_states, state_network
+from torchmam.plots._maps import surface
 from torchmam.plots._paths import paths
 from torchmam.plots._rates import rates
 from torchmam.plots._sensitivities import sensitivities
@@ -9,7 +11,10 @@ from torchmam.plots._simulation import escape_times, trajectories
 
 __all__ = [
     "critical_value",
+    "density",
     "escape_times",
+    "passage",
+    "passage_times",
     "paths",
     "quasipotential",
     "rates",
@@ -17,6 +22,7 @@ __all__ = [
     "sensitivities",
     "stable_states",
     "state_network",
+    "surface",
     "trajectories",
     "transition_line",
 ]

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmam._analysis.landscapes.map_result import QuasipotentialMap
+from torchmam._analysis.landscapes.points import QuasipotentialPoints
 from torchmam._analysis.network import StateNetwork
 from torchmam._analysis.results import Quasipotential
 from torchmam._analysis.states import States
 from torchmam.models._base import Model
 from torchmam.plots import _canvas as canvas
 from torchmam.plots._canvas import SADDLE, STATE, array, colour, expect, legend, literal, new_figure
+from torchmam.plots._maps import contours
 from torchmam.plots._variables import draw_flow, on_axes, padded
 
 if TYPE_CHECKING:
@@ -68,8 +71,16 @@ def state_network(result: StateNetwork) -> Figure:
     return figure
 
 
-def quasipotential(result: Quasipotential) -> Figure:
-    """`V(x)` and its slope."""
+def quasipotential(
+    result: Quasipotential | QuasipotentialMap | QuasipotentialPoints, paths: Any = None
+) -> Figure:
+    """`V(x)` and its slope, or contours under the flow, the states, the saddles and the best paths to them.
+
+    In three variables each panel shows the least value along the third. `paths`, results or arrays of
+    states, replace those of the map.
+    """
+    if isinstance(result, QuasipotentialMap | QuasipotentialPoints):
+        return contours(result, paths)
     expect(result, Quasipotential)
     figure = new_figure(8.2, 3.4)
     order = array(result.x).argsort()

@@ -79,7 +79,9 @@ def fixed_point(space: PhaseSpace, point: np.ndarray, length: np.ndarray) -> Att
 def covariance(noise: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     """At a stable point and unit noise. Balancing keeps its digits when the variables differ in size."""
     unit = np.sqrt(np.diag(noise))
-    scaled = scipy.linalg.solve_continuous_lyapunov(jacobian * unit / unit[:, None], -noise / np.outer(unit, unit))
+    scaled = scipy.linalg.solve_continuous_lyapunov(
+        jacobian * unit / unit[:, None], -noise / np.outer(unit, unit)
+    )
     return scaled * np.outer(unit, unit)
 
 
@@ -96,7 +98,9 @@ def cycle(space: PhaseSpace, path: np.ndarray, period: float) -> Attractor:
     noise, jacobian = noise / np.outer(unit, unit), jacobian * unit / unit[:, None]
     half = scipy.linalg.expm(0.5 * steps * jacobian)
     whole = half @ half
-    gained = steps / 6 * (noise + 4 * half @ noise @ half.swapaxes(1, 2) + whole @ noise @ whole.swapaxes(1, 2))
+    gained = (
+        steps / 6 * (noise + 4 * half @ noise @ half.swapaxes(1, 2) + whole @ noise @ whole.swapaxes(1, 2))
+    )
     along = space.drift(points[1:]) / unit
     along /= np.linalg.norm(along, axis=1, keepdims=True)
     tangential = along[:, :, None] * along[:, None]

@@ -67,7 +67,9 @@ class MeshField:
     def _cells(self, points: np.ndarray) -> np.ndarray:
         return np.pad(in_cells(self.axes, points), ((0, 0), (0, 3 - len(self.axes))))
 
-    def _follow(self, starts: np.ndarray, kept: int, *, spread: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def _follow(
+        self, starts: np.ndarray, kept: int, *, spread: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         from torchmam._analysis.landscapes.kernels import follow
 
         trails, steps = np.full((len(starts), kept, 3), np.nan), 2 * _MOST_LENGTHS * max(self._shape)

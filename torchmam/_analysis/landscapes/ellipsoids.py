@@ -43,13 +43,17 @@ class Ellipsoids:
         back = _times(metric, velocity)
         centre = p - back
         # No smaller than it takes to hold p = 0, so that no path has a negative cost.
-        radius = np.maximum(_dot(back, velocity) - 2 * energy, _FLATTER * _dot(centre, _times(self._noise, centre)))
+        radius = np.maximum(
+            _dot(back, velocity) - 2 * energy, _FLATTER * _dot(centre, _times(self._noise, centre))
+        )
         table = _table(centre, metric, radius)
         return np.where(np.isfinite(table).all(1, keepdims=True), table, self.first())
 
     def are_slight(self, p: np.ndarray) -> np.ndarray:
         """Whether each of `p (N, d)` is next to nothing beside its ellipsoid."""
-        return _dot(p, _times(self._noise, p)) < _SLIGHT**2 * _dot(self._centre, _times(self._noise, self._centre))
+        return _dot(p, _times(self._noise, p)) < _SLIGHT**2 * _dot(
+            self._centre, _times(self._noise, self._centre)
+        )
 
     def _find_centres(self, active: np.ndarray) -> None:
         """Newton's method for the least H, in steps that are halved until H falls and is convex on them."""

@@ -13,7 +13,8 @@ import scipy.ndimage
 
 from torchmam._analysis.landscapes.attractors import Attractor
 from torchmam._analysis.landscapes.ellipsoids import Ellipsoids
-from torchmam._analysis.landscapes.interpolation import linear_on_grid, on_grid
+from torchmam._analysis.landscapes.entropy import Entropy
+from torchmam._analysis.landscapes.interpolation import extended, linear_on_grid
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, may_vanish, nodes
 
 # The error of a mesh goes as 1 / cells^2, so what must stay below it does too.
@@ -25,7 +26,9 @@ _TURNS = 200  # of all the sweep directions; a path needs one each time that it 
 _SLACK = 1.5  # times the convexity of a guess, that the answer may have
 _SINKING = 1e-4  # the relative fall of a node that is more than the noise of the sweeps
 _REFITS = 8
+_FINE_REFITS = 2  # from the momenta of a coarser mesh, which are nearly right
 _RESTARTS = 4
+_EDGE = (0.25, 3.0)  # cells from where a dependent species runs out: of any node, and of one that is trusted
 _NEAR = 4  # cells
 
 
@@ -40,15 +43,19 @@ class Solution(NamedTuple):
 class Mesh:
     """The equation on these axes, for the map from `source`."""
 
-    def __init__(self, space: PhaseSpace, axes: Axes, source: Attractor, others: list[Attractor]) -> None:
+    def __init__(
+        self, space: PhaseSpace, entropy: Entropy, axes: Axes, source: Attractor, others: list[Attractor]
+    ) -> None:
         self._axes, self._shape = axes, tuple(len(axis) for axis in axes)
         points = nodes(axes)
         # A dependent concentration has an infinite slope at zero, which no node may come too close to.
-        inside = space.holds(points, nodes(tuple(0.25 * np.gradient(axis) for axis in axes)))
+        spacings = nodes(tuple(np.gradient(axis) for axis in axes))
+        inside, self._sound = (space.holds(points, cells * spacings) for cells in _EDGE)
         points[~inside] = source.points[0]
         self._ellipsoids = Ellipsoids(space, points.reshape(-1, len(axes)))
         self._table = self._ellipsoids.first()
         self._inside = inside & np.isfinite(self._table).all(1).reshape(self._shape)
+        self._entropy, self._defects = entropy, _defects(axes, entropy, self._inside)
         self._seeds, self._heights = source.seeds(axes)
         self._free = self._inside.copy()
         self._free.flat[self._seeds] = False
@@ -57,7 +64,7 @@ class Mesh:
         # a share of order h of the convex terms there outweighs that error, and keeps the order.
         drift = np.where(self._inside[..., None], self._ellipsoids.drift.reshape(points.shape), np.nan)
         self._rests = may_vanish(drift, 5)
-        self._damping = self._rests * min(1.0, _DAMPING / min(self._shape))
+        self._damping = (self._rests & ~self._near_seeds) * min(1.0, _DAMPING / min(self._shape))
         for other in others:  # their own maps take over there
             self._damping[other.surroundings(axes)] = 1.0
 
@@ -73,9 +80,11 @@ class Mesh:
         """From the same map on any mesh."""
         value, momentum = guess.value, guess.momentum
         if guess.axes is not self._axes:
-            value = abs(on_grid(guess.axes, value, self._axes))
+            value = abs(self._entropy.on_grid(guess.axes, value, self._axes))
             value = np.where(np.isnan(value), np.inf, value)
-            momentum = momentum if self._ellipsoids.exact else linear_on_grid(guess.axes, momentum, self._axes)
+            momentum = (
+                momentum if self._ellipsoids.exact else linear_on_grid(guess.axes, momentum, self._axes)
+            )
         cells, table = min(self._shape), self._touching(momentum)
         headroom = max(_HEADROOM / cells**2, guess.rise)
         for _ in range(_RESTARTS):
@@ -84,13 +93,23 @@ class Mesh:
             if rise < 0.7 * headroom:
                 break
             headroom *= 4
-        for _ in range(0 if self._ellipsoids.exact else _REFITS):
+        for _ in range(
+            0 if self._ellipsoids.exact else _REFITS if guess.axes is self._axes else _FINE_REFITS
+        ):
             before = found.value[self._free]
             found = self._without_sinks(found.value, found.value, self._touching(found.momentum))
             change = abs(found.value[self._free] - before) / (before + 1e-3 * np.median(before))
             if np.nanpercentile(change, 90) < _REFITTED / cells**2:
                 break
-        return found._replace(rise=min(rise, 1.0))
+        return found._replace(value=self._trusted(found.value), rise=min(rise, 1.0))
+
+    def _trusted(self, value: np.ndarray) -> np.ndarray:
+        """Along an oblique edge, stencils lack nodes. The values there are continued from further in."""
+        if self._sound.all():
+            return value
+        entropy, sound = self._entropy.at(nodes(self._axes)), self._sound | self._near_seeds & self._inside
+        smooth = extended(self._axes, np.where(sound, value - entropy, np.nan), 3 * int(_EDGE[1]))
+        return np.where(np.isnan(smooth), value, smooth + entropy)
 
     def _without_sinks(self, start: np.ndarray, guess: np.ndarray, table: np.ndarray) -> Solution:
         """Where the mesh is too coarse, a loop may gain from the stencil's error, and dig a false well."""
@@ -108,13 +127,21 @@ class Mesh:
     def _flats(self, found: Solution) -> np.ndarray:
         """Saddles, and the plateaus behind unstable cycles. They keep any height that they start below."""
         flat = self._ellipsoids.are_slight(found.momentum.reshape(-1, len(self._axes))).reshape(self._shape)
-        return (self._rests | scipy.ndimage.minimum_filter(flat, 3)) & (self._damping < 1) & self._free & ~self._near_seeds
+        return (
+            (self._rests | scipy.ndimage.minimum_filter(flat, 3))
+            & (self._damping < 1)
+            & self._free
+            & self._sound
+            & ~self._near_seeds
+        )
 
     def _touching(self, momentum: np.ndarray) -> np.ndarray:
         exact = self._ellipsoids.exact
         return self._table if exact else self._ellipsoids.touching(momentum.reshape(-1, len(self._axes)))
 
-    def _swept(self, start: np.ndarray, guess: np.ndarray, table: np.ndarray, *, first_order: bool = False) -> Solution:
+    def _swept(
+        self, start: np.ndarray, guess: np.ndarray, table: np.ndarray, *, first_order: bool = False
+    ) -> Solution:
         from torchmam._analysis.landscapes.kernels import sweep
 
         size, value = len(self._axes), start.copy()
@@ -122,10 +149,12 @@ class Mesh:
         value[~self._inside] = np.inf
         momentum, stencils = np.zeros((value.size, 3)), _stencils(self._axes)
         stencils[..., 2] *= not first_order
-        most = _TURNS * 2**size
+        defects, most = np.zeros_like(self._defects) if first_order else self._defects, _TURNS * 2**size
         arrays = (value.reshape(-1), momentum, self._free.ravel(), self._damping.ravel())
         shape, limits = np.array([*self._shape, 1][:3]), _limits(self._axes, guess)
-        moved = sweep(*arrays, limits, table, shape, stencils, 2**size, _SETTLED / min(self._shape) ** 2, most)
+        moved = sweep(
+            *arrays, limits, defects, table, shape, stencils, 2**size, _SETTLED / min(self._shape) ** 2, most
+        )
         momentum = momentum[:, :size].reshape(*self._shape, size)
         index = np.unravel_index(self._seeds, self._shape)
         slopes = np.stack(np.gradient(value, *self._axes), -1)[index]
@@ -145,6 +174,24 @@ def _stencils(axes: Axes) -> np.ndarray:
             table[1:, 0], table[2:, 1] = 1 / steps, 1 / steps[:-1]
             table[2:, 2] = steps[1:] / (steps[1:] + steps[:-1])
     return stencils
+
+
+def _defects(axes: Axes, entropy: Entropy, inside: np.ndarray) -> np.ndarray:
+    """The error of each stencil on the entropy, with its sign changed."""
+    defects = np.zeros((*inside.shape, 3, 2))
+    if entropy.volumes.any():
+        height, gradient = np.where(inside, entropy.at(nodes(axes)), np.nan), entropy.gradient(nodes(axes))
+        for index, axis in enumerate(axes):
+            for back, way in enumerate((1, -1)):
+                along, exact, into = (
+                    np.moveaxis(part, index, -1)[..., ::way]
+                    for part in (height, gradient[..., index], defects[..., index, back])
+                )
+                steps = abs(np.diff(axis[::way]))
+                slopes = np.diff(along) / steps
+                slopes[..., 1:] += np.nan_to_num(np.diff(slopes)) * steps[1:] / (steps[1:] + steps[:-1])
+                into[..., 1:] = np.nan_to_num(way * exact[..., 1:] - slopes)
+    return defects.reshape(-1, 3, 2)
 
 
 def _limits(axes: Axes, guess: np.ndarray) -> np.ndarray:

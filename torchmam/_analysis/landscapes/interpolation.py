@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from torchmam._analysis.landscapes.space import Axes
@@ -31,6 +33,24 @@ def linear_on_grid(axes: Axes, values: np.ndarray, targets: Axes) -> np.ndarray:
         share = ((target - axis[left]) / np.diff(axis)[left]).clip(0, 1)
         share = share.reshape(-1, *[1] * (values.ndim - 1 - index))
         values = (1 - share) * values.take(left, index) + share * values.take(left + 1, index)
+    return values
+
+
+def extended(axes: Axes, values: np.ndarray, layers: int) -> np.ndarray:
+    """With so many layers of each hole filled, by the mean of linear extrapolations along the axes."""
+    values = np.where(np.isfinite(values), values, np.nan)
+    for _ in range(layers):
+        total, count = np.zeros(values.shape), np.zeros(values.shape)
+        for (index, axis), way in itertools.product(enumerate(axes), (1, -1)):
+            known, sums, counts = (
+                np.moveaxis(part, index, -1)[..., ::way] for part in (values, total, count)
+            )
+            steps = np.diff(axis[::way])
+            onward = known[..., 1:-1] + np.diff(known)[..., :-1] * steps[1:] / steps[:-1]
+            weights = np.isfinite(onward) * (steps[:-1] / steps[1:]) ** 4  # a longer step magnifies noise
+            sums[..., 2:] += np.nan_to_num(onward) * weights
+            counts[..., 2:] += weights
+        values = np.where(np.isnan(values), total / count, values)
     return values
 
 

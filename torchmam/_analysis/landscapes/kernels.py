@@ -54,11 +54,15 @@ def _orthant(x: _Axis, y: _Axis, z: _Axis, ellipsoid: tuple[float, ...]) -> floa
         )
         if a0 * rise + b0 >= 0 and a1 * rise + b1 >= 0 and a2 * rise + b2 >= 0:
             return rise
-    return min(_face(x, y, xx, yy, xy, radius), _face(x, z, xx, zz, xz, radius), _face(y, z, yy, zz, yz, radius))
+    return min(
+        _face(x, y, xx, yy, xy, radius), _face(x, z, xx, zz, xz, radius), _face(y, z, yy, zz, yz, radius)
+    )
 
 
 @_compiled
-def _slope(base: float, near: float, far: float, stencil: tuple[float, ...], limit: float, damping: float) -> _Axis:
+def _slope(
+    base: float, near: float, far: float, stencil: tuple[float, ...], limit: float, damping: float
+) -> _Axis:
     """At a node whose value is `base + rise`, from the two nodes behind it."""
     if near == math.inf:
         return 0.0, 0.0
@@ -80,6 +84,7 @@ def sweep(
     free: np.ndarray,  # (N,), false at seeds and outside the model's domain
     damping: np.ndarray,  # (N,), the share of a convex second-order term that is left out
     limits: np.ndarray,  # (N, 3), the most by which the slope along each axis may rise across a node
+    defects: np.ndarray,  # (N, 3, 2), by axis and direction: what to add to each one-sided slope
     ellipsoids: np.ndarray,  # (N, 10): the centre, the metric's diagonal, its xy, xz and yz, and radius^2
     shape: np.ndarray,  # (3,)
     stencils: np.ndarray,  # (3, 2, n, 3): by axis, direction and node, 1/h, 1/h_before and h/(h + h_before)
@@ -105,9 +110,15 @@ def sweep(
     def slope(node: int, axis: int, back: int, index: int, passed: int, step: int, base: float) -> _Axis:
         near = value[node - step] if passed > 0 else math.inf
         far = value[node - 2 * step] if passed > 1 else math.inf
-        stencil = (stencils[axis, back, index, 0], stencils[axis, back, index, 1], stencils[axis, back, index, 2])
-        gain, level = _slope(base, near, far, stencil, limits[node - min(passed, 1) * step, axis], damping[node])
-        return gain, level - (1 - 2 * back) * ellipsoids[node, axis]
+        stencil = (
+            stencils[axis, back, index, 0],
+            stencils[axis, back, index, 1],
+            stencils[axis, back, index, 2],
+        )
+        gain, level = _slope(
+            base, near, far, stencil, limits[node - min(passed, 1) * step, axis], damping[node]
+        )
+        return gain, level + defects[node, axis, back] - (1 - 2 * back) * ellipsoids[node, axis]
 
     for turn in range(1, most + 1):
         orthant = turn % orthants
@@ -122,7 +133,9 @@ def sweep(
                 for kk in range(shape[2]):
                     k = shape[2] - 1 - kk if bz else kk
                     node = (i * shape[1] + j) * shape[2] + k
-                    news = max(changed[node], changed[node - min(ii, 1) * dx], changed[node - min(ii, 2) * dx])
+                    news = max(
+                        changed[node], changed[node - min(ii, 1) * dx], changed[node - min(ii, 2) * dx]
+                    )
                     news = max(news, changed[node - min(jj, 1) * dy], changed[node - min(jj, 2) * dy])
                     news = max(news, changed[node - min(kk, 1) * sz], changed[node - min(kk, 2) * sz])
                     if news < turn - orthants or not free[node]:

@@ -33,7 +33,9 @@ def along_line(space: PhaseSpace, x: Tensor) -> Quasipotential:
         raise InputError(f"x has a negative concentration, {x.min().item():g}")
     system, ends = space.chart, torch.stack(x.aminmax()).unsqueeze(-1).cpu().numpy()
     if not space.holds(ends).all():
-        raise InputError(f"x must lie between {space.limits[0, 0]:g} and {space.limits[1, 0]:g}, which the totals allow")
+        raise InputError(
+            f"x must lie between {space.limits[0, 0]:g} and {space.limits[1, 0]:g}, which the totals allow"
+        )
     check_hamiltonian(space.whole, *space.states(ends).unsqueeze(1))
     with torch.no_grad():
         cover = torch.linspace(x.min().item(), x.max().item(), _POINTS, dtype=x.dtype, device=x.device)

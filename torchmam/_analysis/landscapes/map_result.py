@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmam._analysis.landscapes.attractors import in_cells
 from torchmam._analysis.landscapes.curves import MeshField
-from torchmam._analysis.landscapes.interpolation import at_points
+from torchmam._analysis.landscapes.entropy import Entropy
 from torchmam._analysis.landscapes.space import Axes
 from torchmam._analysis.results import Rows, grid_rows
 from torchmam._checks import as_tensor
@@ -83,12 +83,18 @@ class QuasipotentialMap:
             axes, velocity = _axes(well), well["velocity"].numpy().astype(float)
             trail = MeshField(axes, -velocity, [well["seeds"].numpy()]).descent(x, well["value"].numpy())
         if trail is None or not np.isfinite(heights.min()):
-            raise ConvergenceError(f"the map shows no path to {brief(torch.from_numpy(x))}; try minimize_action")
+            raise ConvergenceError(
+                f"the map shows no path to {brief(torch.from_numpy(x))}; try minimize_action"
+            )
         source = well["points"].numpy()
         nearest = np.square(in_cells(axes, source) - in_cells(axes, trail[-1:])).sum(1).argmin()
-        path = self.value.new_tensor(np.vstack([source[nearest], trail[::-1]])).unique_consecutive(dim=0)
-        corners = self._frame["corners"].to(path)
-        return corners[-1] + path @ (corners[:-1] - corners[-1])
+        states = self._entropy.states(np.vstack([source[nearest], trail[::-1]]))
+        return self.value.new_tensor(states).unique_consecutive(dim=0)
+
+    @property
+    def _columns(self) -> list[int]:
+        """Of the axes among the model's variables."""
+        return self._frame["kept"].tolist()
 
     def table(self) -> Rows:
         """One row for each point."""
@@ -96,16 +102,24 @@ class QuasipotentialMap:
         return grid_rows(self.variables, self.axes, quasipotential=self.value, error=self.error, basin=names)
 
     def __repr__(self) -> str:
-        levels = some([f"{name}={level:.5g}" for name, level in zip(self.attractors, self.levels.tolist(), strict=True)])
+        levels = some(
+            [f"{name}={level:.5g}" for name, level in zip(self.attractors, self.levels.tolist(), strict=True)]
+        )
         return (
             f"QuasipotentialMap({' x '.join(map(str, self.value.shape))} in {', '.join(self.variables)}; "
             f"{levels}; error_estimate={self.error_estimate:.1e}, converged={self.converged})"
         )
 
+    @property
+    def _entropy(self) -> Entropy:
+        return Entropy(self._frame["volumes"].numpy(), self._frame["corners"].numpy())
+
     def _on_axes(self, points: Any) -> np.ndarray:
-        x, kept = as_tensor(points, "points").detach().cpu().numpy(), self._frame["kept"].tolist()
+        x, kept = as_tensor(points, "points").detach().cpu().numpy(), self._columns
         if x.shape[-1:] not in ((len(kept),), self.saddles.shape[-1:]):
-            raise InputError(f"a point has the values of {', '.join(self.variables)}, but this has shape {x.shape}")
+            raise InputError(
+                f"a point has the values of {', '.join(self.variables)}, but this has shape {x.shape}"
+            )
         x = x if x.shape[-1] == len(kept) else x[..., kept]
         for index, name in enumerate(self.variables):
             ends = np.array([_axes(well)[index][[0, -1]] for well in self._wells])
@@ -117,7 +131,9 @@ class QuasipotentialMap:
 
     def _heights(self, x: np.ndarray) -> np.ndarray:
         """`(K, P)`: the value that each attractor's well gives."""
-        wells = [at_points(_axes(well), well["value"].numpy(), x).clip(0) for well in self._wells]
+        wells = [
+            self._entropy.at_points(_axes(well), well["value"].numpy(), x).clip(0) for well in self._wells
+        ]
         return np.nan_to_num(np.stack(wells) + self.levels.cpu().numpy()[:, None], nan=np.inf, posinf=np.inf)
 
 

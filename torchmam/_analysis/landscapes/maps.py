@@ -23,9 +23,9 @@ _POINTS = (0, 0, 129, 49)
 _STANDARD = ((0, 0.0), (0, 0.0), (128, 1e-3), (64, 1e-2))  # cells of a grid, and the tolerance there
 _FEWEST = (0, 0, 32, 16)  # cells; a grid with fewer is a table of points, and gets the standard
 _MOST_CELLS = (0, 0, 700, 104)  # of a mesh that is refined beyond the grid
+_FINER = (0, 0, 1.25, 0.9)  # the mesh than the grid; it reaches further, and is graded
 _BASIN_CELLS = (0, 0, 400, 80)
 
-_FINER = 1.25  # the mesh than the grid, as it reaches beyond it
 _DESCENT = 0.05  # of a barrier: the error of the way down, within which a saddle is taken to set it
 _WIDE_RANGE = 100.0  # concentrations that differ by more get an uneven default grid
 _SAMPLES = 6  # of Gauss's rule from momentum 0 to the gradient
@@ -41,7 +41,12 @@ class _Joined(NamedTuple):
 
 
 def landscape_map(
-    space: PhaseSpace, states: States, grid: Axes | None, start: Any, points: int | None, tolerance: float | None
+    space: PhaseSpace,
+    states: States,
+    grid: Axes | None,
+    start: Any,
+    points: int | None,
+    tolerance: float | None,
 ) -> QuasipotentialMap:
     began, size = time.perf_counter(), space.size
     skeleton = Skeleton(space, states, None if grid is None else window_of(space, grid), "a map", start)
@@ -58,7 +63,7 @@ def landscape_map(
             wells = [Well(skeleton, index) for index in range(len(wells))]
         grid = default_grid(skeleton, points or _POINTS[size])
     for well in wells:
-        well.solve(round(_FINER * cells))
+        well.solve(round(_FINER[size] * cells))
     drift = np.where(space.holds(nodes(grid))[..., None], space.drift(nodes(grid)), np.nan)
     inside = np.isfinite(drift).all(-1)
     while True:
@@ -67,7 +72,8 @@ def landscape_map(
         rough = [
             well
             for index, well in enumerate(wells)
-            if joined.doubts[index] > promised or joined.error[joined.owner == index].max(initial=0) > sought * height
+            if joined.doubts[index] > promised
+            or joined.error[joined.owner == index].max(initial=0) > sought * height
         ]
         if not (rough := [well for well in rough if 2 * well.cells <= _MOST_CELLS[size]]):
             break
@@ -101,7 +107,10 @@ def landscape_map(
         warnings=(*failures, *_notes(skeleton)),
         seconds=time.perf_counter() - began,
         _wells=tuple(_stored(space, well) for well in wells),
-        _frame={"kept": torch.tensor(space.kept), "corners": space.states(np.eye(size + 1, size))},
+        _frame={
+            "kept": torch.tensor(space.kept),
+            **{k: torch.from_numpy(v) for k, v in wells[0].entropy._asdict().items()},
+        },
     )
 
 
@@ -116,7 +125,9 @@ def default_grid(skeleton: Skeleton, points: int) -> Axes:
 
 
 def _join(skeleton: Skeleton, wells: list[Well], grid: Axes, inside: np.ndarray) -> _Joined:
-    barriers, errors = (np.stack(part) for part in zip(*(_barriers(skeleton, well) for well in wells), strict=True))
+    barriers, errors = (
+        np.stack(part) for part in zip(*(_barriers(skeleton, well) for well in wells), strict=True)
+    )
     np.fill_diagonal(barriers, 0.0)
     np.fill_diagonal(errors, 0.0)
     direct = np.ones(barriers.shape, bool)
@@ -135,7 +146,11 @@ def _join(skeleton: Skeleton, wells: list[Well], grid: Axes, inside: np.ndarray)
     for index, well in enumerate(wells):
         own, doubt = well.on(grid)
         lower = inside & (levels[index] + own < value)
-        value[lower], error[lower], owner[lower] = levels[index] + own[lower].clip(0), shifts[index] + doubt[lower], index
+        value[lower], error[lower], owner[lower] = (
+            levels[index] + own[lower].clip(0),
+            shifts[index] + doubt[lower],
+            index,
+        )
     doubts = np.nan_to_num(np.where(direct, errors / barriers, 0.0)).max(1)
     return _Joined(barriers, doubts, levels, value, error, owner)
 
@@ -160,7 +175,9 @@ def _levels(barriers: np.ndarray, start: int | None) -> np.ndarray:
     return 0.0 - jumps.log_weights(-barriers, np.maximum) if start is None else barriers[start]
 
 
-def _failures(skeleton: Skeleton, wells: list[Well], joined: _Joined, grid: Axes, tolerance: float) -> list[str]:
+def _failures(
+    skeleton: Skeleton, wells: list[Well], joined: _Joined, grid: Axes, tolerance: float
+) -> list[str]:
     failures, height = list(skeleton.warnings), joined.value[np.isfinite(joined.value)].max(initial=0.0)
     if joined.error.max() > tolerance * height:
         worst = np.unravel_index(joined.error.argmax(), joined.error.shape)
@@ -177,7 +194,9 @@ def _failures(skeleton: Skeleton, wells: list[Well], joined: _Joined, grid: Axes
                 "lowers that, and minimize_action gives it to more digits"
             )
         if not well.enclosed:
-            failures.append(f"best paths from {name} stray far beyond the grid, so some values may be too high")
+            failures.append(
+                f"best paths from {name} stray far beyond the grid, so some values may be too high"
+            )
     return failures
 
 
@@ -190,8 +209,12 @@ def _circulation(space: PhaseSpace, points: np.ndarray, momentum: np.ndarray) ->
     """The mean of `dH/dp` from 0 to the gradient, whose product with the gradient is H, and so zero."""
     inside, mean = np.isfinite(momentum).all(-1), np.full(points.shape, np.nan)
     x, p = points[inside], momentum[inside]
-    shares, weights = np.polynomial.legendre.leggauss(1 if space.is_diffusion(x[:: 1 + len(x) // 97]) else _SAMPLES)
-    mean[inside] = sum(w / 2 * space.velocity(x, (1 + s) / 2 * p)[1] for s, w in zip(shares, weights, strict=True))
+    shares, weights = np.polynomial.legendre.leggauss(
+        1 if space.is_diffusion(x[:: 1 + len(x) // 97]) else _SAMPLES
+    )
+    mean[inside] = sum(
+        w / 2 * space.velocity(x, (1 + s) / 2 * p)[1] for s, w in zip(shares, weights, strict=True)
+    )
     return mean
 
 

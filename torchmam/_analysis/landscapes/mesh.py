@@ -11,7 +11,7 @@ from torchmam._analysis.landscapes.space import Axes, PhaseSpace
 
 _SAMPLES = 8193
 _FOCUS = 1.5  # the weight of the climbs, where the window and the hull have 1 each
-_LOGARITHMIC = 0.3  # its weight beside the cube root
+_LINEAR, _LOGARITHMIC = 0.7, 0.3  # weights beside that of the cube root
 _LEAST_FOCUS = 0.03  # of an axis, as a climb along another has no width in it
 
 
@@ -49,10 +49,13 @@ class Grading:
 
 
 def stretched(smallest: float, largest: float) -> Callable[[np.ndarray], np.ndarray]:
-    """A coordinate for concentrations. The cube root evens out the error of `x log x`, and the logarithm
-    resolves states of any size."""
+    """A coordinate for concentrations. Its cube root suits `x log x`, and its logarithm states of any size."""
     decades = np.arcsinh(np.cbrt(largest / smallest))
-    return lambda x: np.cbrt(x / largest) + _LOGARITHMIC * np.arcsinh(np.cbrt(x / smallest)) / decades
+    return lambda x: (
+        _LINEAR * x / largest
+        + np.cbrt(x / largest)
+        + _LOGARITHMIC * np.arcsinh(np.cbrt(x / smallest)) / decades
+    )
 
 
 def spread(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmam._analysis.landscapes.line import along_line, around_states
 from torchmam._analysis.landscapes.maps import landscape_map
 from torchmam._analysis.landscapes.skeleton import anchor_of, known_states
-from torchmam._analysis.landscapes.space import PhaseSpace, as_axes, free_variables, require_few
+from torchmam._analysis.landscapes.space import PhaseSpace, as_axes, count_axes, free_variables, require_few
 from torchmam._checks import as_count, as_device, as_number, as_tensor
 from torchmam._dynamics.contract import as_model
 from torchmam._dynamics.limit_cycle import LimitCycle
@@ -47,10 +47,10 @@ def quasipotential(
         tolerance: on the error of a map, relative to its range and to each barrier. By default it is 1e-3
             on 129² points and 1e-2 on 65³, and goes as the square of the spacing.
     """
-    axes_given = _count_axes(as_model(model), x)
+    axes_given = count_axes(x)
     given = x[0] if axes_given and isinstance(x, Sequence) else x
     place = as_device(device, given.device if isinstance(given, Tensor) else None)
-    size = free_variables(model, axes_given, states)
+    size = free_variables(as_model(model), axes_given, states)
     require_few(model, size, "a quasipotential on a grid")
     if x is not None and points is not None:
         raise InputError("points is for the default grid; give it or a grid, but not both")
@@ -63,23 +63,15 @@ def quasipotential(
     else:
         found = known_states(model, states, size, place, optional=x is not None)
         anchor = anchor_of(model, found)
-    space = PhaseSpace(model, anchor, [variables] if isinstance(variables, str) else variables)
+    space = PhaseSpace(model, anchor, variables)
     if size == 1:
         if start is not None:
-            raise InputError("in one variable the landscape is global, and rises from each state by its action")
+            raise InputError(
+                "in one variable the landscape is global, and rises from each state by its action"
+            )
         line = around_states(space, found, points) if x is None and found is not None else as_tensor(x, "x")
         line = line.detach().to(place)
         return along_line(space, line.flatten() if line.ndim == 2 and 1 in line.shape else line)
     assert found is not None
     with torch.no_grad(), np.errstate(all="ignore"):  # outside the model's domain, NaN is expected
         return landscape_map(space, found, None if x is None else as_axes(x, size), start, points, tolerance)
-
-
-def _count_axes(model: Model, x: Any) -> int | None:
-    """How many axes `x` has, if it is given. A column of points is one axis."""
-    if x is None:
-        return None
-    if isinstance(x, Mapping | str) or not hasattr(x, "__len__") or getattr(x, "ndim", 1) == 0:
-        return 1
-    lengths = [len(item) if hasattr(item, "__len__") and getattr(item, "ndim", 1) else 0 for item in x[:4]]
-    return len(x) if max(lengths, default=0) > 1 and len(x) <= 4 else 1

@@ -30,8 +30,15 @@ _NO_ATTRACTOR = "found no stable state or cycle in which every species is presen
 _MARGIN = 0.3  # of the hull of the states, at each side of a default grid
 
 
-def known_states(model: Model, guesses: Any, size: int, device: torch.device, *, optional: bool) -> States:
-    """From guesses or a search. If `optional`, a search may fail, since a mesh will be searched too."""
+def known_states(
+    model: Model, guesses: Any, size: int, device: torch.device, *, optional: bool, example: Any = None
+) -> States:
+    """From guesses or a search. If `optional`, a search may fail, since a mesh will be searched too.
+
+    `example` is a list of one state, which sets the conserved totals if no guess does.
+    """
+    if guesses is None and example is not None and model._conserved() is not None:
+        return _no_states(len(example[0]), device)
     if guesses is not None or not optional:
         return stable_states(model, guesses, device=device)
     with contextlib.suppress(StatesError):
@@ -40,12 +47,16 @@ def known_states(model: Model, guesses: Any, size: int, device: torch.device, *,
             return found
     if model._conserved() is not None and model._initial_state() is None:
         raise StatesError("the model conserves a total that its landscape depends on; give states to set it")
-    return States({}, torch.zeros(0, model._size or size, dtype=torch.float64, device=device))
+    return _no_states(model._size or size, device)
 
 
-def anchor_of(model: Model, states: States) -> Tensor:
+def _no_states(size: int, device: torch.device) -> States:
+    return States({}, torch.zeros(0, size, dtype=torch.float64, device=device))
+
+
+def anchor_of(model: Model, states: States, example: Any = None) -> Tensor:
     """A state with the right totals, size and device."""
-    points = [_state_of(attractor) for attractor in states.attractors.values()]
+    points = example or [_state_of(attractor) for attractor in states.attractors.values()]
     typical = model._initial_state()
     if points or typical is not None:
         return (points[0] if points else typical).detach().to(states.saddles)
@@ -63,7 +74,9 @@ class Skeleton:
         gates: `(K, attractors)`, whether the flow leads from each saddle to each attractor.
     """
 
-    def __init__(self, space: PhaseSpace, states: States, window: np.ndarray | None, purpose: str, start: Any = None) -> None:
+    def __init__(
+        self, space: PhaseSpace, states: States, window: np.ndarray | None, purpose: str, start: Any = None
+    ) -> None:
         self.space, self._purpose, self.warnings = space, purpose, list[str]()
         self.saddles = space.coordinates(states.saddles)
         joining = self.saddles[[len(set(sides)) > 1 for sides in states.connections]]
@@ -122,7 +135,10 @@ class Skeleton:
             if start not in self.states:
                 raise StatesError(f"start={start} names no attractor; they are: {', '.join(self.states)}")
             return list(self.states).index(start)
-        gaps = [abs((attractor.points - start) / np.ptp(self.hull, axis=0)).max(1).min() for attractor in self.attractors]
+        gaps = [
+            abs((attractor.points - start) / np.ptp(self.hull, axis=0)).max(1).min()
+            for attractor in self.attractors
+        ]
         if min(gaps) > _ON_ATTRACTOR:
             raise StatesError("start flows to a state in which a species has died out, which no path leaves")
         return int(np.argmin(gaps))
@@ -130,7 +146,9 @@ class Skeleton:
     def _take(self, states: States) -> None:
         space, window = self.space, self._given
         points = {name: space.coordinates(state) for name, state in states.items()}
-        extinct = [n for n, state in states.items() if n in states.absorbing or (space.positive and state.min() == 0)]
+        extinct = [
+            n for n, state in states.items() if n in states.absorbing or (space.positive and state.min() == 0)
+        ]
         self.absorbing = {name: states[name] for name in extinct}
         self.saddles = np.vstack([self.saddles, *(points.pop(name) for name in extinct)])
         self.states = {name: state for name, state in states.attractors.items() if name not in extinct}
@@ -139,7 +157,9 @@ class Skeleton:
         if points or paths:
             everything = np.vstack([*points.values(), *paths.values()])
             space.require_noise(everything, self._purpose)
-            length = np.ptp(np.vstack([everything, self.saddles, *([] if window is None else [window])]), axis=0)
+            length = np.ptp(
+                np.vstack([everything, self.saddles, *([] if window is None else [window])]), axis=0
+            )
             length = np.where(length > _SAME * length.max(), length, length.max() or 1.0)
             for point in points.values():
                 own = np.minimum(length, point) if space.positive else length
@@ -156,7 +176,9 @@ class Skeleton:
             (centre,), (form,) = attractor.points, attractor.forms
             spread = np.sqrt(np.diag(np.linalg.inv(form)))
             distances = (abs(self.points - centre) / spread).max(1)
-            alone = ((abs(centre) / spread).min() if space.positive else (abs(centre) / spread).max()) or 1 / spread.max()
+            alone = (
+                (abs(centre) / spread).min() if space.positive else (abs(centre) / spread).max()
+            ) or 1 / spread.max()
             reach = 0.5 * spread * min(distances[distances > 0], default=2 * alone)
             reach = np.minimum(reach, 0.5 * centre) if space.positive else reach
             narrow = np.ptp(box, axis=0) < reach
@@ -176,7 +198,10 @@ class Skeleton:
             seeds = space.states(seeds[:: 1 + len(seeds) // _MOST_SEEDS])
             totals = None if space.whole.laws is None else (space.whole.laws @ space.anchor)[None, None]
             roots, errors = find_roots(space.whole, seeds[None], totals, steps=20)
-            known, roots = np.vstack([self.points, self.saddles]), space.coordinates(roots[0, errors[0].isfinite().all(-1)])
+            known, roots = (
+                np.vstack([self.points, self.saddles]),
+                space.coordinates(roots[0, errors[0].isfinite().all(-1)]),
+            )
             for root in roots[within(box, roots)]:
                 if (abs(known - root) > _SAME * np.ptp(box, axis=0)).any(1).all():
                     known = np.vstack([known, root])
@@ -188,10 +213,15 @@ class Skeleton:
         self._add(guesses)
         while space.size > 1:
             labels = (flow := self.flow(axes)).fill(np.arange(points[..., 0].size))
-            depth = scipy.ndimage.distance_transform_cdt(np.pad(labels == UNSETTLED, 1))[(slice(1, -1),) * space.size]
+            depth = scipy.ndimage.distance_transform_cdt(np.pad(labels == UNSETTLED, 1))[
+                (slice(1, -1),) * space.size
+            ]
             if depth.max() < 2:  # a separatrix, but no basin
                 break
-            count, guess = len(self.attractors) + len(self.absorbing), points.reshape(-1, space.size)[depth.argmax()]
+            count, guess = (
+                len(self.attractors) + len(self.absorbing),
+                points.reshape(-1, space.size)[depth.argmax()],
+            )
             with contextlib.suppress(StatesError):
                 self._add([guess])
             if len(self.attractors) + len(self.absorbing) == count:
@@ -213,7 +243,9 @@ class Skeleton:
             saddle = self.saddles[row]
             rates, modes = np.linalg.eig(np.nan_to_num(self.space.linearised(saddle[None])[1][0]))
             if (rates.real > 0).sum() == 1:
-                cell = np.array([np.interp(x, a, np.gradient(a)) for x, a in zip(saddle, flow.axes, strict=True)])
+                cell = np.array(
+                    [np.interp(x, a, np.gradient(a)) for x, a in zip(saddle, flow.axes, strict=True)]
+                )
                 step = modes[:, rates.real.argmax()].real
                 labels = flow.labels(saddle + np.array([[-1], [1]]) * step / abs(step / cell).max())
                 self.gates[row, labels[labels > 0] - 1] = True

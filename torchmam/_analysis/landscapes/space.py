@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,9 +37,9 @@ class PhaseSpace:
 
     def __init__(self, model: Model, anchor: Tensor, variables: Any = None) -> None:
         self.whole = whole = System([model], anchor)
-        names = _names(model, len(anchor))
+        names = variable_names(model, len(anchor))
         self.model, self.anchor, self.positive = model, anchor, model._positive
-        self.kept = _kept(whole.laws, names, variables)
+        self.kept = _kept(whole.laws, names, [variables] if isinstance(variables, str) else variables)
         self.names, self.size = tuple(names[index] for index in self.kept), len(self.kept)
         self.chart = Chart(whole)
         if self.kept != list(range(len(anchor))):
@@ -126,7 +126,9 @@ def may_vanish(field: np.ndarray, width: int) -> np.ndarray:
     found = np.isfinite(field).all(-1)
     for part in np.moveaxis(field, -1, 0):
         low, high = (np.where(np.isfinite(part), part, fill) for fill in (np.inf, -np.inf))
-        found &= (scipy.ndimage.minimum_filter(low, width) <= 0) & (scipy.ndimage.maximum_filter(high, width) >= 0)
+        found &= (scipy.ndimage.minimum_filter(low, width) <= 0) & (
+            scipy.ndimage.maximum_filter(high, width) >= 0
+        )
     return found
 
 
@@ -150,6 +152,16 @@ def require_few(model: Model, size: int, purpose: str) -> None:
         raise InputError(f"{purpose} needs a model that does not depend on time, and this one is forced")
     if model._wraps(torch.ones(model._size or size, dtype=torch.float64, device="cpu")) is not None:
         raise InputError(f"{purpose} cannot wrap angles; leave angles= out of the model to see some turns")
+
+
+def count_axes(x: Any) -> int | None:
+    """How many axes `x` has, if it is given. A column of points is one axis."""
+    if x is None:
+        return None
+    if isinstance(x, Mapping | str) or not hasattr(x, "__len__") or getattr(x, "ndim", 1) == 0:
+        return 1
+    lengths = [len(item) if hasattr(item, "__len__") and getattr(item, "ndim", 1) else 0 for item in x[:4]]
+    return len(x) if max(lengths, default=0) > 1 and len(x) <= 4 else 1
 
 
 def as_axes(grid: Any, size: int) -> Axes:
@@ -191,7 +203,7 @@ def nodes(axes: Axes) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1)
 
 
-def _names(model: Model, size: int) -> tuple[str, ...]:
+def variable_names(model: Model, size: int) -> tuple[str, ...]:
     if model._names is not None and len(model._names) == size:
         return tuple(model._names)
     return tuple("xyz"[:size]) if size <= MOST_VARIABLES else tuple(f"x{i + 1}" for i in range(size))

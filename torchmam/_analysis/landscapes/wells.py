@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from torchmam._analysis.landscapes.curves import MeshField
+from torchmam._analysis.landscapes.entropy import entropy_of
 from torchmam._analysis.landscapes.hamilton_jacobi import Mesh, Solution
-from torchmam._analysis.landscapes.interpolation import at_points, linear_on_grid, on_grid
+from torchmam._analysis.landscapes.interpolation import at_points, linear_on_grid
 from torchmam._analysis.landscapes.mesh import Grading, bounds, widened, within
 from torchmam._analysis.landscapes.skeleton import Skeleton
 from torchmam._analysis.landscapes.space import Axes, nodes
@@ -33,7 +34,7 @@ class Well:
     error: np.ndarray
 
     def __init__(self, skeleton: Skeleton, index: int) -> None:
-        self._skeleton, self._space = skeleton, skeleton.space
+        self._skeleton, self._space, self.entropy = skeleton, skeleton.space, entropy_of(skeleton.space)
         self.source, self._gates = skeleton.attractors[index], skeleton.saddles[skeleton.gates[:, index]]
         self._gates = self._gates[within(skeleton.hull, self._gates)]
         self._others = [other for other in skeleton.attractors if other is not self.source]
@@ -61,8 +62,10 @@ class Well:
         self.cells *= 2
         coarse, axes = self.solution, self._grading.axes(self.cells)
         self.solution = self._mesh(axes).solve(coarse)
-        fine, before = self.solution.value, on_grid(coarse.axes, self.value, axes)
-        step = np.nan_to_num(fine - on_grid(coarse.axes, coarse.value, axes), nan=0.0, posinf=0.0)
+        fine, before = self.solution.value, self.entropy.on_grid(coarse.axes, self.value, axes)
+        step = np.nan_to_num(
+            fine - self.entropy.on_grid(coarse.axes, coarse.value, axes), nan=0.0, posinf=0.0
+        )
         self.value = fine + step / 3
         error = np.fmin(abs(step), abs(self.value - before)) + 2 * abs(self.solution.unsettled)
         self.error = np.nan_to_num(error, nan=0.0, posinf=0.0)
@@ -70,15 +73,16 @@ class Well:
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and the error at `points (P, d)`."""
         axes = self.solution.axes
-        return at_points(axes, self.value, points), abs(at_points(axes, self.error, points))
+        return self.entropy.at_points(axes, self.value, points), abs(at_points(axes, self.error, points))
 
     def on(self, grid: Axes) -> tuple[np.ndarray, np.ndarray]:
         axes = self.solution.axes
-        return on_grid(axes, self.value, grid), linear_on_grid(axes, self.error, grid)
+        return self.entropy.on_grid(axes, self.value, grid), linear_on_grid(axes, self.error, grid)
 
     def velocity(self, solution: Solution) -> np.ndarray:
         """Of the best path at each node."""
-        inside, points = np.isfinite(solution.value), nodes(solution.axes)
+        points = nodes(solution.axes)
+        inside = np.isfinite(solution.value) & self._space.holds(points)
         velocity = np.full(points.shape, np.nan)
         velocity[inside] = self._space.velocity(points[inside], solution.momentum[inside])[1]
         return velocity
@@ -113,7 +117,7 @@ class Well:
         return self._skeleton.grading(self._box, self._focus)
 
     def _mesh(self, axes: Axes) -> Mesh:
-        return Mesh(self._space, axes, self.source, self._others)
+        return Mesh(self._space, self.entropy, axes, self.source, self._others)
 
     def _backwards(self, solution: Solution) -> MeshField:
         return MeshField(solution.axes, -self.velocity(solution), [self.source.seeds(solution.axes)[0]])

@@ -63,7 +63,7 @@ def escape_times(
         max_time = as_number(max_time, "max_time", above=0)
         engine = engine_for(system, ends, max_time, step, seed, report)
         molecules = torch.stack([engine.molecule(size, ends[0]) for size in sizes])
-        widths = _widths(system, ends, sizes, molecules, radius)
+        widths = arrival_widths(system, ends, sizes, molecules, radius)
         times, escaped = engine.arrivals(ends[0], ends[1], sizes, widths, runs, max_time)
     estimates = [
         mean_time(*row, confidence) for row in zip(times.cpu().numpy(), escaped.cpu().numpy(), strict=True)
@@ -94,7 +94,9 @@ def _as_sizes(size: Any) -> list[float]:
     return [as_number(value, "size", above=0) for value in sizes.reshape(-1).tolist()]
 
 
-def _widths(system: System, ends: Tensor, sizes: list[float], molecules: Tensor, radius: Any) -> Tensor:
+def arrival_widths(
+    system: System, ends: Tensor, sizes: list[float], molecules: Tensor, radius: Any
+) -> Tensor:
     """`(S, n)`. The default shrinks onto the end as the size grows, so it comes to lie in the end's basin."""
     if radius is None:
         variance = variances(system, ends)

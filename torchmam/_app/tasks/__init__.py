@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torchmam._app.job import Report
-from torchmam._app.tasks import diagrams, landscape, merge, paths, rates, simulation
+from torchmam._app.tasks import diagrams, finite_noise, landscape, maps, merge, paths, rates, simulation
 
 
 class Task(NamedTuple):
@@ -28,7 +28,9 @@ TASKS = {
     "merge": Task(merge.merge, (*_SOLVE, "guesses", "model")),
     "states": Task(landscape.states, _SOLVE),
     "state_network": Task(landscape.state_network, _PATH),
-    "quasipotential": Task(landscape.quasipotential, (*_SOLVE, "guesses")),
+    "quasipotential": Task(maps.quasipotential, ("end", "duration", "initial", "solver")),
+    "density": Task(finite_noise.density, _SOLVE[:-1]),
+    "passage": Task(finite_noise.passage, ("duration", "initial", "solver")),
     "simulate": Task(simulation.simulate, _SOLVE[1:]),
     "escape": Task(simulation.escape, ("duration",)),
 }

@@ -8,10 +8,8 @@ from torch import Tensor
 
 from torchmam import plots
 from torchmam._analysis.network import state_network as connect
-from torchmam._analysis.landscapes.quasipotential import quasipotential as integrate
 from torchmam._app.job import Job, Report
 from torchmam._app.monitors import SampleMonitor
-from torchmam._app.tasks.diagrams import spaced
 from torchmam._app.tasks.paths import path_report
 from torchmam._app.terminal import table
 from torchmam._checks import as_number
@@ -72,26 +70,6 @@ def state_network(job: Job, noise: Any = None) -> Report:
     report.text.insert(2, table(rows))
     report.figures["state_network"] = lambda: plots.state_network(found)
     return report
-
-
-def quasipotential(job: Job, range: Any = None, points: Any = 401) -> Report:
-    job.line.show("integrating the momentum")
-    found = None if range is not None else integrate(job.model, device=job.device)
-    if found is None or points != len(found.x):
-        bounds = range if found is None else found.x[[0, -1]].tolist()
-        found = integrate(job.model, spaced(bounds, points, "task"), device=job.device)
-    job.board.scalars({"quasipotential/error_estimate": found.error_estimate}, 0)
-    for index, value in enumerate(found.value.tolist()):
-        job.board.scalars({"quasipotential/value": value}, index)
-    lowest = found.x[found.value.argmin()].item()
-    verdict = f"of these points, x = {lowest:.6g} is lowest; the error is {found.error_estimate:.1e}"
-    return Report(
-        outcome=found,
-        summary={"x": found.x, "quasipotential": found.value, "error_estimate": found.error_estimate},
-        tables={"quasipotential": found.table()},
-        text=[table(found.table()[:: max(1, len(found.x) // 10)]), verdict],
-        figures={"quasipotential": lambda: plots.quasipotential(found)},
-    )
 
 
 def column_names(job: Job, size: int, taken: set[str]) -> list[str]:
