@@ -20,11 +20,14 @@ from torchmam.plots._rates import draw_law
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_DARKEST = 0.25  # the share of the points, those in the corners, that get the last colour
 _DECADES = 30  # below the peak, at most, that the colours span
 
 
 def density(result: Density) -> Figure:
-    """The logarithm of the stationary density. In three variables each panel shows its most along the third."""
+    """The density's logarithm. In three variables each panel shows its greatest along the third."""
+    from matplotlib.ticker import MaxNLocator
+
     expect(result, Density)
     decades, label = (
         array(result.log) / math.log(10),
@@ -33,9 +36,8 @@ def density(result: Density) -> Figure:
     if len(result.axes) == 1:
         return _curves(result, {label: decades})
     figure, drawn = panels(result.axes, result.variables)
-    peak = math.ceil(decades.max())
-    least = max(math.floor(decades[np.isfinite(decades)].min()), peak - _DECADES)
-    levels = np.linspace(least, peak, 1 + (peak - least) * max(1, 15 // (peak - least)))
+    least = max(np.quantile(decades[np.isfinite(decades)], _DARKEST), decades.max() - _DECADES)
+    levels = MaxNLocator(15).tick_values(least, decades.max())
     for axes, plane in drawn:
         shown = plane.field(decades, np.max)
         filled = axes.contourf(*plane.lines, shown, levels, cmap=f"{COLOUR_MAP}_r", extend="min")
@@ -45,7 +47,7 @@ def density(result: Density) -> Figure:
 
 
 def passage(result: Passage) -> Figure:
-    """The committor under the reactive current. In three variables each panel shows their means along the third."""
+    """The committor under the reactive current. In three variables, their means along the third."""
     expect(result, Passage)
     if len(result.axes) == 1:
         return _curves(

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.ndimage import minimum_filter
 from torch import Tensor
 
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 COLOUR_MAP = "YlGnBu"
 _LABEL = "quasipotential V"
 _ABOVE_SADDLES = 2.0  # times the highest, where the colours end; the corners of a grid are far higher
+_RIM = 1.4  # the same for a surface, whose near wall would hide its wells
+_BEYOND = "0.93"
 _LEVELS = 20
 
 
@@ -33,10 +36,12 @@ def contours(result: QuasipotentialMap | QuasipotentialPoints, paths: Any) -> Fi
     _require_area(result)
     cycles, states, saddles = _marks(result)
     figure, drawn = panels(result.axes, result.variables, np.vstack([states, saddles]))
-    levels, curves = _levels(result), _paths(result, saddles, paths)
+    levels, curves = _levels(result, _ABOVE_SADDLES), _paths(result, saddles, paths)
     for axes, plane in drawn:
         value = plane.field(array(result.value))
         filled = axes.contourf(*plane.lines, value, levels, cmap=COLOUR_MAP, extend="max", alpha=0.8)
+        filled.cmap.set_over(_BEYOND)
+        filled.changed()
         axes.contour(*plane.lines, value, levels, colors="white", linewidths=0.3)
         if isinstance(result, QuasipotentialMap) and len(drawn) == 1:
             drift = array(result.gradient_part + result.circulating_part)
@@ -62,9 +67,12 @@ def surface(result: QuasipotentialMap | QuasipotentialPoints, paths: Any = None)
     _require_area(result)
     cycles, states, saddles = _marks(result)
     plane = Plane(result.axes, result.variables, (0, 1), np.vstack([states, saddles]))
-    top, figure = _levels(result)[-1], new_figure(6.4, 4.8)
-    axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
-    height = plane.field(array(result.value)).filled(np.nan).clip(None, top)
+    top, figure = _levels(result, _RIM)[-1], new_figure(6.4, 4.6)
+    figure.set_layout_engine("none")  # it cannot measure axes in perspective
+    axes: Any = figure.add_axes((0, 0.03, 0.94, 1), projection="3d", computed_zorder=False)
+    height = plane.field(array(result.value)).filled(np.inf)
+    # One row of nodes above the rim is cut down to it, so that the rim is level.
+    height = np.where(minimum_filter(height, 3) < top, np.minimum(height, top), np.nan)
     shading = {"cmap": COLOUR_MAP, "vmin": 0, "vmax": top, "rcount": 130, "ccount": 130, "antialiased": False}
     axes.plot_surface(*np.meshgrid(*plane.lines), height, linewidth=0, **shading)
     if isinstance(result, QuasipotentialMap):
@@ -75,7 +83,7 @@ def surface(result: QuasipotentialMap | QuasipotentialPoints, paths: Any = None)
                 axes.plot(*plane.points(points), array(result.at(points)).clip(None, top), **style)
     plane.frame(axes)
     axes.set(zlabel=_LABEL, zlim=(0, top))
-    axes.view_init(elev=48, azim=-70)
+    axes.view_init(elev=52, azim=-75)
     axes.set_box_aspect((4, 4, 2), zoom=1.05)
     axes.locator_params(nbins=5)
     return figure
@@ -113,14 +121,14 @@ def _marks(
     return cycles, states, saddles
 
 
-def _levels(result: QuasipotentialMap | QuasipotentialPoints) -> np.ndarray:
+def _levels(result: QuasipotentialMap | QuasipotentialPoints, reach: float) -> np.ndarray:
     from matplotlib.ticker import MaxNLocator
 
     value = array(result.value)
     top = value[np.isfinite(value)].max()
     if isinstance(result, QuasipotentialMap) and len(result.attractors) > 1:
         passes = array(result.levels[:, None] + result.barriers)
-        top = min(top, _ABOVE_SADDLES * passes[np.isfinite(passes)].max()) or top
+        top = min(top, reach * passes[np.isfinite(passes)].max()) or top
     return np.asarray(MaxNLocator(_LEVELS).tick_values(0, top))
 
 

@@ -13,7 +13,7 @@ _STALLS = 12  # fixed points that one best path may pass
 
 
 class MeshField:
-    """`vectors (*shape, d)`, which are NaN outside the model's domain. Curves end on `goals`, flat indices."""
+    """`vectors (*shape, d)`, NaN outside the model's domain. Curves end on `goals`, flat indices."""
 
     def __init__(self, axes: Axes, vectors: np.ndarray, goals: list[np.ndarray]) -> None:
         self.axes, self._shape = axes, (*vectors.shape[:-1], 1)[:3]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ _CELLS = ((), (256, 512, 1024, 4096, 16384), (48, 72, 108, 162, 243, 364, 546), 
 _MOST_STATES = (0, 5_000_000, 1_000_000, 200_000)
 _POINTS = (0, 401, 129, 33)
 
-_DEVIATIONS = 4.0  # around each stable state, that a default grid shows
+_DEVIATIONS = 3.5  # around each stable state, that a default grid shows
 _MARGIN = 0.12  # of a box, at each side: beyond the grid at first, and then at each enlargement
 _ENLARGEMENTS = 8
 _CHANCE = 0.05
@@ -118,7 +119,7 @@ class Domain:
         hull = bounds(self.wells, joining, *marks, *paths, *given, *spreads).clip(*space.limits)
         widths = np.ptp(hull, axis=0)
         self._hull = hull + (widths == 0) * (widths.max() or 1.0) * np.array([[-0.5], [0.5]])
-        window = given[0] if given else widened(space, self._hull, _MARGIN if paths else 0.0)
+        window = given[0] if given else widened(space, self._hull, _MARGIN)
         self.grid: Axes = self._given or tuple(np.linspace(*side, _POINTS[space.size]) for side in window.T)
         if self.is_lattice:
             self._check_size(window)
@@ -160,7 +161,7 @@ class Domain:
         if self.is_lattice:
             return Estimate(found, {name: 0 * error for name, error in truncation.items()}, truncation)
         coarse, best = answer(box, levels[0]), None
-        for before, cells in zip(levels, levels[1:], strict=False):
+        for before, cells in itertools.pairwise(levels):
             fine = inner if cells == levels[1] else answer(box, cells)
             steps = {
                 name: np.nan_to_num(part - coarse.smooth[name], nan=0.0, posinf=0.0, neginf=0.0)
@@ -215,7 +216,8 @@ class Domain:
         if (count := self._states(box)) > 2 * _MOST_STATES[self.space.size]:
             raise InputError(
                 f"at size {1 / self.noise:g} the lattice has {count:.1e} states, and may have "
-                f"{2 * _MOST_STATES[self.space.size]:.0e}; lower the size, or use transition_rate and quasipotential"
+                f"{2 * _MOST_STATES[self.space.size]:.0e}; lower the size, "
+                "or use transition_rate and quasipotential"
             )
 
 

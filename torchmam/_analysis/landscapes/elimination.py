@@ -2,7 +2,7 @@
 
 Gaussian elimination of a generator subtracts only on the diagonal, and a pivot loses its digits only at a
 state that the chain hardly ever escapes from. So one state of each well is held back as a milestone, SuperLU
-eliminates the rest, and the milestones are eliminated as by Grassmann, Taksar and Heyman, with no subtraction.
+eliminates the rest, and the milestones go as by Grassmann, Taksar and Heyman, with no subtraction.
 """
 
 from __future__ import annotations

@@ -20,7 +20,7 @@ _FLATTER = 0.5  # the share of the least curvature that is kept, as jumps may cu
 
 
 class Ellipsoids:
-    """At the points `x (N, d)`. A table has the rows that the sweeps read, not finite where the model is not."""
+    """At the points `x (N, d)`. A table has the rows that the sweeps read, NaN where the model fails."""
 
     def __init__(self, space: PhaseSpace, x: np.ndarray) -> None:
         self._space, self._x = space, x
@@ -107,7 +107,7 @@ class Ellipsoids:
 
 
 def inverse(matrices: np.ndarray) -> np.ndarray:
-    """Of covariances `(N, d, d)`, by cofactors, which is several times faster than LAPACK and never raises."""
+    """Of covariances `(N, d, d)`, by cofactors, which is faster than LAPACK and never raises."""
     size = matrices.shape[-1]
     a = matrices * (1 + _RIDGE * np.eye(size))
     if size == 1:

@@ -27,6 +27,7 @@ from torchmam.models._base import Model
 from torchmam.models._event import Event
 
 _LEAST = 1e-290  # a probability; below it, digits are lost to underflow
+_CORNERS = 1e-8  # of the peak: below it, the points of a default grid need not meet the tolerance
 _TUBE = 0.05  # of a cycle's extent: the default radius around it
 _SMALL_CHANCE = 1e-3  # below which a committor is interpolated by its logarithm
 _PROBES = (0, 401, 65, 17)  # along each axis, in looking for an event
@@ -51,6 +52,7 @@ def stationary_density(
         grid: as in `quasipotential`. A network is reported on every count within its bounds.
         states, variables: as in `quasipotential`.
         tolerance: on the relative error at every point of the grid, however small the density is there.
+            On the default grid, at those above 1e-8 of the peak.
         device: for the model. The sparse algebra runs on the CPU.
     """
     with torch.no_grad(), np.errstate(all="ignore"):
@@ -65,10 +67,12 @@ def stationary_density(
             log = np.log(np.where(weights > _LEAST, weights, 0) / chain.volume)
             velocity = markov.current(chain, weights[chain.sources] * chain.rates) / np.exp(log)[:, None]
             other = {"velocity": _shown(chain, velocity, domain.grid), "conditioned": np.array(conditioned)}
-            return Answer({"log": _shown(chain, log, domain.grid, -np.inf)}, other)
+            log = _shown(chain, log, domain.grid, -np.inf)
+            judged = np.where(log > log.max() + math.log(_CORNERS), log, np.nan) if grid is None else log
+            return Answer({"log": log, "judged": judged}, other)
 
-        answer, grid_errors, truncation_errors = domain.solve(question, "log")
-        log, errors = answer.smooth["log"], (grid_errors["log"], truncation_errors["log"])
+        answer, grid_errors, truncation_errors = domain.solve(question, "judged")
+        log, errors = answer.smooth["log"], (grid_errors["judged"], truncation_errors["judged"])
         doubts = domain.doubts("the density", *(float(np.expm1(error.max())) for error in errors))
         notes = ["the system dies out in the end, so this is the density until then"] * bool(
             answer.other["conditioned"]
@@ -81,7 +85,7 @@ def stationary_density(
             lattice=domain.is_lattice,
             log=tensor(log),
             current=tensor(np.nan_to_num(answer.other["velocity"] * np.exp(log)[..., None])),
-            error=tensor(np.expm1(sum(errors))),
+            error=tensor(np.expm1(grid_errors["log"] + truncation_errors["log"])),
             grid_error=float(np.expm1(errors[0].max())),
             truncation_error=float(np.expm1(errors[1].max())),
             converged=not doubts,
@@ -198,7 +202,8 @@ def first_passage(
 def _finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise ConvergenceError(
-            "at this noise the answer is beyond the range of floating point; use transition_rate and quasipotential"
+            "at this noise the answer is beyond the range of floating point; "
+            "use transition_rate and quasipotential"
         )
     return values
 

@@ -51,7 +51,8 @@ class Density:
         )
 
     def __repr__(self) -> str:
-        return f"Density({' x '.join(map(str, self.log.shape))} in {', '.join(self.variables)}; {_verdict(self)})"
+        shape = " x ".join(map(str, self.log.shape))
+        return f"Density({shape} in {', '.join(self.variables)}; {_verdict(self)})"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

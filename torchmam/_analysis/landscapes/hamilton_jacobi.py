@@ -60,8 +60,8 @@ class Mesh:
         self._free = self._inside.copy()
         self._free.flat[self._seeds] = False
         self._near_seeds = _around(self._inside & ~self._free, _NEAR)
-        # Circling a fixed point is free, so the error of a stencil could make it pay, without end. Leaving out
-        # a share of order h of the convex terms there outweighs that error, and keeps the order.
+        # Circling a fixed point is free, so the error of a stencil could make it pay, without end. Leaving
+        # out a share of order h of the convex terms there outweighs that error, and keeps the order.
         drift = np.where(self._inside[..., None], self._ellipsoids.drift.reshape(points.shape), np.nan)
         self._rests = may_vanish(drift, 5)
         self._damping = (self._rests & ~self._near_seeds) * min(1.0, _DAMPING / min(self._shape))
@@ -195,7 +195,7 @@ def _defects(axes: Axes, entropy: Entropy, inside: np.ndarray) -> np.ndarray:
 
 
 def _limits(axes: Axes, guess: np.ndarray) -> np.ndarray:
-    """A quasipotential has ridges but no creases. Those of a passing front would be extrapolated, and grow."""
+    """A quasipotential has ridges but no creases. Extrapolated, those of a passing front would grow."""
     limits = np.zeros((*guess.shape, 3))
     for index, axis in enumerate(axes):
         steps = np.diff(axis).reshape(-1, *[1] * (len(axes) - 1 - index))

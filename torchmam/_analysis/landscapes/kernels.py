@@ -159,7 +159,7 @@ def sweep(
                         if not rise < -tolerance * base:
                             break
                     own = lowest = max(base, 0.0)
-                    # When the best arrival rises, the others are out of date, and must not hold the node down.
+                    # When the best arrival rises, the others are stale, and must not hold the node down.
                     lift = max(own - arrivals[node, orthant], 0.0) if best[node] == orthant else 0.0
                     best[node] = orthant
                     for side in range(orthants):

@@ -156,7 +156,7 @@ def _join(skeleton: Skeleton, wells: list[Well], grid: Axes, inside: np.ndarray)
 
 
 def _barriers(skeleton: Skeleton, well: Well) -> tuple[np.ndarray, np.ndarray]:
-    """To each attractor, and the errors. The way down is free, but a mesh errs on it, so saddles come first."""
+    """To each attractor, with errors. A mesh errs on the free way down, so saddles come first."""
     tops, top_errors = well.at(skeleton.saddles)
     held = within(skeleton.hull, skeleton.saddles)
     rows = []
@@ -184,8 +184,8 @@ def _failures(
         place = ", ".join(f"{axis[index]:.4g}" for axis, index in zip(grid, worst, strict=True))
         share = (joined.error > tolerance * height).sum() / np.isfinite(joined.value).sum()
         failures.append(
-            f"the error is above {tolerance:.1g} of the range at {100 * share:.2g}% of the points, and reaches "
-            f"{joined.error.max() / height:.1e} of it at ({place}); a finer or a smaller grid lowers it"
+            f"the error is above {tolerance:.1g} of the range at {100 * share:.2g}% of the points, and "
+            f"reaches {joined.error.max() / height:.1e} of it at ({place}); a finer or a smaller grid lowers it"
         )
     for name, well, doubt in zip(skeleton.states, wells, joined.doubts, strict=True):
         if doubt > tolerance:

@@ -87,7 +87,7 @@ def current(chain: Chain, flux: np.ndarray) -> np.ndarray:
 
 
 def _cut(chain: Chain, region: Region, marks: np.ndarray) -> Chain:
-    """A diffusion's jumps across the edge of a region stop at that edge. A staircase would be of first order."""
+    """A diffusion's jumps into a region stop at its edge. A staircase would be of first order."""
     if chain.exponents is None:
         return chain
     crossing = np.flatnonzero(marks[chain.sources] != marks[chain.targets])

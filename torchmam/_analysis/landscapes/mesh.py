@@ -49,7 +49,7 @@ class Grading:
 
 
 def stretched(smallest: float, largest: float) -> Callable[[np.ndarray], np.ndarray]:
-    """A coordinate for concentrations. Its cube root suits `x log x`, and its logarithm states of any size."""
+    """A coordinate for concentrations. Its cube root suits `x log x`; its logarithm, states of any size."""
     decades = np.arcsinh(np.cbrt(largest / smallest))
     return lambda x: (
         _LINEAR * x / largest

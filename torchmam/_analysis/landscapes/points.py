@@ -76,7 +76,8 @@ class QuasipotentialPoints:
 
     def __repr__(self) -> str:
         shape = " x ".join(map(str, self.value.shape)) or "1"
-        return f"QuasipotentialPoints({shape}; error_estimate={self.error_estimate:.1e}, converged={self.converged})"
+        verdict = f"error_estimate={self.error_estimate:.1e}, converged={self.converged}"
+        return f"QuasipotentialPoints({shape}; {verdict})"
 
 
 class _Found(NamedTuple):

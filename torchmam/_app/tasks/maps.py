@@ -49,7 +49,7 @@ def quasipotential(
 
 
 def grid_of(bounds: Any, points: Any) -> tuple[list[float], ...] | None:
-    """From `task.range`, one pair or a pair for each axis, and `task.points`, one count or a count for each."""
+    """From `task.range` and `task.points`, each given once or for each axis."""
     if bounds is None:
         return None
     pairs = (
