@@ -10,11 +10,14 @@ from __future__ import annotations
 import numpy as np
 
 from torchmam._analysis.landscapes.space import PhaseSpace
+from torchmam._solvers.momentum import _line_search
 
 _RIDGE = 1e-12  # keeps a covariance invertible on a line where some noise vanishes
 _MOST_STEPS = 60
 _CENTRED = 1e-3  # of the depth of H, that a further Newton step would gain
 _ON_SURFACE = 1e-2  # of the way from the centre; a tangent is valid anywhere, and off by the square of this
+_STRIDE = 1.5  # the most that a momentum grows in one step, which must not pass a pole
+_PASS = 20_000  # points of one line search, which tries many steps at each
 _SLIGHT = 1e-3
 _FLATTER = 0.5  # the share of the least curvature that is kept, as jumps may curve less off their centre
 
@@ -23,7 +26,7 @@ class Ellipsoids:
     """At the points `x (N, d)`. A table has the rows that the sweeps read, NaN where the model fails."""
 
     def __init__(self, space: PhaseSpace, x: np.ndarray) -> None:
-        self._space, self._x = space, x
+        self._space, self._x, self._may_have_poles = space, x, not hasattr(space.model, "_kinetics")
         self.drift, self._noise = space.drift(x), space.curvature(x, np.zeros_like(x))
         finite = np.isfinite(self.drift).all(1) & np.isfinite(self._noise).all((1, 2))
         self.exact = space.is_diffusion(x[finite][:: 1 + len(x) // 997])
@@ -66,6 +69,8 @@ class Ellipsoids:
             active, step, trying = active[going], step[going], np.arange(going.sum())
             if not len(active):
                 break
+            if self._may_have_poles:
+                step = self._short_of_poles(active, p[active], step, energy[active], velocity[active])
             for _ in range(_MOST_STEPS):
                 rows = active[trying]
                 lower, slope = space.velocity(x[rows], p[rows] + step[trying])
@@ -80,12 +85,23 @@ class Ellipsoids:
             self._noise[active] = space.curvature(x[active], p[active]) if len(active) else 0
         self._centre, self._metric, self._depth = p, inverse(self._noise), -energy
 
+    def _short_of_poles(self, rows: np.ndarray, *start: np.ndarray) -> np.ndarray:
+        """The part of a step on which H is convex. `start` is the momentum, the step, H and its gradient."""
+        parts = []
+        for some in np.array_split(np.arange(len(rows)), 1 + len(rows) // _PASS):
+            x, *rest = (self._space.tensor(part[some])[None] for part in (self._x[rows], *start))
+            parts.append(_line_search(self._space.chart, x, *rest)[0][0].cpu().numpy())
+        return np.concatenate(parts) - start[0]
+
     def _projected(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Newton's method on `log(H + depth)`, which suits exponentials, within a bracket for poles."""
         ray, count = np.nan_to_num(p - self._centre), len(p)
         share, low, high = np.ones(count), np.zeros(count), np.full(count, np.inf)
         p, energy, velocity = np.zeros_like(p), np.zeros(count), self.drift.copy()
         active = np.flatnonzero((self._depth > 0) & ray.any(1))
+        if self._may_have_poles and len(active):
+            here = (self._centre[active], ray[active], -self._depth[active], np.zeros_like(ray[active]))
+            share[active] = (_dot(self._short_of_poles(active, *here), here[1]) / _dot(here[1], here[1])).clip(1e-3)
         for _ in range(_MOST_STEPS):
             now, depth = share[active], self._depth[active]
             trial = self._centre[active] + now[:, None] * ray[active]
@@ -98,9 +114,9 @@ class Ellipsoids:
             done = valid & (abs(step) < _ON_SURFACE * now) & (abs(height) < _ON_SURFACE * 10 * depth)
             rows = active[done]
             p[rows], energy[rows], velocity[rows] = trial[done], height[done], slope[done]
-            middle = np.minimum(0.5 * (low[active] + high[active]), 4 * now)
+            middle = np.minimum(0.5 * (low[active] + high[active]), _STRIDE * now)
             bracketed = valid & (now + step > low[active]) & (now + step < high[active])
-            share[active] = np.where(bracketed, now + step, middle)
+            share[active] = np.where(bracketed, np.minimum(now + step, _STRIDE * now), middle)
             if not len(active := active[~done]):
                 break
         return p, energy, velocity

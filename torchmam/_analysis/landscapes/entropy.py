@@ -9,6 +9,7 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.special import xlogy
 
 from torchmam._analysis.landscapes.interpolation import at_points, on_grid
@@ -47,4 +48,7 @@ def entropy_of(space: PhaseSpace) -> Entropy:
         with contextlib.suppress(InputError):  # fractions of a molecule
             each = space.model._kinetics().volumes
             volumes = each.repeat(len(volumes) // len(each))
+        # A species that only breeds itself has a finite slope at zero.
+        without = space.anchor * (1 - torch.eye(len(volumes)).to(space.anchor))
+        volumes = volumes * (space.whole.drift(without[None])[0].diagonal() > 0).cpu().numpy()
     return Entropy(volumes, corners)

@@ -11,18 +11,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from torchmam._analysis.landscapes.attractors import Attractor
+from torchmam._analysis.landscapes.attractors import Attractor, in_cells
 from torchmam._analysis.landscapes.ellipsoids import Ellipsoids
 from torchmam._analysis.landscapes.entropy import Entropy
 from torchmam._analysis.landscapes.interpolation import extended, linear_on_grid
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, may_vanish, nodes
 
 # The error of a mesh goes as 1 / cells^2, so what must stay below it does too.
-_SETTLED = 0.1  # over cells^2: the relative change of a node that is passed on to its neighbours
+_SETTLED = (0, 0, 0.1, 0.3)  # over cells^2, by the number of variables: a relative change that is passed on
 _REFITTED = 30.0  # over cells^2: a relative change with new ellipsoids, of which the next would be the square
 _HEADROOM = 625.0  # over cells^2: how far above a guess the sweeps start, relative
 _DAMPING = 8.0  # over cells
-_TURNS = 200  # of all the sweep directions; a path needs one each time that it winds round
+_TURNS = 400  # of all the sweep directions; a path needs one each time that it winds round
 _SLACK = 1.5  # times the convexity of a guess, that the answer may have
 _SINKING = 1e-4  # the relative fall of a node that is more than the noise of the sweeps
 _REFITS = 8
@@ -41,10 +41,10 @@ class Solution(NamedTuple):
 
 
 class Mesh:
-    """The equation on these axes, for the map from `source`."""
+    """The equation on these axes, for the map from `source`. `work` counts the updates of nodes."""
 
     def __init__(
-        self, space: PhaseSpace, entropy: Entropy, axes: Axes, source: Attractor, others: list[Attractor]
+        self, space: PhaseSpace, entropy: Entropy, axes: Axes, source: Attractor, others: list[Attractor], saddles: np.ndarray
     ) -> None:
         self._axes, self._shape = axes, tuple(len(axis) for axis in axes)
         points = nodes(axes)
@@ -63,8 +63,8 @@ class Mesh:
         # Circling a fixed point is free, so the error of a stencil could make it pay, without end. Leaving
         # out a share of order h of the convex terms there outweighs that error, and keeps the order.
         drift = np.where(self._inside[..., None], self._ellipsoids.drift.reshape(points.shape), np.nan)
-        self._rests = may_vanish(drift, 5)
-        self._damping = (self._rests & ~self._near_seeds) * min(1.0, _DAMPING / min(self._shape))
+        self._damping = (may_vanish(drift, 5) & ~self._near_seeds) * min(1.0, _DAMPING / min(self._shape))
+        self._saddles, self.work = tuple(in_cells(axes, saddles).round().astype(int).T), 0
         for other in others:  # their own maps take over there
             self._damping[other.surroundings(axes)] = 1.0
 
@@ -89,10 +89,10 @@ class Mesh:
         headroom = max(_HEADROOM / cells**2, guess.rise)
         for _ in range(_RESTARTS):
             found = self._without_sinks((1 + headroom) * value, value, table)
-            rise = float(np.nanmax((found.value / value)[self._flats(found)] - 1, initial=0.0))
+            rise = self._rise(found, value)
             if rise < 0.7 * headroom:
                 break
-            headroom *= 4
+            headroom = 4 * max(headroom, rise)
         for _ in range(
             0 if self._ellipsoids.exact else _REFITS if guess.axes is self._axes else _FINE_REFITS
         ):
@@ -124,20 +124,22 @@ class Mesh:
             self._damping[_around(sinks, 2)] = 1.0
         return found._replace(unsettled=np.where(sinks, guess, found.unsettled))
 
-    def _flats(self, found: Solution) -> np.ndarray:
-        """Saddles, and the plateaus behind unstable cycles. They keep any height that they start below."""
+    def _rise(self, found: Solution, guess: np.ndarray) -> float:
+        """Of the saddles, and of a plateau behind an unstable cycle. They keep any height that they start at."""
         flat = self._ellipsoids.are_slight(found.momentum.reshape(-1, len(self._axes))).reshape(self._shape)
-        return (
-            (self._rests | scipy.ndimage.minimum_filter(flat, 3))
-            & (self._damping < 1)
-            & self._free
-            & self._sound
-            & ~self._near_seeds
-        )
+        usable, rises = self._free & self._sound & ~self._near_seeds, found.value / guess - 1
+        plateau = rises[scipy.ndimage.minimum_filter(flat, 3) & usable]
+        saddles = rises[self._saddles][usable[self._saddles]]
+        return float(np.nanmax([0.0, *saddles, np.median(plateau) if len(plateau) else 0.0]))
 
     def _touching(self, momentum: np.ndarray) -> np.ndarray:
-        exact = self._ellipsoids.exact
-        return self._table if exact else self._ellipsoids.touching(momentum.reshape(-1, len(self._axes)))
+        """A median, which leaves a smooth field as it is, keeps one wild slope from spoiling its node again."""
+        if self._ellipsoids.exact:
+            return self._table
+        size = len(self._axes)
+        cross = scipy.ndimage.generate_binary_structure(size, 4 - size)[..., None]
+        momentum = scipy.ndimage.median_filter(np.nan_to_num(momentum), footprint=cross, mode="nearest")
+        return self._ellipsoids.touching(momentum.reshape(-1, size))
 
     def _swept(
         self, start: np.ndarray, guess: np.ndarray, table: np.ndarray, *, first_order: bool = False
@@ -152,9 +154,10 @@ class Mesh:
         defects, most = np.zeros_like(self._defects) if first_order else self._defects, _TURNS * 2**size
         arrays = (value.reshape(-1), momentum, self._free.ravel(), self._damping.ravel())
         shape, limits = np.array([*self._shape, 1][:3]), _limits(self._axes, guess)
-        moved = sweep(
-            *arrays, limits, defects, table, shape, stencils, 2**size, _SETTLED / min(self._shape) ** 2, most
+        moved, updates = sweep(
+            *arrays, limits, defects, table, shape, stencils, 2**size, _SETTLED[size] / min(self._shape) ** 2, most
         )
+        self.work += updates
         momentum = momentum[:, :size].reshape(*self._shape, size)
         index = np.unravel_index(self._seeds, self._shape)
         slopes = np.stack(np.gradient(value, *self._axes), -1)[index]

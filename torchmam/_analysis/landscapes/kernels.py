@@ -91,10 +91,11 @@ def sweep(
     orthants: int,
     tolerance: float,
     most: int,
-) -> np.ndarray:
+) -> tuple[np.ndarray, int]:
     """Gauss-Seidel sweeps for `H(x, grad V) = 0`, with upwind differences.
 
-    Returns how far each node moved in the last quarter of the sweeps, or zeros if they settled.
+    Returns how far each node moved in the last quarter of the sweeps, or zeros if they settled, and
+    the number of updates.
 
     Each sweep renews only the arrivals from its own orthant. The usual update from all sides would act as
     Jacobi's iteration against the flow, which amplifies the errors of a second-order stencil.
@@ -104,7 +105,7 @@ def sweep(
     for node in range(count):
         for orthant in range(orthants):
             arrivals[node, orthant] = value[node]
-    moved = np.zeros(count)
+    moved, updates = np.zeros(count), 0
     changed, best, last = np.zeros(count, np.int32), np.zeros(count, np.int32) - 1, 0
 
     def slope(node: int, axis: int, back: int, index: int, passed: int, step: int, base: float) -> _Axis:
@@ -140,6 +141,7 @@ def sweep(
                     news = max(news, changed[node - min(kk, 1) * sz], changed[node - min(kk, 2) * sz])
                     if news < turn - orthants or not free[node]:
                         continue
+                    updates += 1
                     base = value[node] if value[node] < math.inf else 0.0
                     ellipsoid = (
                         ellipsoids[node, 3],
@@ -179,7 +181,7 @@ def sweep(
                 moved[node] = value[node]
     for node in range(count):
         moved[node] = value[node] - moved[node] if last > most - orthants and value[node] < math.inf else 0.0
-    return moved
+    return moved, updates
 
 
 @_compiled

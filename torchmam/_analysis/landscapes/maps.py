@@ -12,7 +12,7 @@ import torch
 from torchmam._analysis import jumps
 from torchmam._analysis.landscapes.interpolation import linear_on_grid
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
-from torchmam._analysis.landscapes.mesh import bounds, spread, stretched, widened, within
+from torchmam._analysis.landscapes.mesh import bounds, widened, within
 from torchmam._analysis.landscapes.skeleton import Skeleton
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, nodes, window_of
 from torchmam._analysis.landscapes.wells import Well
@@ -24,8 +24,10 @@ _STANDARD = ((0, 0.0), (0, 0.0), (128, 1e-3), (64, 1e-2))  # cells of a grid, an
 _FEWEST = (0, 0, 32, 16)  # cells; a grid with fewer is a table of points, and gets the standard
 _MOST_CELLS = (0, 0, 700, 104)  # of a mesh that is refined beyond the grid
 _FINER = (0, 0, 1.25, 0.9)  # the mesh than the grid; it reaches further, and is graded
+_MOST_WORK = (0, 0, 4e8, 1e8)  # updates of nodes for one such mesh, which take about twenty seconds
 _BASIN_CELLS = (0, 0, 400, 80)
 
+_INSISTENCE = 10  # times that work, for a tolerance that the user has set
 _DESCENT = 0.05  # of a barrier: the error of the way down, within which a saddle is taken to set it
 _WIDE_RANGE = 100.0  # concentrations that differ by more get an uneven default grid
 _SAMPLES = 6  # of Gauss's rule from momentum 0 to the gradient
@@ -61,11 +63,16 @@ def landscape_map(
         if (climbs != climbs.clip(*skeleton.window)).any():
             skeleton.window = bounds(skeleton.window, climbs)
             wells = [Well(skeleton, index) for index in range(len(wells))]
-        grid = default_grid(skeleton, points or _POINTS[size])
+        grid = _default_grid(skeleton, points or _POINTS[size])
     for well in wells:
         well.solve(round(_FINER[size] * cells))
     drift = np.where(space.holds(nodes(grid))[..., None], space.drift(nodes(grid)), np.nan)
     inside = np.isfinite(drift).all(-1)
+
+    def is_affordable(well: Well) -> bool:
+        work = _MOST_WORK[size] * (1 if tolerance is None else _INSISTENCE)
+        return 2 * well.cells <= _MOST_CELLS[size] and 2**size * well.work <= work
+
     while True:
         joined = _join(skeleton, wells, grid, inside)
         height = joined.value[np.isfinite(joined.value)].max(initial=0.0)
@@ -75,7 +82,7 @@ def landscape_map(
             if joined.doubts[index] > promised
             or joined.error[joined.owner == index].max(initial=0) > sought * height
         ]
-        if not (rough := [well for well in rough if 2 * well.cells <= _MOST_CELLS[size]]):
+        if not (rough := [well for well in rough if is_affordable(well)]):
             break
         for well in rough:
             well.refine()
@@ -114,13 +121,11 @@ def landscape_map(
     )
 
 
-def default_grid(skeleton: Skeleton, points: int) -> Axes:
-    grading = skeleton.grading(skeleton.window)
+def _default_grid(skeleton: Skeleton, points: int) -> Axes:
     axes = [np.linspace(*side, points) for side in skeleton.window.T]
-    for index, smallest in enumerate([] if grading.smallest is None else grading.smallest):
-        low, high = skeleton.window[:, index]
-        if high > _WIDE_RANGE * smallest:
-            axes[index] = spread(stretched(smallest, high), low, high, smallest, points)
+    for index, stretch in enumerate(skeleton.grading(skeleton.window).stretches):
+        if stretch.largest > _WIDE_RANGE * stretch.smallest:
+            axes[index] = stretch.spread(*skeleton.window[:, index], points)
     return tuple(axes)
 
 

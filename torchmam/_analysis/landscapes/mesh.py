@@ -22,7 +22,7 @@ class Grading:
     box: np.ndarray
     hull: np.ndarray
     window: np.ndarray
-    smallest: np.ndarray | None  # (d,): for concentrations, the least of any fixed point
+    stretches: tuple[Stretch, ...]  # one for each axis, if the variables are concentrations
     focus: np.ndarray | None = None  # a box that gets more
 
     def axes(self, cells: int) -> Axes:
@@ -32,9 +32,8 @@ class Grading:
         low, high = self.box[:, index]
         x = np.linspace(low, high, _SAMPLES)
         stretch: Callable[[np.ndarray], np.ndarray] = np.asarray
-        if self.smallest is not None:
-            stretch = stretched(self.smallest[index], self.hull[1, index])
-            x = spread(stretch, low, high, self.smallest[index], _SAMPLES)
+        if self.stretches:
+            stretch, x = self.stretches[index], self.stretches[index].spread(low, high, _SAMPLES)
         z, density = stretch(x), np.zeros(_SAMPLES)
         for first, last in (stretch(self.hull[:, index]), stretch(self.window[:, index])):
             width = max(last - first, _LEAST_FOCUS * (z[-1] - z[0]))
@@ -44,27 +43,28 @@ class Grading:
             width = max(last - first, _LEAST_FOCUS * np.ptp(stretch(self.hull[:, index])))
             density += _FOCUS / width / (1 + ((2 * z - first - last) / (1.3 * width)) ** 4) ** 0.5
         count = np.concatenate([[0], np.cumsum((density[1:] + density[:-1]) * np.diff(z))])
-        gap = 0.5 * (self.smallest is not None and low == 0)  # the slope is infinite at zero itself
+        gap = 0.5 * (bool(self.stretches) and low == 0)  # the slope is infinite at zero itself
         return np.interp((np.arange(cells + 1) + gap) / (cells + gap), count / count[-1], x)
 
 
-def stretched(smallest: float, largest: float) -> Callable[[np.ndarray], np.ndarray]:
-    """A coordinate for concentrations. Its cube root suits `x log x`; its logarithm, states of any size."""
-    decades = np.arcsinh(np.cbrt(largest / smallest))
-    return lambda x: (
-        _LINEAR * x / largest
-        + np.cbrt(x / largest)
-        + _LOGARITHMIC * np.arcsinh(np.cbrt(x / smallest)) / decades
-    )
+@dataclass(frozen=True)
+class Stretch:
+    """A coordinate for a concentration. Its cube root suits `x log x`; its logarithm, states of any size."""
 
+    smallest: float  # of the states
+    largest: float
+    offset: float  # below which the spacing stops shrinking
 
-def spread(
-    stretch: Callable[[np.ndarray], np.ndarray], low: float, high: float, smallest: float, count: int
-) -> np.ndarray:
-    """Points that are evenly spaced in a stretched coordinate."""
-    x = smallest * np.sinh(np.linspace(*np.arcsinh(np.cbrt(np.array([low, high]) / smallest)), _SAMPLES)) ** 3
-    x[[0, -1]] = low, high
-    return np.interp(np.linspace(*stretch(x[[0, -1]]), count), stretch(x), x)
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        x, decades = x + self.offset, np.arcsinh(np.cbrt(self.largest / self.smallest))
+        logarithm = np.arcsinh(np.cbrt(x / self.smallest)) / decades
+        return _LINEAR * x / self.largest + np.cbrt(x / self.largest) + _LOGARITHMIC * logarithm
+
+    def spread(self, low: float, high: float, count: int) -> np.ndarray:
+        """Points that are evenly spaced in it."""
+        x = np.geomspace(low + self.offset, high + self.offset, _SAMPLES) - self.offset
+        x[[0, -1]] = low, high
+        return np.interp(np.linspace(*self(x[[0, -1]]), count), self(x), x)
 
 
 def bounds(*points: np.ndarray) -> np.ndarray:

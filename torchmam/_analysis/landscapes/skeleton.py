@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmam._analysis.landscapes import attractors as local
 from torchmam._analysis.landscapes.curves import UNSETTLED, MeshField
-from torchmam._analysis.landscapes.mesh import Grading, bounds, widened, within
+from torchmam._analysis.landscapes.mesh import Grading, Stretch, bounds, widened, within
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, may_vanish, nodes
 from torchmam._analysis.states import States, stable_states
 from torchmam._dynamics.contract import as_states
@@ -27,6 +27,9 @@ _MOST_ATTRACTORS = 24
 _SAME = 1e-6  # of the box
 _ON_ATTRACTOR = 1e-2  # of the hull
 _NO_ATTRACTOR = "found no stable state or cycle in which every species is present, so there is no landscape"
+# Of the least state. Cells must shrink towards zero to resolve x log x, unless it is taken out as entropy;
+# cells that are too thin leave the slope across them to rounding.
+_OFFSETS = (1e-3, 0.3)
 _MARGIN = 0.3  # of the hull of the states, at each side of a default grid
 
 
@@ -89,6 +92,8 @@ class Skeleton:
                 raise StatesError(_NO_ATTRACTOR)
             self._marks = joining if len(joining) else self.saddles
         self.window = self._default_window() if window is None else window
+        # Paths between the states swing out of their hull, however narrow the window is.
+        self._room = self._default_window(0.0) if len(joining) and self.attractors else self.window
         self._search()
         self.start = None if start is None else self._index(start if origin is None else origin)
 
@@ -99,14 +104,15 @@ class Skeleton:
 
     @property
     def hull(self) -> np.ndarray:
-        return bounds(self.window, self.points)
+        return bounds(self.window, self._room, self.points)
 
     def grading(self, box: np.ndarray, focus: np.ndarray | None = None) -> Grading:
-        hull, smallest = self.hull, None
-        if self.space.positive:
-            smallest = np.where(self.points > 1e-9 * hull[1], self.points, hull[1]).min(0, initial=np.inf)
-            smallest = np.minimum(smallest, hull[1])
-        return Grading(box, hull, self.window, smallest, focus)
+        hull, stretches = self.hull, []
+        offset = _OFFSETS[hasattr(self.space.model, "_kinetics")]
+        for column, largest in zip(self.points.T, hull[1], strict=True) if self.space.positive else ():
+            smallest = column[column > 1e-9 * largest].min(initial=largest)
+            stretches.append(Stretch(smallest, largest, offset * smallest))
+        return Grading(box, hull, self.window, tuple(stretches), focus)
 
     def flow(self, axes: Axes) -> MeshField:
         points = nodes(axes)
@@ -167,7 +173,7 @@ class Skeleton:
             for name, path in paths.items():
                 self.attractors.append(local.cycle(space, path, states.cycles[name].period))
 
-    def _default_window(self) -> np.ndarray:
+    def _default_window(self, margin: float = _MARGIN) -> np.ndarray:
         """A variable in which the states hardly differ gets the width of the wells at the same height."""
         space, box = self.space, bounds(self.points)
         centres = np.array([attractor.points[0] for attractor in self.attractors])
@@ -184,8 +190,8 @@ class Skeleton:
             narrow = np.ptp(box, axis=0) < reach
             box = bounds(box, np.where(narrow, centre + np.array([[-1], [1]]) * reach, centres[0]))
         widths = np.ptp(box, axis=0)
-        flat = widths <= _SAME * widths.max()  # a cycle in a plane
-        return widened(space, box + np.array([[-1], [1]]) * flat * 0.25 * widths.max(), _MARGIN)
+        flat = (widths <= _SAME * widths.max()) & (not resting)  # a cycle in a plane
+        return widened(space, box + np.array([[-1], [1]]) * flat * 0.25 * widths.max(), margin)
 
     def _search(self) -> None:
         """Newton's method from each cell in which the drift may vanish, then the flow from every node."""

@@ -13,6 +13,7 @@ from torchmam._analysis.landscapes.skeleton import Skeleton
 from torchmam._analysis.landscapes.space import Axes, nodes
 
 _SURVEY_CELLS = (0, 0, 80, 30)  # by the number of variables
+_CHECKED = (0, 0, 64, 16)  # cells, at which the box is checked against the paths
 _COARSEST = (0, 0, 24, 12)
 _ROOM = 0.6  # of the hull, at each side of the first box in which paths are looked for
 _CLEARANCE = 0.06  # of the box that the paths need, at each side
@@ -28,6 +29,7 @@ class Well:
 
     Attributes:
         value, error: on the nodes of `solution`. The value is Richardson's extrapolation.
+        work: the updates of nodes that the last mesh took.
         enclosed: whether the mesh holds the best paths to the window.
     """
 
@@ -48,7 +50,7 @@ class Well:
             mesh = self._mesh(self._grading.axes(self.cells))
             self.solution = mesh.solve(mesh.solve(mesh.first_order()))
             self.value = self.solution.value
-            while self.cells < min(cells, _SURVEY_CELLS[self._space.size]):
+            while self.cells < min(cells, _CHECKED[self._space.size]):
                 self.refine()
             touched = self._touched()
             self.enclosed = not touched.any()
@@ -61,7 +63,8 @@ class Well:
     def refine(self) -> None:
         self.cells *= 2
         coarse, axes = self.solution, self._grading.axes(self.cells)
-        self.solution = self._mesh(axes).solve(coarse)
+        mesh = self._mesh(axes)
+        self.solution, self.work = mesh.solve(coarse), mesh.work
         fine, before = self.solution.value, self.entropy.on_grid(coarse.axes, self.value, axes)
         step = np.nan_to_num(
             fine - self.entropy.on_grid(coarse.axes, coarse.value, axes), nan=0.0, posinf=0.0
@@ -117,7 +120,7 @@ class Well:
         return self._skeleton.grading(self._box, self._focus)
 
     def _mesh(self, axes: Axes) -> Mesh:
-        return Mesh(self._space, self.entropy, axes, self.source, self._others)
+        return Mesh(self._space, self.entropy, axes, self.source, self._others, self._gates)
 
     def _backwards(self, solution: Solution) -> MeshField:
         return MeshField(solution.axes, -self.velocity(solution), [self.source.seeds(solution.axes)[0]])
