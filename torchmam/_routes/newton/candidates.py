@@ -161,10 +161,21 @@ def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate |
         if ends.free
         else (None, None)
     )
+    if memory.hold and isinstance(level := terminals[1], Level):
+        terminals = (
+            terminals[0],
+            dataclasses.replace(level, compliance=memory.hold[0], multiplier=memory.hold[1]),
+        )
     if bvp.durations is not None:
         mesh = mesh._replace(durations=mesh.durations * (bvp.durations / mesh.durations.sum()))
     return Candidate(
-        path.owner, mesh, crossing, memory.softening, damping=1e-3, action=memory.action, terminals=terminals
+        path.owner,
+        mesh,
+        crossing,
+        memory.softening or work.softening[path.owner],
+        damping=1e-3,
+        action=memory.action,
+        terminals=terminals,
     )
 
 
