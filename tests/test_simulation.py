@@ -2,7 +2,6 @@
 
 import math
 import re
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -155,12 +154,6 @@ def test_bad_simulations_are_refused(model, options, message):
 def test_a_rate_that_is_not_finite_is_reported():
     with pytest.raises(torchmam.InputError, match="NaN or infinite at time"):
         simulate(ReactionNetwork(["0 -> X; exp(X^2)"]), 1.0, 100.0, size=2)
-
-
-def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchmam._analysis.simulation.kernel", None)
-    with pytest.raises(torchmam.InputError, match=r"\.\[simulation\]"):
-        simulate(models.Schlogl(), 1.0, 1.0, size=10)
 
 
 def test_the_manual_runs():

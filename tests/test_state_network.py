@@ -134,7 +134,7 @@ def test_what_the_noise_cannot_reach_is_infinite():
 @pytest.mark.parametrize(
     ("model", "x", "cause"),
     [
-        (models.Toy(), None, "one variable"),
+        (models.Schlogl(sites=4), None, "one to three variables"),
         (models.Schlogl(sites=1), [-1, 1], "negative"),
         (models.Schlogl(sites=1), [1], "two different"),
     ],

@@ -31,17 +31,18 @@ _LEVELS = 20
 
 
 def contours(result: QuasipotentialMap | QuasipotentialPoints, paths: Any) -> Figure:
+    from matplotlib import colormaps
+
     if isinstance(result, QuasipotentialPoints) and len(result.axes) != 2:
         return _profile(result)
     _require_area(result)
     cycles, states, saddles = _marks(result)
     figure, drawn = panels(result.axes, result.variables, np.vstack([states, saddles]))
     levels, curves = _levels(result, _ABOVE_SADDLES), _paths(result, saddles, paths)
+    shades = colormaps[COLOUR_MAP].with_extremes(over=_BEYOND)
     for axes, plane in drawn:
         value = plane.field(array(result.value))
-        filled = axes.contourf(*plane.lines, value, levels, cmap=COLOUR_MAP, extend="max", alpha=0.8)
-        filled.cmap.set_over(_BEYOND)
-        filled.changed()
+        filled = axes.contourf(*plane.lines, value, levels, cmap=shades, extend="max", alpha=0.8)
         axes.contour(*plane.lines, value, levels, colors="white", linewidths=0.3)
         if isinstance(result, QuasipotentialMap) and len(drawn) == 1:
             drift = array(result.gradient_part + result.circulating_part)

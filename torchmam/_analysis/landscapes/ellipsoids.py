@@ -101,7 +101,9 @@ class Ellipsoids:
         active = np.flatnonzero((self._depth > 0) & ray.any(1))
         if self._may_have_poles and len(active):
             here = (self._centre[active], ray[active], -self._depth[active], np.zeros_like(ray[active]))
-            share[active] = (_dot(self._short_of_poles(active, *here), here[1]) / _dot(here[1], here[1])).clip(1e-3)
+            share[active] = (
+                _dot(self._short_of_poles(active, *here), here[1]) / _dot(here[1], here[1])
+            ).clip(1e-3)
         for _ in range(_MOST_STEPS):
             now, depth = share[active], self._depth[active]
             trial = self._centre[active] + now[:, None] * ray[active]

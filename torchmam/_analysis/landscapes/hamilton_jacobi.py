@@ -44,7 +44,13 @@ class Mesh:
     """The equation on these axes, for the map from `source`. `work` counts the updates of nodes."""
 
     def __init__(
-        self, space: PhaseSpace, entropy: Entropy, axes: Axes, source: Attractor, others: list[Attractor], saddles: np.ndarray
+        self,
+        space: PhaseSpace,
+        entropy: Entropy,
+        axes: Axes,
+        source: Attractor,
+        others: list[Attractor],
+        saddles: np.ndarray,
     ) -> None:
         self._axes, self._shape = axes, tuple(len(axis) for axis in axes)
         points = nodes(axes)
@@ -155,7 +161,15 @@ class Mesh:
         arrays = (value.reshape(-1), momentum, self._free.ravel(), self._damping.ravel())
         shape, limits = np.array([*self._shape, 1][:3]), _limits(self._axes, guess)
         moved, updates = sweep(
-            *arrays, limits, defects, table, shape, stencils, 2**size, _SETTLED[size] / min(self._shape) ** 2, most
+            *arrays,
+            limits,
+            defects,
+            table,
+            shape,
+            stencils,
+            2**size,
+            _SETTLED[size] / min(self._shape) ** 2,
+            most,
         )
         self.work += updates
         momentum = momentum[:, :size].reshape(*self._shape, size)

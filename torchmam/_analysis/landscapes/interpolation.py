@@ -10,6 +10,9 @@ from torchmam._analysis.landscapes.space import Axes
 
 _WINDOW = np.arange(-2, 4)  # the nodes that are read, from the first of a cell
 _SHARP = 4.0  # times the neighbours' curvature, above which a cell holds a ridge
+# For a ridge in the next cell, the one before, and this one: the bends that show it, those that do not, and
+# the nodes on each side of it.
+_RIDGES = (([2, 3], [0, 1], [np.s_[:4]]), ([0, 1], [2, 3], [np.s_[2:]]), ([1, 2], [0, 3], np.s_[:3, 3:]))
 # Nodes of the window, by falling preference. The later ones serve beside holes, and extrapolate into them.
 _STENCILS = ((0, 1, 2, 3), (2, 3, 4, 5), (1, 2, 3), (2, 3, 4), (2, 3), (0, 1, 2), (3, 4, 5), (1, 2), (3, 4))
 _STENCILS_OF_LAST_RESORT = ((0, 1), (4, 5), (2,), (3,))
@@ -87,8 +90,9 @@ def _across(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     slopes = np.diff(y, axis=0) / np.diff(x, axis=0)
     bends = np.diff(slopes, axis=0) / (x[2:] - x[:-2])
     x = np.broadcast_to(x, y.shape)
-    ridge = -(bends[1] + bends[2]) > _SHARP * (abs(bends[0]) + abs(bends[3]))
-    value[ridge] = np.minimum(*(_polynomial(x[side, ridge], y[side, ridge]) for side in np.s_[:3, 3:]))
+    for own, rest, stencils in _RIDGES:
+        ridge = -bends[own].sum(0) > _SHARP * abs(bends[rest]).sum(0)
+        value[ridge] = np.min([_polynomial(x[side, ridge], y[side, ridge]) for side in stencils], 0)
     missing = np.nonzero(np.isnan(value))
     x, y = x[:, *missing], y[:, *missing]
     found = np.full(x.shape[1], np.nan)

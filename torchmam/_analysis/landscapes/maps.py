@@ -28,6 +28,8 @@ _MOST_WORK = (0, 0, 4e8, 1e8)  # updates of nodes for one such mesh, which take 
 _BASIN_CELLS = (0, 0, 400, 80)
 
 _INSISTENCE = 10  # times that work, for a tolerance that the user has set
+_CHEAP = 0.02  # of that work
+_RIDGES = 0.003  # of the points
 _DESCENT = 0.05  # of a barrier: the error of the way down, within which a saddle is taken to set it
 _WIDE_RANGE = 100.0  # concentrations that differ by more get an uneven default grid
 _SAMPLES = 6  # of Gauss's rule from momentum 0 to the gradient
@@ -73,6 +75,10 @@ def landscape_map(
         work = _MOST_WORK[size] * (1 if tolerance is None else _INSISTENCE)
         return 2 * well.cells <= _MOST_CELLS[size] and 2**size * well.work <= work
 
+    def allowed(well: Well) -> float:
+        """Points that may miss the tolerance. Along a ridge a finer mesh gains little, so it must be cheap."""
+        return 0 if well.work < _CHEAP * _MOST_WORK[size] else _RIDGES * inside.sum()
+
     while True:
         joined = _join(skeleton, wells, grid, inside)
         height = joined.value[np.isfinite(joined.value)].max(initial=0.0)
@@ -80,7 +86,7 @@ def landscape_map(
             well
             for index, well in enumerate(wells)
             if joined.doubts[index] > promised
-            or joined.error[joined.owner == index].max(initial=0) > sought * height
+            or ((joined.error > sought * height) & (joined.owner == index)).sum() > allowed(well)
         ]
         if not (rough := [well for well in rough if is_affordable(well)]):
             break

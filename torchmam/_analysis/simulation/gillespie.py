@@ -32,12 +32,8 @@ class Gillespie:
     def __init__(
         self, kinetics: Kinetics, grid: Grid | None, laws: Tensor | None, seed: int, report: Report
     ) -> None:
-        try:
-            from torchmam._analysis.simulation.kernel import advance
-        except ImportError as error:
-            raise InputError(
-                'Gillespie simulation needs numba: pip install ".[simulation]" in the checkout'
-            ) from error
+        from torchmam._analysis.simulation.kernel import advance  # numba is slow to import
+
         self._advance, self._kinetics, self._grid, self._seed, self._report = (
             advance,
             kinetics,

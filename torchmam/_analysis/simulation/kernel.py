@@ -1,4 +1,4 @@
-"""Gillespie's direct method, compiled once for every network. Only this module imports numba.
+"""Gillespie's direct method, compiled once for every network. Importing this imports numba.
 
 A network is data here, not code: generating code for each would cost seconds of compilation per model.
 """
