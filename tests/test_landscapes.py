@@ -25,10 +25,10 @@ def square(points, reach=1.0):
 
 @pytest.fixture(scope="module")
 def manual():
-    """What the first example of the manual's page defines."""
+    """What the examples of the manual's page define."""
     text = (Path(__file__).parent.parent / "docs" / "landscapes.md").read_text(encoding="utf-8")
     names = {}
-    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], names)
+    exec("".join(re.findall(r"```python\n(.*?)```", text, re.S)), names)
     return names
 
 
@@ -73,6 +73,11 @@ def test_maier_stein_has_the_action_at_its_saddle_and_the_path_that_leaves_the_a
     assert torch.cdist(solved.path, path).amin(1).max() < 0.02
     with pytest.raises(InputError, match="covers x only"):
         found.at([9, 0])
+
+
+def test_the_manual_s_other_examples_give_their_stated_values(manual):
+    assert manual["found"].value.tolist() == pytest.approx([0.0648, 0.2454], abs=1e-4)
+    assert manual["passage"].mean_time == pytest.approx(1.043 * math.pi * math.sqrt(2) * math.exp(10), rel=1e-3)
 
 
 def test_a_stored_map_gives_the_same_paths_and_figures(manual, tmp_path):

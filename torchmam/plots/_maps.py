@@ -84,8 +84,8 @@ def surface(result: QuasipotentialMap | QuasipotentialPoints, paths: Any = None)
                 axes.plot(*plane.points(points), array(result.at(points)).clip(None, top), **style)
     plane.frame(axes)
     axes.set(zlabel=_LABEL, zlim=(0, top))
-    axes.view_init(elev=52, azim=-75)
-    axes.set_box_aspect((4, 4, 2), zoom=1.05)
+    axes.view_init(elev=55, azim=-72)
+    axes.set_box_aspect((4, 3.2, 1.2), zoom=1.0)
     axes.locator_params(nbins=5)
     return figure
 

@@ -12,7 +12,7 @@ import scipy.spatial
 
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, nodes
 
-_SEED_CELLS = 1.6  # the radius of the seeds: a stencil that crosses the attractor holds only seeds
+_SEED_CELLS = (0, 1.6, 1.6, 1.8)  # the radius, by the number of variables: more than a cell's diagonal
 _CYCLE_POINTS = 4000
 _PROBE = 1e-3  # of the distance at which the drift bends, where H is compared with its quadratic part
 
@@ -28,13 +28,14 @@ class Attractor:
     def seeds(self, axes: Axes) -> tuple[np.ndarray, np.ndarray]:
         """The flat indices of the nodes beside it, and their values."""
         shape, places = [len(axis) for axis in axes], in_cells(axes, self.points)
-        reach = int(_SEED_CELLS + 0.5)
+        radius = _SEED_CELLS[len(axes)]
+        reach = int(radius + 0.5)
         offsets = np.array(list(itertools.product(range(-reach, reach + 1), repeat=len(axes))))
         index = np.unique(places.round().astype(int), axis=0)[:, None] + offsets
         index = np.unique(index.reshape(-1, len(axes)), axis=0)
         index = index[((index >= 0) & (index < shape)).all(1)]
         distance, nearest = scipy.spatial.KDTree(places).query(index)
-        index, nearest = index[distance <= _SEED_CELLS], nearest[distance <= _SEED_CELLS]
+        index, nearest = index[distance <= radius], nearest[distance <= radius]
         d = np.stack([axis[column] for axis, column in zip(axes, index.T, strict=True)], -1)
         d = d - self.points[nearest]
         value = 0.5 * np.einsum("ni,nij,nj->n", d, self.forms[nearest], d)

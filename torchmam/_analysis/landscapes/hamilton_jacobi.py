@@ -18,7 +18,7 @@ from torchmam._analysis.landscapes.interpolation import extended, linear_on_grid
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, may_vanish, nodes
 
 # The error of a mesh goes as 1 / cells^2, so what must stay below it does too.
-_SETTLED = (0, 0, 0.1, 0.3)  # over cells^2, by the number of variables: a relative change that is passed on
+_SETTLED = (0, 0, 0.04, 0.3)  # over cells^2, by the number of variables: a relative change that is passed on
 _REFITTED = 30.0  # over cells^2: a relative change with new ellipsoids, of which the next would be the square
 _HEADROOM = 625.0  # over cells^2: how far above a guess the sweeps start, relative
 _DAMPING = 8.0  # over cells

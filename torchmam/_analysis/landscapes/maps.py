@@ -23,7 +23,7 @@ _POINTS = (0, 0, 129, 49)
 _STANDARD = ((0, 0.0), (0, 0.0), (128, 1e-3), (64, 1e-2))  # cells of a grid, and the tolerance there
 _FEWEST = (0, 0, 32, 16)  # cells; a grid with fewer is a table of points, and gets the standard
 _MOST_CELLS = (0, 0, 700, 104)  # of a mesh that is refined beyond the grid
-_FINER = (0, 0, 1.25, 0.9)  # the mesh than the grid; it reaches further, and is graded
+_FINER = (0, 0, 1.25, 1.0)  # the mesh than the grid; it reaches further, and is graded
 _MOST_WORK = (0, 0, 4e8, 1e8)  # updates of nodes for one such mesh, which take about twenty seconds
 _BASIN_CELLS = (0, 0, 400, 80)
 
@@ -57,7 +57,7 @@ def landscape_map(
     cells = (points or _POINTS[size]) - 1 if grid is None else math.prod(map(len, grid)) ** (1 / size) - 1
     standard, promised = _STANDARD[size]
     cells = standard if cells < _FEWEST[size] - 0.5 else cells
-    sought = tolerance or promised * (standard / cells) ** 2
+    sought = tolerance or promised * (standard / cells) ** (2 if cells > standard else 3)
     promised = tolerance or max(sought, promised)
     wells = [Well(skeleton, index) for index in range(len(skeleton.attractors))]
     if grid is None:

@@ -45,7 +45,7 @@ def quasipotential(
         variables: those along the axes, by name or index. By default the first that are independent.
         points: along each axis of the default grid: 401, 129 or 49.
         tolerance: on the error of a map, relative to its range and to each barrier. By default it is 1e-3
-            on 129² points and 1e-2 on 65³, and goes as the square of the spacing.
+            on 129² points and 1e-2 on 65³, and falls with the spacing.
     """
     axes_given = count_axes(x)
     given = x[0] if axes_given and isinstance(x, Sequence) else x

@@ -228,15 +228,15 @@ class Skeleton:
                 len(self.attractors) + len(self.absorbing),
                 points.reshape(-1, space.size)[depth.argmax()],
             )
-            with contextlib.suppress(StatesError):
+            try:
                 self._add([guess])
+            except StatesError:
+                place = ", ".join(f"{value:.4g}" for value in guess)
+                self.warnings.append(
+                    f"the flow from ({place}) reaches no fixed point or cycle; a chaotic or very weak "
+                    "attractor has no well of its own in this landscape"
+                )
             if len(self.attractors) + len(self.absorbing) == count:
-                if not self.absorbing:
-                    place = ", ".join(f"{value:.4g}" for value in guess)
-                    self.warnings.append(
-                        f"the flow from ({place}) reaches no fixed point or cycle; a chaotic or very weak "
-                        "attractor has no well of its own in this landscape"
-                    )
                 break
         if not self.attractors:
             raise StatesError(_NO_ATTRACTOR)

@@ -70,7 +70,8 @@ class Well:
             fine - self.entropy.on_grid(coarse.axes, coarse.value, axes), nan=0.0, posinf=0.0
         )
         self.value = fine + step / 3
-        error = np.fmin(abs(step), abs(self.value - before)) + 2 * abs(self.solution.unsettled)
+        # The first bound holds down to first order, as along a ridge; the second, once the mesh is fine.
+        error = np.fmin(2 / 3 * abs(step), abs(self.value - before)) + 2 * abs(self.solution.unsettled)
         self.error = np.nan_to_num(error, nan=0.0, posinf=0.0)
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
