@@ -4,7 +4,10 @@ from _figure import preset, save
 
 import torchmam
 
-size = preset(quick={"points": 65, "noises": [0.1, 0.05]}, paper={"points": 129, "noises": [0.1, 0.07, 0.05, 0.035, 0.025, 0.018]})
+size = preset(
+    quick={"points": 65, "noises": [0.1, 0.05]},
+    paper={"points": 129, "noises": [0.1, 0.07, 0.05, 0.035, 0.025, 0.018]},
+)
 model = torchmam.models.MaierStein(beta=10.0)
 landscape = torchmam.quasipotential(model, points=size.points)
 save(torchmam.plots.quasipotential(landscape), "landscape_contours")

@@ -77,7 +77,9 @@ def test_maier_stein_has_the_action_at_its_saddle_and_the_path_that_leaves_the_a
 
 def test_the_manual_s_other_examples_give_their_stated_values(manual):
     assert manual["found"].value.tolist() == pytest.approx([0.0648, 0.2454], abs=1e-4)
-    assert manual["passage"].mean_time == pytest.approx(1.043 * math.pi * math.sqrt(2) * math.exp(10), rel=1e-3)
+    assert manual["passage"].mean_time == pytest.approx(
+        1.043 * math.pi * math.sqrt(2) * math.exp(10), rel=1e-3
+    )
 
 
 def test_a_stored_map_gives_the_same_paths_and_figures(manual, tmp_path):

@@ -5,6 +5,8 @@ from types import ModuleType
 
 from torchmam import models
 from torchmam._analysis.boundary import critical_value, transition_line
+from torchmam._analysis.events.probability import event_probability
+from torchmam._analysis.events.tail import Tail, event_tail
 from torchmam._analysis.landscapes.finite_noise import first_passage, stationary_density
 from torchmam._analysis.landscapes.finite_results import Density, Passage
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
@@ -42,6 +44,8 @@ from torchmam.models._particles import McKeanVlasov
 critical_value = _public(critical_value)
 escape_times = _public(escape_times)
 first_passage = _public(first_passage)
+event_probability = _public(event_probability)
+event_tail = _public(event_tail)
 limit_cycle = _public(limit_cycle)
 load = _public(load)
 minimize_action = _public(minimize_action)
@@ -87,11 +91,14 @@ __all__ = [
     "StateNetwork",
     "States",
     "StatesError",
+    "Tail",
     "TorchmamError",
     "Trajectories",
     "TransitionLine",
     "critical_value",
     "escape_times",
+    "event_probability",
+    "event_tail",
     "first_passage",
     "limit_cycle",
     "load",

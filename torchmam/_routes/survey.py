@@ -245,11 +245,16 @@ class Survey:
         for row, owner in enumerate(owners):
             graph = self.graphs[owner]
             saddles = [
-                p for p in graph.points if p.unstable and p.isolated and p is not self.points[owner][0]
+                p
+                for p in graph.points
+                if p.unstable and (p.isolated or p.unstable == 1) and p is not self.points[owner][0]
             ]
             own = scales.select([row])
             gaps, nearest = own.distances(graph.states(saddles)[None], paths[row, None])[0].min(-1)
             near = gaps < within[row]
+            near &= gaps.new_tensor([p.isolated for p in saddles], dtype=torch.bool) | (
+                gaps < NEAR
+            )  # or on a family
             if self.extended[owner]:  # a droplet's path is as near to the flat saddle as its start is
                 near &= gaps < _NEARER * own.clearance(graph.states(saddles)[None], own.marks)[0]
             facts = torch.stack([near.to(gaps), gaps, spent[row, nearest], times[row, nearest]], 1).tolist()
@@ -271,7 +276,10 @@ class Survey:
         if all(end and end.unstable for end in ends):
             return ends
         # A path into another basin has a nucleus for certain; any other may only pass by a saddle.
-        within = [1.0 if all(self.points[owner]) and self.geometric else 0.03 for owner in owners]
+        within = [
+            1.0 if all(p and p.isolated for p in self.points[owner]) and self.geometric else 0.03
+            for owner in owners
+        ]
         options = self.saddles_on(owners, paths, times, spent, within)
         return [
             end if end and end.unstable else near[0][0] if near else None

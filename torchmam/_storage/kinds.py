@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 
+from torchmam._analysis.events.tail import Tail
 from torchmam._analysis.landscapes.finite_results import Density, Passage
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
 from torchmam._analysis.landscapes.points import QuasipotentialPoints
@@ -33,6 +34,7 @@ KINDS: dict[str, type] = {
     "EscapeTimes": EscapeTimes,
     "Rate": Rate,
     "LimitCycle": LimitCycle,
+    "Tail": Tail,
 }
 
 # With its quadrature, a loaded result still gives sensitivities.

@@ -1,6 +1,8 @@
 """Figures of results. Each function returns a Matplotlib `Figure`, to adjust or to `savefig`."""
 
+from torchmam.plots._cycles import limit_cycle
 from torchmam.plots._diagrams import critical_value, scan, transition_line
+from torchmam.plots._events import tail
 from torchmam.plots._finite_noise import density, passage, passage_times
 from torchmam.plots._landscape import quasipotential, stable_states, state_network
 from torchmam.plots._maps import surface
@@ -13,6 +15,7 @@ __all__ = [
     "critical_value",
     "density",
     "escape_times",
+    "limit_cycle",
     "passage",
     "passage_times",
     "paths",
@@ -23,6 +26,7 @@ __all__ = [
     "stable_states",
     "state_network",
     "surface",
+    "tail",
     "trajectories",
     "transition_line",
 ]

@@ -6,7 +6,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torchmam._app.job import Report
-from torchmam._app.tasks import diagrams, finite_noise, landscape, maps, merge, paths, rates, simulation
+from torchmam._app.tasks import (
+    diagrams,
+    events,
+    finite_noise,
+    landscape,
+    maps,
+    merge,
+    paths,
+    rates,
+    simulation,
+)
 
 
 class Task(NamedTuple):
@@ -21,6 +31,8 @@ TASKS = {
     "transitions": Task(paths.transitions),
     "sensitivities": Task(paths.sensitivities),
     "rates": Task(rates.rates, ("duration",)),
+    "event": Task(events.event, ("end", "initial", "tolerance")),
+    "cycle": Task(events.cycle, _SOLVE[1:]),
     "string": Task(paths.string, ("duration", "solver")),
     "scan": Task(diagrams.scan, _PATH),
     "boundary": Task(diagrams.boundary, _PATH),
