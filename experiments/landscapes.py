@@ -1,4 +1,4 @@
-"""The landscape of Maier-Stein at beta 10 and of a toggle switch, and exact passage times beside their law."""
+"""The landscapes of Maier-Stein and of a toggle switch, and exact passage times beside their law."""
 
 from _figure import preset, save
 

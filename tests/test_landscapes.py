@@ -16,6 +16,7 @@ import torchmam
 from torchmam import InputError, models, plots
 from torchmam._analysis.landscapes.interpolation import at_points, on_grid
 
+RING = torchmam.Diffusion(known.ring)
 BARRIER = 0.3400414  # of Maier-Stein at beta 10
 
 
@@ -96,7 +97,7 @@ def test_a_stored_map_gives_the_same_paths_and_figures(manual, tmp_path):
 
 
 def test_the_map_from_a_cycle():
-    found = torchmam.quasipotential(torchmam.Diffusion(known.ring), square(65, 1.4), start=[0.5, 0])
+    found = torchmam.quasipotential(RING, square(65, 1.4), start=[0.5, 0])
     assert found.start == "cycle"
     assert (found.value - known.ring_potential(known.points_of(found))).abs().max() < 1e-3 * found.value.max()
     assert found.path([1.3, 0])[0].norm() == pytest.approx(1)
@@ -160,6 +161,11 @@ def test_chosen_points_lie_on_the_global_landscape():
     found = torchmam.quasipotential_at(known.rotating(known.wells, 1.0), points, states=[[-1, 0], [1, 0]])
     assert found.origin.tolist() == [0, 1]
     assert found.value.diff().item() == pytest.approx(known.wells(points).diff().item(), rel=1e-4)
+
+
+def test_chosen_points_from_a_cycle():
+    found = torchmam.quasipotential_at(RING, [1.2, 0], start=[0.5, 0])
+    assert found.value.item() == pytest.approx(0.44**2 / 2, rel=1e-4)
 
 
 def test_the_task_maps_from_a_state(tmp_path):

@@ -98,9 +98,8 @@ def saddles():
         for i, j in ((0, 1), (1, 0)):
             solved, cost = timed(torchmam.minimize_action, make(), ends[i], ends[j])
             costs.append(cost)
-            print(
-                f"{name}: action {solved.action:.7g}, map off by {found.barriers[i, j] / solved.action - 1:.1e}"
-            )
+            miss = found.barriers[i, j] / solved.action - 1
+            print(f"{name}: action {solved.action:.7g}, map off by {miss:.1e}")
         print(f"{name}: {seconds:.1f} s, {seconds / np.mean(costs):.0f} solves, {found.warnings}", flush=True)
 
 
@@ -133,9 +132,8 @@ def noise():
     landscape = torchmam.quasipotential(model, axes, tolerance=1e-3).value
     for strength in (0.08, 0.04, 0.02, 0.01):
         found = torchmam.stationary_density(model, strength, axes, tolerance=0.5)
-        print(
-            f"Maier-Stein at {strength}: potential off the map by {(found.potential - landscape).abs().max():.4f}"
-        )
+        gap = (found.potential - landscape).abs().max()
+        print(f"Maier-Stein at {strength}: potential off the map by {gap:.4f}")
 
 
 if __name__ == "__main__":

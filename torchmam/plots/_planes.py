@@ -70,7 +70,8 @@ class Plane:
             style["linewidth"] = 0.3 + 2.2 * speed / speed.max()
             u = np.where(speed > 0.02 * speed.max(), u, np.nan)
         axes.streamplot(
-            *even,
+            even[0],
+            even[1],
             np.ma.masked_invalid(u / speed.max()),
             np.ma.masked_invalid(v / speed.max()),
             arrowsize=0.7,

@@ -20,6 +20,7 @@ from torchmam._analysis.landscapes.space import (
     PhaseSpace,
     as_axes,
     count_axes,
+    even_axes,
     free_variables,
     require_few,
     window_of,
@@ -31,11 +32,17 @@ from torchmam._errors import InputError
 from torchmam.models._base import Model
 
 # By the number of variables. The limits are where SuperLU takes about ten seconds.
-_CELLS = ((), (256, 512, 1024, 4096, 16384), (48, 72, 108, 162, 243, 364, 546), (16, 21, 28, 37, 48))
+_CELLS: tuple[tuple[int, ...], ...] = (
+    (),
+    (256, 512, 1024, 4096, 16384),
+    (48, 72, 108, 162, 243, 364, 546),
+    (16, 21, 28, 37, 48),
+)
 _MOST_STATES = (0, 5_000_000, 1_000_000, 200_000)
 _POINTS = (0, 401, 129, 33)
 
-_DEVIATIONS = 3.5  # around each stable state, that a default grid shows
+_SWING = 0.2  # of the distance to the farthest state
+_DEVIATIONS = (3.5, 6.0)  # around each stable state, that a default grid shows
 _MARGIN = 0.12  # of a box, at each side: beyond the grid at first, and then at each enlargement
 _ENLARGEMENTS = 8
 _CHANCE = 0.05
@@ -108,19 +115,13 @@ class Domain:
                     f"{_PURPOSE} needs a diffusion or a ReactionNetwork: H alone does not give the jumps"
                 )
             space.require_noise(self.wells, _PURPOSE)
-        spreads = [
-            point
-            + _DEVIATIONS
-            * np.sqrt(self.noise * np.diag(covariance(*(m[0] for m in space.linearised(point)))))
-            * [[-1], [1]]
-            for point in living
-        ]
+        spreads = [point + self._reach(point, self.wells) * [[-1], [1]] for point in living]
         joining = space.coordinates(states.saddles)[[len(set(sides)) > 1 for sides in states.connections]]
         hull = bounds(self.wells, joining, *marks, *paths, *given, *spreads).clip(*space.limits)
         widths = np.ptp(hull, axis=0)
         self._hull = hull + (widths == 0) * (widths.max() or 1.0) * np.array([[-0.5], [0.5]])
         window = given[0] if given else widened(space, self._hull, _MARGIN)
-        self.grid: Axes = self._given or tuple(np.linspace(*side, _POINTS[space.size]) for side in window.T)
+        self.grid: Axes = self._given or even_axes(window, _POINTS[space.size])
         if self.is_lattice:
             self._check_size(window)
             self.grid = chains.master_equation(space, window, self.noise).axes
@@ -160,7 +161,7 @@ class Domain:
         assert found is not None
         if self.is_lattice:
             return Estimate(found, {name: 0 * error for name, error in truncation.items()}, truncation)
-        coarse, best = answer(box, levels[0]), None
+        coarse, best, errors = answer(box, levels[0]), None, Fields()
         for before, cells in itertools.pairwise(levels):
             fine = inner if cells == levels[1] else answer(box, cells)
             steps = {
@@ -193,6 +194,12 @@ class Domain:
             )
         return doubts
 
+    def _reach(self, point: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Around a stable state `(1, d)`. Where the others are far, so may the paths to them swing."""
+        noise, jacobian = self.space.linearised(point)
+        deviation = np.sqrt(self.noise * np.diag(covariance(noise[0], jacobian[0])))
+        return deviation * np.clip(_SWING * (abs(others - point) / deviation).max(), *_DEVIATIONS)
+
     @property
     def _window(self) -> np.ndarray:
         return np.array([[axis.min(), axis.max()] for axis in self.grid]).T.clip(*self.space.limits)
@@ -203,7 +210,7 @@ class Domain:
             return chains.master_equation(self.space, box, self.noise)
         counts = np.broadcast_to(cells, self.space.size)
         axes = tuple(
-            np.linspace(*side, 2 * count + 1)[1::2] for side, count in zip(box.T, counts, strict=True)
+            np.linspace(low, high, 2 * n + 1)[1::2] for low, high, n in zip(*box, counts, strict=True)
         )
         return chains.fokker_planck(self.space, axes, self.noise)
 

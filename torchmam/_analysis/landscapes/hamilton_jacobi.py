@@ -131,7 +131,7 @@ class Mesh:
         return found._replace(unsettled=np.where(sinks, guess, found.unsettled))
 
     def _rise(self, found: Solution, guess: np.ndarray) -> float:
-        """Of the saddles, and of a plateau behind an unstable cycle. They keep any height that they start at."""
+        """Of the saddles, and of a plateau behind an unstable cycle, which cannot rise by themselves."""
         flat = self._ellipsoids.are_slight(found.momentum.reshape(-1, len(self._axes))).reshape(self._shape)
         usable, rises = self._free & self._sound & ~self._near_seeds, found.value / guess - 1
         plateau = rises[scipy.ndimage.minimum_filter(flat, 3) & usable]
@@ -139,7 +139,7 @@ class Mesh:
         return float(np.nanmax([0.0, *saddles, np.median(plateau) if len(plateau) else 0.0]))
 
     def _touching(self, momentum: np.ndarray) -> np.ndarray:
-        """A median, which leaves a smooth field as it is, keeps one wild slope from spoiling its node again."""
+        """A median leaves a smooth field as it is, and keeps a wild slope from spoiling its node again."""
         if self._ellipsoids.exact:
             return self._table
         size = len(self._axes)

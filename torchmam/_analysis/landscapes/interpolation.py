@@ -93,8 +93,8 @@ def _across(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     for own, rest, stencils in _RIDGES:
         ridge = -bends[own].sum(0) > _SHARP * abs(bends[rest]).sum(0)
         value[ridge] = np.min([_polynomial(x[side, ridge], y[side, ridge]) for side in stencils], 0)
-    missing = np.nonzero(np.isnan(value))
-    x, y = x[:, *missing], y[:, *missing]
+    missing = np.isnan(value)
+    x, y = x[:, missing], y[:, missing]
     found = np.full(x.shape[1], np.nan)
     for stencil in (*_STENCILS, *_STENCILS_OF_LAST_RESORT):
         found = np.where(np.isnan(found), _polynomial(x[list(stencil)], y[list(stencil)]), found)

@@ -14,7 +14,7 @@ from torchmam._analysis.landscapes.interpolation import linear_on_grid
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
 from torchmam._analysis.landscapes.mesh import bounds, widened, within
 from torchmam._analysis.landscapes.skeleton import Skeleton
-from torchmam._analysis.landscapes.space import Axes, PhaseSpace, nodes, window_of
+from torchmam._analysis.landscapes.space import Axes, PhaseSpace, even_axes, nodes, window_of
 from torchmam._analysis.landscapes.wells import Well
 from torchmam._analysis.states import States
 
@@ -24,6 +24,7 @@ _STANDARD = ((0, 0.0), (0, 0.0), (128, 1e-3), (64, 1e-2))  # cells of a grid, an
 _FEWEST = (0, 0, 32, 16)  # cells; a grid with fewer is a table of points, and gets the standard
 _MOST_CELLS = (0, 0, 700, 104)  # of a mesh that is refined beyond the grid
 _FINER = (0, 0, 1.25, 1.0)  # the mesh than the grid; it reaches further, and is graded
+_SPARED = (0, 0, 0.3, 0.0)  # a coarse grid keeps this power of the cells that it lacks, where they are cheap
 _MOST_WORK = (0, 0, 4e8, 1e8)  # updates of nodes for one such mesh, which take about twenty seconds
 _BASIN_CELLS = (0, 0, 400, 80)
 
@@ -67,16 +68,16 @@ def landscape_map(
             wells = [Well(skeleton, index) for index in range(len(wells))]
         grid = _default_grid(skeleton, points or _POINTS[size])
     for well in wells:
-        well.solve(round(_FINER[size] * cells))
+        well.solve(round(_FINER[size] * cells * max(standard / cells, 1) ** _SPARED[size]))
     drift = np.where(space.holds(nodes(grid))[..., None], space.drift(nodes(grid)), np.nan)
-    inside = np.isfinite(drift).all(-1)
+    inside = np.asarray(np.isfinite(drift).all(-1))
 
     def is_affordable(well: Well) -> bool:
         work = _MOST_WORK[size] * (1 if tolerance is None else _INSISTENCE)
         return 2 * well.cells <= _MOST_CELLS[size] and 2**size * well.work <= work
 
     def allowed(well: Well) -> float:
-        """Points that may miss the tolerance. Along a ridge a finer mesh gains little, so it must be cheap."""
+        """Points that may miss the tolerance. On a ridge a finer mesh gains little, so it must be cheap."""
         return 0 if well.work < _CHEAP * _MOST_WORK[size] else _RIDGES * inside.sum()
 
     while True:
@@ -128,10 +129,10 @@ def landscape_map(
 
 
 def _default_grid(skeleton: Skeleton, points: int) -> Axes:
-    axes = [np.linspace(*side, points) for side in skeleton.window.T]
+    axes = list(even_axes(skeleton.window, points))
     for index, stretch in enumerate(skeleton.grading(skeleton.window).stretches):
         if stretch.largest > _WIDE_RANGE * stretch.smallest:
-            axes[index] = stretch.spread(*skeleton.window[:, index], points)
+            axes[index] = stretch.spread(axes[index][0], axes[index][-1], points)
     return tuple(axes)
 
 
@@ -196,7 +197,8 @@ def _failures(
         share = (joined.error > tolerance * height).sum() / np.isfinite(joined.value).sum()
         failures.append(
             f"the error is above {tolerance:.1g} of the range at {100 * share:.2g}% of the points, and "
-            f"reaches {joined.error.max() / height:.1e} of it at ({place}); a finer or a smaller grid lowers it"
+            f"reaches {joined.error.max() / height:.1e} of it at ({place}); "
+            "a finer or a smaller grid lowers it"
         )
     for name, well, doubt in zip(skeleton.states, wells, joined.doubts, strict=True):
         if doubt > tolerance:

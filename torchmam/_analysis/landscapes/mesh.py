@@ -64,7 +64,8 @@ class Stretch:
         """Points that are evenly spaced in it."""
         x = np.geomspace(low + self.offset, high + self.offset, _SAMPLES) - self.offset
         x[[0, -1]] = low, high
-        return np.interp(np.linspace(*self(x[[0, -1]]), count), self(x), x)
+        z = self(x)
+        return np.interp(np.linspace(z[0], z[-1], count), z, x)
 
 
 def bounds(*points: np.ndarray) -> np.ndarray:

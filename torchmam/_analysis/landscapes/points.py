@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis.landscapes.attractors import covariance
+from torchmam._analysis.landscapes.skeleton import state_of
 from torchmam._analysis.landscapes.space import PhaseSpace, as_axes, nodes, variable_index, variable_names
 from torchmam._analysis.network import state_network
 from torchmam._analysis.results import Rows, grid_rows
@@ -21,7 +22,7 @@ from torchmam._checks import as_device, as_number
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._dynamics.seeded import seeded_normal
 from torchmam._errors import InputError, StatesError
-from torchmam._routes.inputs import checked
+from torchmam._routes.inputs import as_ends, checked
 from torchmam._routes.solve import solve
 from torchmam._solvers.problem import Callback, Problem
 from torchmam._solvers.result import Result
@@ -107,7 +108,7 @@ def quasipotential_at(
         points: states `(..., n)`. With `observables`, one list of values for each, as `(xs, ys)`.
         observables: one or two, each a variable's name or index, or a function as for an `Event`. The value
             is then the least over all states that give them: the exponent of their joint density.
-        start: a stable state or its name. The value is then the action from there.
+        start: an attractor or its name. The value is then the action from there.
         states: guesses for the stable states, as in `stable_states`.
         tolerance: relative, on each value.
     """
@@ -115,35 +116,24 @@ def quasipotential_at(
     place = as_device(device, points.device if isinstance(points, Tensor) else None)
     with torch.no_grad():
         origins, levels, level_error, warnings = _origins(as_model(model), start, states, tolerance, place)
-        like = next(iter(origins.values()))
+        like = state_of(next(iter(origins.values())))
         axes: tuple[np.ndarray, ...] = ()
+        names: tuple[str, ...] = ()
         if observables is None:
-            targets, names = as_states(model, points, "points").to(like), ()
+            targets = as_states(model, points, "points").to(like)
             if targets.shape[-1] != len(like):
                 raise InputError(
                     f"points have {targets.shape[-1]} values, but the model has {len(like)} variables"
                 )
         else:
+            if not all(isinstance(origin, Tensor) for origin in origins.values()):
+                raise StatesError("observables need every attractor to be a fixed point, and one is a cycle")
             measure, names = _observables(model, observables, len(like))
             axes = as_axes(points, len(names))
             targets = like.new_tensor(nodes(axes))
         shape, targets, found = targets.shape[:-1], targets.reshape(-1, targets.shape[-1]), []
         for origin in origins.values():
-
-            def paths(
-                ends: Tensor, earlier: Sequence[Result | None], origin: Tensor = origin
-            ) -> list[Result]:
-                problems = [
-                    checked(
-                        Problem(model, origin, end, None, () if r is None else (r._as_guess(),), r is None)
-                    )
-                    for end, r in zip(ends, earlier, strict=True)
-                ]
-                batches = (problems[first : first + _BATCH] for first in range(0, len(problems), _BATCH))
-                return [
-                    result for batch in batches for result in solve(batch, None, 0.1 * tolerance, callback)
-                ]
-
+            paths = functools.partial(_solved, model, origin, 0.1 * tolerance, callback)
             if observables is None:
                 found.append(_gathered(targets, paths(targets, [None] * len(targets))))
             else:
@@ -168,25 +158,40 @@ def quasipotential_at(
     )
 
 
+def _solved(
+    model: Model,
+    origin: Any,
+    tolerance: float,
+    callback: Callback | None,
+    ends: Tensor,
+    earlier: Sequence[Result | None],
+) -> list[Result]:
+    problems = []
+    for end, before in zip(ends, earlier, strict=True):
+        first, last, kinds = as_ends(model, origin, end)
+        guesses = () if before is None else (before._as_guess(),)
+        problems.append(checked(Problem(model, first, last, None, guesses, not guesses, **kinds)))
+    batches = (problems[first : first + _BATCH] for first in range(0, len(problems), _BATCH))
+    return [result for batch in batches for result in solve(batch, None, tolerance, callback)]
+
+
 def _origins(
     model: Model, start: Any, states: Any, tolerance: float, place: torch.device
-) -> tuple[dict[str, Tensor], Tensor, float, tuple[str, ...]]:
+) -> tuple[dict[str, Any], Tensor, float, tuple[str, ...]]:
     """The states that paths start from, their levels, the error of those, and any doubt about them."""
     if start is not None and not isinstance(start, str):
-        states, start = {"start": start}, "start"
+        states, start = {"start": state_of(start)}, "start"
     found = stable_states(model, states, saddles=False, device=place)
-    if start in found.cycles or (start is None and found.cycles):
-        raise StatesError(
-            "the model has a stable cycle; use quasipotential, or minimize_action from the cycle"
-        )
-    if start is not None and start not in found:
-        raise StatesError(f"start={start} names no state; the stable states are: {', '.join(found)}")
-    origins = {n: s for n, s in found.items() if n == start or (start is None and n not in found.absorbing)}
-    if not origins:
+    if start is not None and start not in found.attractors:
+        raise StatesError(f"start={start} names no attractor; they are: {', '.join(found.attractors)}")
+    names = [name for name in found.attractors if name not in found.absorbing] if start is None else [start]
+    if not (origins := {name: found.attractors[name] for name in names}):
         raise StatesError("a species has died out in every stable state, so there is no landscape")
+    guesses = {name: state_of(origin) for name, origin in origins.items()}
     if len(origins) == 1:
-        return origins, next(iter(origins.values())).new_zeros(1), 0.0, ()
-    network = state_network(model, states=origins, tolerance=0.1 * tolerance, device=place)
+        return origins, guesses[names[0]].new_zeros(1), 0.0, ()
+    network = state_network(model, states=guesses, tolerance=0.1 * tolerance, device=place)
+    origins = dict(network.states)  # in the order of its levels
     doubts = () if network.converged else (f"the levels of the states are in doubt: {network.message}",)
     return origins, network.potential, network.error_estimate.amax(1).sum().item(), doubts
 

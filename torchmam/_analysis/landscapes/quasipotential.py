@@ -11,11 +11,10 @@ from torch import Tensor
 
 from torchmam._analysis.landscapes.line import along_line, around_states
 from torchmam._analysis.landscapes.maps import landscape_map
-from torchmam._analysis.landscapes.skeleton import anchor_of, known_states
+from torchmam._analysis.landscapes.skeleton import anchor_of, known_states, state_of
 from torchmam._analysis.landscapes.space import PhaseSpace, as_axes, count_axes, free_variables, require_few
 from torchmam._checks import as_count, as_device, as_number, as_tensor
 from torchmam._dynamics.contract import as_model
-from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import InputError
 from torchmam.models._base import Model
 
@@ -57,7 +56,7 @@ def quasipotential(
     points = None if points is None else as_count(points, "points", at_least=2)
     tolerance = None if tolerance is None else as_number(tolerance, "tolerance", above=0)
     if states is None and start is not None and not isinstance(start, str) and model._conserved() is not None:
-        states = [start.path[0] if isinstance(start, LimitCycle) else start]
+        states = [state_of(start)]
     if size == 1 and x is not None and states is None and model._conserved() is None:
         found, anchor = None, torch.ones(1, dtype=torch.float64, device=place)  # a line needs no attractor
     else:

@@ -59,11 +59,14 @@ def _no_states(size: int, device: torch.device) -> States:
 
 def anchor_of(model: Model, states: States, example: Any = None) -> Tensor:
     """A state with the right totals, size and device."""
-    points = example or [_state_of(attractor) for attractor in states.attractors.values()]
+    points = example or [state_of(attractor) for attractor in states.attractors.values()]
     typical = model._initial_state()
-    if points or typical is not None:
-        return (points[0] if points else typical).detach().to(states.saddles)
-    return states.saddles.new_ones(states.saddles.shape[-1])
+    anchor = points[0] if points else typical
+    return (
+        states.saddles.new_ones(states.saddles.shape[-1])
+        if anchor is None
+        else anchor.detach().to(states.saddles)
+    )
 
 
 class Skeleton:
@@ -127,12 +130,12 @@ class Skeleton:
     def _attractor_of(self, start: Any) -> np.ndarray:
         """A point of the attractor that `start` flows to, which is added if it is new."""
         model = self.space.model
-        state = as_states(model, start.path[0] if isinstance(start, LimitCycle) else start, "start")
+        state = as_states(model, state_of(start), "start")
         try:
             (found,) = stable_states(model, [state.to(self.space.anchor)], saddles=False).attractors.values()
         except StatesError as error:
             raise StatesError(f"start must flow to an attractor, but {error}") from None
-        point = self.space.coordinates(_state_of(found))
+        point = self.space.coordinates(state_of(found))
         self._add([point])
         return point
 
@@ -203,10 +206,10 @@ class Skeleton:
         if len(seeds):
             seeds = space.states(seeds[:: 1 + len(seeds) // _MOST_SEEDS])
             totals = None if space.whole.laws is None else (space.whole.laws @ space.anchor)[None, None]
-            roots, errors = find_roots(space.whole, seeds[None], totals, steps=20)
+            ends, errors = find_roots(space.whole, seeds[None], totals, steps=20)
             known, roots = (
                 np.vstack([self.points, self.saddles]),
-                space.coordinates(roots[0, errors[0].isfinite().all(-1)]),
+                space.coordinates(ends[0, errors[0].isfinite().all(-1)]),
             )
             for root in roots[within(box, roots)]:
                 if (abs(known - root) > _SAME * np.ptp(box, axis=0)).any(1).all():
@@ -260,7 +263,7 @@ class Skeleton:
     def _add(self, guesses: list[np.ndarray]) -> None:
         if not guesses:
             return
-        known = [_state_of(state) for state in self.states.values()]
+        known = [state_of(state) for state in self.states.values()]
         if len(known) + len(guesses) > _MOST_ATTRACTORS:
             raise InputError(f"the grid holds over {_MOST_ATTRACTORS} attractors; choose a smaller one")
         points = [*known, *self.absorbing.values(), *self.space.states(np.array(guesses))]
@@ -269,5 +272,5 @@ class Skeleton:
             self._take(found)
 
 
-def _state_of(attractor: Tensor | LimitCycle) -> Tensor:
+def state_of(attractor: Any) -> Tensor:
     return attractor.path[0] if isinstance(attractor, LimitCycle) else attractor

@@ -63,7 +63,7 @@ class PhaseSpace:
     def holds(self, x: np.ndarray, margin: np.ndarray | float = 0.0) -> np.ndarray:
         """Whether no concentration is negative, nor a dependent one within `margin (..., d)` of it."""
         if not self.positive or self.chart.basis is None:
-            return (x >= 0).all(-1) | (not self.positive)
+            return np.asarray((x >= 0).all(-1) | (not self.positive))
         basis, states = self.chart.basis.cpu().numpy().copy(), self.states(x).cpu().numpy()
         basis[:, self.kept] = 0
         rounding = 1e-12 * self.anchor.abs().max().item()
@@ -160,7 +160,9 @@ def count_axes(x: Any) -> int | None:
         return None
     if isinstance(x, Mapping | str) or not hasattr(x, "__len__") or getattr(x, "ndim", 1) == 0:
         return 1
-    lengths = [len(item) if hasattr(item, "__len__") and getattr(item, "ndim", 1) else 0 for item in x[:4]]
+    lengths = [
+        len(item) if hasattr(item, "__len__") and getattr(item, "ndim", 1) > 0 else 0 for item in x[:4]
+    ]
     return len(x) if max(lengths, default=0) > 1 and len(x) <= 4 else 1
 
 
@@ -184,13 +186,17 @@ def as_axes(grid: Any, size: int) -> Axes:
     return tuple(axes)
 
 
+def even_axes(box: np.ndarray, points: int) -> Axes:
+    return tuple(np.linspace(low, high, points) for low, high in box.T)
+
+
 def window_of(space: PhaseSpace, grid: Axes) -> np.ndarray:
     """The box of a user's grid, which must meet the model's domain. The model is tried there."""
     window = np.array([[axis.min(), axis.max()] for axis in grid]).T
     if space.positive and window.min() < 0:
         raise InputError(f"the grid has a negative concentration, {window.min():g}")
     window = window.clip(*space.limits)
-    inner = nodes(tuple(np.linspace(*side, 7)[1:-1] for side in window.T)).reshape(-1, space.size)
+    inner = nodes(tuple(axis[1:-1] for axis in even_axes(window, 7))).reshape(-1, space.size)
     if not len(inner := inner[space.holds(inner)]):
         raise InputError("the grid lies outside what the conserved totals allow")
     middle = space.states(inner[[len(inner) // 2]])

@@ -10,7 +10,7 @@ from torchmam._analysis.landscapes.hamilton_jacobi import Mesh, Solution
 from torchmam._analysis.landscapes.interpolation import at_points, linear_on_grid
 from torchmam._analysis.landscapes.mesh import Grading, bounds, widened, within
 from torchmam._analysis.landscapes.skeleton import Skeleton
-from torchmam._analysis.landscapes.space import Axes, nodes
+from torchmam._analysis.landscapes.space import Axes, even_axes, nodes
 
 _SURVEY_CELLS = (0, 0, 80, 30)  # by the number of variables
 _CHECKED = (0, 0, 64, 16)  # cells, at which the box is checked against the paths
@@ -34,6 +34,7 @@ class Well:
     """
 
     error: np.ndarray
+    _box: np.ndarray
 
     def __init__(self, skeleton: Skeleton, index: int) -> None:
         self._skeleton, self._space, self.entropy = skeleton, skeleton.space, entropy_of(skeleton.space)
@@ -106,7 +107,7 @@ class Well:
 
     def _needed(self, field: MeshField) -> np.ndarray:
         window, size = self._skeleton.window, self._space.size
-        probes = nodes(tuple(np.linspace(*side, _PROBES) for side in window.T)).reshape(-1, size)
+        probes = nodes(even_axes(window, _PROBES)).reshape(-1, size)
         probes = np.vstack([probes[self._space.holds(probes)], self._gates])
         return bounds(self._skeleton.hull, field.trails(probes, _TRACED)[1].reshape(-1, size))
 

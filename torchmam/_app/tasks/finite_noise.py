@@ -55,7 +55,7 @@ def passage(
     points: Any = None,
     variables: Any = None,
 ) -> Report:
-    noises, (states, (pair, *_)) = noises_of(noise, size), choose_ends(job)
+    noises, (states, (pair, *_)) = noises_of(noise, size), choose_ends(job, cycles=True)
     start, end = (states[name] for name in pair)
     job.line.show("finding the asymptotic law")
     rate: Rate | None = None
