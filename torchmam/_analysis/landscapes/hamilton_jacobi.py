@@ -22,7 +22,7 @@ _SETTLED = (0, 0, 0.04, 0.3)  # over cells^2, by the number of variables: a rela
 _REFITTED = 30.0  # over cells^2: a relative change with new ellipsoids, of which the next would be the square
 _HEADROOM = 625.0  # over cells^2: how far above a guess the sweeps start, relative
 _DAMPING = 8.0  # over cells
-_TURNS = 400  # of all the sweep directions; a path needs one each time that it winds round
+_TURNS = (0, 0, 400, 80)  # of all the sweep directions; a path needs one each time that it winds round
 _SLACK = 1.5  # times the convexity of a guess, that the answer may have
 _SINKING = 1e-4  # the relative fall of a node that is more than the noise of the sweeps
 _REFITS = 8
@@ -157,7 +157,7 @@ class Mesh:
         value[~self._inside] = np.inf
         momentum, stencils = np.zeros((value.size, 3)), _stencils(self._axes)
         stencils[..., 2] *= not first_order
-        defects, most = np.zeros_like(self._defects) if first_order else self._defects, _TURNS * 2**size
+        defects, most = np.zeros_like(self._defects) if first_order else self._defects, _TURNS[size] * 2**size
         arrays = (value.reshape(-1), momentum, self._free.ravel(), self._damping.ravel())
         shape, limits = np.array([*self._shape, 1][:3]), _limits(self._axes, guess)
         moved, updates = sweep(

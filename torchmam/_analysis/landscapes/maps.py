@@ -23,13 +23,13 @@ _POINTS = (0, 0, 129, 49)
 _STANDARD = ((0, 0.0), (0, 0.0), (128, 1e-3), (64, 1e-2))  # cells of a grid, and the tolerance there
 _FEWEST = (0, 0, 32, 16)  # cells; a grid with fewer is a table of points, and gets the standard
 _MOST_CELLS = (0, 0, 700, 104)  # of a mesh that is refined beyond the grid
-_FINER = (0, 0, 1.25, 1.0)  # the mesh than the grid; it reaches further, and is graded
+_FINER = (0, 0, 1.25, 0.9)  # the mesh than the grid; it reaches further, and is graded
 _SPARED = (0, 0, 0.3, 0.0)  # a coarse grid keeps this power of the cells that it lacks, where they are cheap
 _MOST_WORK = (0, 0, 4e8, 1e8)  # updates of nodes for one such mesh, which take about twenty seconds
 _BASIN_CELLS = (0, 0, 400, 80)
 
 _INSISTENCE = 10  # times that work, for a tolerance that the user has set
-_CHEAP = 0.02  # of that work
+_CHEAP = 0.1  # of that work
 _RIDGES = 0.003  # of the points
 _DESCENT = 0.05  # of a barrier: the error of the way down, within which a saddle is taken to set it
 _WIDE_RANGE = 100.0  # concentrations that differ by more get an uneven default grid

@@ -13,11 +13,12 @@ from torchmam._analysis.landscapes.skeleton import Skeleton
 from torchmam._analysis.landscapes.space import Axes, even_axes, nodes
 
 _SURVEY_CELLS = (0, 0, 80, 30)  # by the number of variables
-_CHECKED = (0, 0, 64, 16)  # cells, at which the box is checked against the paths
+_CHECKED = (0, 0, 64, 24)  # cells, at which the box is checked against the paths
 _COARSEST = (0, 0, 24, 12)
 _ROOM = 0.6  # of the hull, at each side of the first box in which paths are looked for
 _CLEARANCE = 0.06  # of the box that the paths need, at each side
-_GROWTH = 0.3  # of a box, at each side that a path touches
+_RESTLESS = 0.01  # a share of the nodes, that still move by this share of their values
+_GROWTH = (0, 0, 0.3, 0.12)  # of a box, at each side that a path touches
 _ENLARGEMENTS = 4
 _PROBES = 9  # on each axis of the window
 _TRACED = 8.0  # lengths of the mesh, after which a path only winds inwards
@@ -57,7 +58,7 @@ class Well:
             self.enclosed = not touched.any()
             if self.enclosed or attempt == _ENLARGEMENTS:
                 break
-            self._box = widened(self._space, self._box, _GROWTH * touched)
+            self._box = widened(self._space, self._box, _GROWTH[self._space.size] * touched)
         while self.cells < cells:
             self.refine()
 
@@ -70,7 +71,9 @@ class Well:
         step = np.nan_to_num(
             fine - self.entropy.on_grid(coarse.axes, coarse.value, axes), nan=0.0, posinf=0.0
         )
-        self.value = fine + step / 3
+        # Sweeps that never settled are no ground for an extrapolation.
+        restless = (abs(coarse.unsettled) > _RESTLESS * coarse.value).mean() > _RESTLESS
+        self.value = fine if restless else fine + step / 3
         # The first bound holds down to first order, as along a ridge; the second, once the mesh is fine.
         error = np.fmin(2 / 3 * abs(step), abs(self.value - before)) + 2 * abs(self.solution.unsettled)
         self.error = np.nan_to_num(error, nan=0.0, posinf=0.0)
@@ -103,7 +106,8 @@ class Well:
         self._box = widened(space, needed + 0.5 * (needed - skeleton.hull), _CLEARANCE)
         climbs = [field.descent(saddle, self.rough.value) for saddle in self._gates]
         self.climbs = bounds(self.source.points, self._gates, *(c for c in climbs if c is not None))
-        self._focus = self.climbs if len(self._gates) else None
+        # A cube has too few cells to grade them that steeply: its sweeps then oscillate.
+        self._focus = self.climbs if len(self._gates) and space.size == 2 else None
 
     def _needed(self, field: MeshField) -> np.ndarray:
         window, size = self._skeleton.window, self._space.size
