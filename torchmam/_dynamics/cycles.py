@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -98,6 +98,15 @@ class Cycle:
         """`(K, S)`, in the spans of one member, from each of `x (K, n)` to each point of the outline."""
         ours, theirs = (scales.coordinates(points[None])[0] for points in (self.outline, x))
         return (wrapped(theirs.unsqueeze(1) - ours, self.wraps) / scales.span[0]).abs().amax(-1)
+
+    def distances(self, x: Tensor, scales: Scales) -> Tensor:
+        """`(K,)`, in spans, from each of `x (K, n)` to the sides of the outline."""
+        closed = torch.cat([self.outline, self.state[None] + self.shift])
+        ours, theirs = (scales.coordinates(points[None])[0] for points in (closed, x))
+        offsets = wrapped(theirs.unsqueeze(1) - ours[:-1], self.wraps) / scales.span[0]
+        sides = ours.diff(dim=0) / scales.span[0]
+        shares = ((offsets * sides).sum(-1) / sides.square().sum(-1).clamp_min(1e-300)).clamp(0, 1)
+        return (offsets - shares.unsqueeze(-1) * sides).abs().amax(-1).amin(-1)
 
     def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The phase of the point nearest to `x (n,)`, and the whole turns of angles that lead there."""
@@ -237,7 +246,7 @@ def _closed(ends: Tensor, tangents: Tensor, clocked: bool) -> tuple[Tensor, floa
         return None
     index = np.arange(size).reshape(count, n)
     phase = np.eye(n)[-1] * (np.arange(count) == 0)[:, None] if clocked else tangents.cpu().numpy()
-    entries = [
+    entries: list[tuple[Any, Any, Any]] = [
         (table[..., :n], index[:, :, None], index[:, None, :]),
         (-1.0, index, np.roll(index, -1, 0)),
         (table[..., n], index, size),

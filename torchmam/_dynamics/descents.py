@@ -85,7 +85,7 @@ def descend(
         done = arrived(x)
         for row, graph in enumerate(graphs):
             for cycle in (cycle for cycle in graph.cycles if cycle.stable):
-                done[row] |= is_near(cycle, x[row], scales.select([row]))
+                done[row] |= is_near(cycle, x[row], scales.select([row]), graph)
         return done
 
     winds = system.width <= FEW and any(
@@ -124,7 +124,9 @@ def descend(
         targets = [attractors[row][nearest[row][s]] if reached[row][s] else polished[row][s] for s in (0, 1)]
         # Newton's method may jump from a small cycle to the focus inside it.
         targets = [
-            None if target is saddle or on_cycle or (target and target.unstable and target.turning) else target
+            None
+            if target is saddle or on_cycle or (target and target.unstable and target.turning)
+            else target
             for target, on_cycle in zip(targets, circling[row], strict=True)
         ]
         ways = map(descent_along, trails[row], times[row], targets)
@@ -161,9 +163,9 @@ def _wound_on(
             trail, clock = trail.repeat(1, len(ages), 1), ages * going.unsqueeze(-1)
             trail[going] = some
         more.append((trail, times[row, :, -1:] + clock))
-    steps = torch.arange(max(len(clock[0]) for _, clock in more), device=ends.device)
+    index = torch.arange(max(len(clock[0]) for _, clock in more), device=ends.device)
     trail, clock = (
-        torch.stack([part[:, steps.clamp_max(part.shape[1] - 1)] for part in parts])
+        torch.stack([part[:, index.clamp_max(part.shape[1] - 1)] for part in parts])
         for parts in zip(*more, strict=True)
     )
     return torch.cat([trails, trail], 2), torch.cat([times, clock], 2)
