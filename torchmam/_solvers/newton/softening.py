@@ -18,11 +18,10 @@ LEAST = 1e-11
 _SLOW = 0.05  # of the last round's remainder: above this the multipliers settle too slowly
 _WEIGHT = 0.5  # of the action, that `m . M m / 2` may add up to. With more the minimum may vanish
 _FIRST_WEIGHT = 0.15  # the same, before multipliers are first used
+_FIRST_WEIGHT_IF_EVENED = 1e-3  # where the noise is only uneven, early multipliers make the rounds crawl
 _SHRINK = 0.2
-_HIDDEN = (
-    10.0,
-    1e3,
-)  # remainders that directions which are hard to steer may yet cost: flat, and per softening
+# Remainders that directions which are hard to steer may yet cost: flat, and for each unit of softening.
+_HIDDEN = (10.0, 1e3)
 
 
 def multipliers_of(mesh: Mesh) -> torch.Tensor:
@@ -60,11 +59,12 @@ def lighten(bvp: BoundaryProblem, candidate: Candidate) -> None:
             .item()
         )
 
+    allowed = _FIRST_WEIGHT if bvp.lacks_noise.any() else _FIRST_WEIGHT_IF_EVENED
     if candidate.steered:
         trusted = candidate.settled or not candidate.history
         while trusted and candidate.softening > LEAST and weight() > _WEIGHT * candidate.action > 0:
             candidate.softening *= _SHRINK
-    elif (share := weight() / max(candidate.action, 1e-300)) > _FIRST_WEIGHT:
+    elif (share := weight() / max(candidate.action, 1e-300)) > allowed:
         candidate.softening *= _SHRINK ** (1 + 1.5 * min(share, 1.0))
         candidate.remainders = []
     else:
