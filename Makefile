@@ -31,9 +31,9 @@ $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.run: constraints.txt | $(VENV)/bin/pip
-	$(INSTALL) ".[sbml,simulation,launchers]"
+	$(INSTALL) ".[sbml,launchers]"
 	touch $@
 
 $(VENV)/.dev: constraints.txt | $(VENV)/bin/pip
-	$(INSTALL) ".[sbml,simulation,launchers,benchmarks,notebooks,dev]"
+	$(INSTALL) ".[sbml,launchers,benchmarks,notebooks,dev]"
 	touch $@ $(VENV)/.run

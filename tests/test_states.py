@@ -165,3 +165,16 @@ def test_what_cannot_be_answered_is_refused(drift, guesses, message):
 def test_a_guess_that_never_settles_is_told_from_one_that_runs_away(drift, guess, words):
     with pytest.raises(torchmam.StatesError, match=words):
         torchmam.stable_states(torchmam.Diffusion(drift), [guess])
+
+
+def test_a_ripple_that_shortens_newtons_steps_far_out_makes_no_states():
+    def drift(point):
+        x, y = point.unbind(-1)
+        slope_x, slope_y = x + x**3 + 0.25 * y * torch.cos(x * y), 2 * y + 0.25 * x * torch.cos(x * y)
+        turn = 1 + 0.5 * torch.sin(x + 2 * y)
+        return -slope_x - turn * slope_y, -slope_y + turn * slope_x
+
+    states = torchmam.stable_states(torchmam.Diffusion(drift))
+    assert list(states) == ["only"]
+    assert states["only"].abs().max() < 1e-10
+    assert len(states.saddles) == 0

@@ -86,6 +86,8 @@ def find_roots(
         live = live[(~done & hopeful).any(0)]
         if len(live) == 0:
             break
+    if span is None and not system.positive:
+        error = error.masked_fill(_no_dip(system, x, x.abs() + 1e-2 * unit), torch.nan)
     rounding = 0.0 if system.positive else 1e-17 * x.abs().amax(-1, keepdim=True)
     x = x.masked_fill(x.abs() <= 1e-3 * error + rounding, 0.0)
     return x, error if span is None else error + _CONVERGED * span
@@ -126,6 +128,13 @@ def extinct(system: System, x: Tensor, totals: Tensor | None) -> Tensor:
     if not system.positive or not (x == 0).any():
         return torch.zeros_like(x, dtype=torch.bool)
     return (x == 0) & (with_totals(system, torch.ones_like(x[:, :1]), totals) > 0)
+
+
+def _no_dip(system: System, x: Tensor, size: Tensor) -> Tensor:
+    """Whether the drift is as large at each point as beside it: a fast ripple gives short steps too."""
+    uneven = torch.arange(1, x.shape[-1] + 1).to(x).square().sin()
+    here, beside = (system.drift(y).abs().amax(-1, keepdim=True) for y in (x, x + 1e-3 * size * uneven))
+    return here > 0.05 * beside
 
 
 def _step(
