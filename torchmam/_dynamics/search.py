@@ -108,12 +108,12 @@ class Search:
         for _ in range(2):  # the first run shows how large the attractor is
             trail = self._trail(guess[None], marks, last_only=False)[0].unique_consecutive(dim=0)
             guess, marks = trail[-1], trail
+        if len(trail) <= _FLOW_STEPS // 4:
+            return False
         earlier, later = trail.tensor_split(2)
         before, after = ((part.amax(0) - part.amin(0)).norm() for part in (earlier, later))
         moved = (later.mean(0) - earlier.mean(0)).norm()
-        return len(trail) > _FLOW_STEPS // 4 and bool(
-            0.5 * before < after < 2 * before and moved < 0.4 * after
-        )
+        return bool(0.5 * before < after < 2 * before and moved < 0.4 * after)
 
     def between(self, states: Tensor) -> None:
         """Look for saddles on the lines between `states (K, n)`."""

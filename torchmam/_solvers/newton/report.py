@@ -24,6 +24,8 @@ from torchmam._solvers.result import Quadrature, Result
 
 _SAMPLES = 8  # points of the reported path in each element
 _THINNED = 2  # points of a tail, for each that is reported
+_SHOWN = 2e-3  # of the extent: where a tail is no longer told from its fixed point or cycle
+_SUMMED = 1e-6  # the same for derivatives, which are of first order in what is left out
 LOST = "did not converge: it was left once it could not be the lowest path"
 
 
@@ -75,7 +77,9 @@ def as_results(
         memory = Memory(c.mesh, c.action, saddle, c.softening, *frame, torch.stack(gaps), hold)
         barrier = saddles.get(c)
         point = barrier if isinstance(barrier, FixedPoint) else None
-        rule = _with_tails(bvp.chart.select([row]), Quadrature(phi[row], theta[row], weights[row]), tails)
+        rule = _with_tails(
+            bvp.chart.select([row]), Quadrature(phi[row], theta[row], weights[row]), _tails(c, _SUMMED)
+        )
         results.append(
             Result(
                 action=actions[row],
@@ -136,10 +140,11 @@ def _guesses(bvp: BoundaryProblem, group: Sequence[Candidate], mesh: Mesh) -> li
     return guesses
 
 
-def _tails(candidate: Candidate) -> list[Tail | None]:
+def _tails(candidate: Candidate, nearest: float = _SHOWN) -> list[Tail | None]:
     ends = candidate.mesh.nodes[0, [0, -1]]
     return [
-        terminal.tail(z) if terminal else None for terminal, z in zip(candidate.terminals, ends, strict=True)
+        terminal.tail(z, nearest) if terminal else None
+        for terminal, z in zip(candidate.terminals, ends, strict=True)
     ]
 
 

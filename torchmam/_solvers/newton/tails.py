@@ -29,7 +29,6 @@ _ON = 1e-6  # of the same: an end as near as this has not been released yet
 _FIRM = 1e3  # actions, for an end that leaves its section by the extent
 _GUARD = 3.0  # over the action: the most that the square of the cost may weigh
 _FOLDS = (2.3, 4.0)  # e-folds of the distance: the most by which a mesh grows at once, and to judge that by
-_SHOWN = 2e-3  # of the extent: where a tail is no longer told from its fixed point or cycle
 _TURN = 2.0  # radians in each new element
 _DECAY = 1.5  # e-folds in each
 _UNSEEN = (
@@ -85,10 +84,10 @@ class Linear(Terminal):
         z = mesh.nodes[0, -near.side]
         return Linear(near, self.extent, action, guard, z, near.anchor(z)), mesh
 
-    def tail(self, z: Tensor) -> Tail:
+    def tail(self, z: Tensor, nearest: float) -> Tail:
         anchor = self.neighbourhood.anchor(z)
         size = gap(z, anchor.centre, self.extent).item()
-        return self.neighbourhood.tail(anchor, z, max(math.log(max(size, _SHOWN) / _SHOWN), 1.0))
+        return self.neighbourhood.tail(anchor, z, max(math.log(max(size, nearest) / nearest), 1.0))
 
     def _level(self, anchor: Anchor, z: Tensor) -> Tensor:
         return 0.5 * vecdot(z - anchor.centre, (z - anchor.centre) @ anchor.stiffness)

@@ -55,8 +55,8 @@ class Terminal(ABC):
         """The end as it is reported."""
         return z
 
-    def tail(self, z: Tensor) -> Tail | None:
-        """The part of the path that the cost stands for."""
+    def tail(self, z: Tensor, nearest: float) -> Tail | None:
+        """The part of the path that the cost stands for, until it is as near as that share of the extent."""
         return None
 
     def expansion(self, z: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
