@@ -4,7 +4,8 @@ import math
 
 import pytest
 import torch
-from cycle_problems import assert_solves, burgers, burgers_field, hopf, steepness, two_modes
+from cycle_problems import assert_solves, burgers, burgers_drift, burgers_field, hopf, steepness, two_modes
+from scipy.interpolate import make_interp_spline
 from seeded_families import Known, gaussian_tail
 
 import torchmam
@@ -142,3 +143,28 @@ def test_a_checkpoint_belongs_to_its_event(tmp_path):
     assert [solve(first).action, solve(first).action] == pytest.approx([2 / VARIANCE] * 2, rel=1e-5)
     with pytest.raises(InputError, match="another problem"):
         solve(lambda x: 2 * x[:, 0])
+
+
+def test_burgers_prefactor_beyond_a_pole_is_the_determinant_over_all_noises():
+    """At this level the Riccati equation has one pole. The Hessian in the noises themselves has none."""
+    points, steps = 32, 50
+    model, start = burgers(points), torch.zeros(points, dtype=torch.float64)
+    law = torchmam.event_probability(model, start, Event(steepness, 6.0), duration=1.0)
+    x = torch.arange(points, dtype=torch.float64) * 2 * math.pi / points
+    shapes = torch.stack([wave(k * x) / k for k in (1, 2, 3) for wave in (torch.cos, torch.sin)])
+    middles = (torch.arange(steps, dtype=torch.float64) + 0.5) / steps
+    momenta = torch.from_numpy(make_interp_spline(law.path.time, law.path.momentum)(middles))
+    best = (momenta @ shapes.T).flatten() / steps**0.5
+    noises, u, h = best.repeat(len(best), 1).requires_grad_(), start, 1 / steps
+    for force in (noises.unflatten(1, (steps, 6)) @ shapes * steps**0.5).unbind(1):
+        a = burgers_drift(u) + force
+        b = burgers_drift(u + h / 2 * a) + force
+        c = burgers_drift(u + h / 2 * b) + force
+        u = u + h / 6 * (a + 2 * b + 2 * c + burgers_drift(u + h * c) + force)
+    (slopes,) = torch.autograd.grad(steepness(u).sum(), noises, create_graph=True)
+    (hessian,) = torch.autograd.grad(slopes.trace(), noises)
+    eye = torch.eye(len(best), dtype=torch.float64)
+    across = eye - best.outer(best) / (best @ best)
+    determinant = torch.det(eye - best.norm() / slopes[0].norm() * across @ hessian @ across)
+    expected = (2 * math.pi * (best @ best) * determinant).item() ** -0.5
+    assert law.prefactor.item() == pytest.approx(expected, rel=3e-3)
