@@ -90,8 +90,22 @@ def connect_cycle(system: System, graph: FlowGraph, scales: Scales, cycle: Cycle
         if fate is not None and fate not in ways:
             away = int((~_caught(graph, scales, fate, trail)).cumprod(0).sum()) + 1
             point, loop = (fate, None) if isinstance(fate, FixedPoint) else (None, fate)
-            ways[fate] = descent_along(trail[:away], times[:away] + times[1], point)._replace(cycle=loop)
+            path, ages = trail[:away], times[:away] + times[1]
+            if point is not None:
+                onward, later = _homeward(system, scales, path[-1], point)
+                path, ages = torch.cat([path, onward[1:]]), torch.cat([ages, ages[-1] + later[1:]])
+            ways[fate] = descent_along(path, ages, point)._replace(cycle=loop)
     cycle.descents = tuple(ways.values())
+
+
+def _homeward(system: System, scales: Scales, x: Tensor, home: FixedPoint) -> tuple[Tensor, Tensor]:
+    """The flow from where it was caught, until a straight line can stand for the rest."""
+
+    def arrived(x: Tensor) -> Tensor:
+        return scales.distance(x[None], home.state[None, None])[0] < _OFFSET
+
+    (trail,), times = long_trails(system, x[None], scales, _STEPS[0], arrived)
+    return trail, times
 
 
 def _fates(
