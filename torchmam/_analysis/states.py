@@ -103,7 +103,7 @@ def stable_states(
     Raises:
         StatesError: if there is no stable state or cycle, or a guess leads to none.
     """
-    names, given = _given(as_model(model), guesses)
+    names, given = as_guesses(as_model(model), guesses)
     place = as_device(device, None if given is None else given.device)
     known = model._known_states() if given is None else None
     if known is not None:
@@ -137,7 +137,7 @@ def limit_cycle(model: Model, guess: Any, *, device: str | torch.device | None =
         raise InputError(f"guess must be one state, but has shape {tuple(state.shape)}")
     if len(state) > MOST_VARIABLES:
         raise InputError(f"cycles are found in at most {MOST_VARIABLES} variables, not {len(state)}")
-    _, given = _given(model, [state.detach()])
+    _, given = as_guesses(model, [state.detach()])
     with torch.no_grad():
         return _Survey(model, given, as_device(device, state.device), cycles=True).cycle()
 
@@ -150,7 +150,9 @@ class _Survey:
         typical = model._initial_state()
         typical = None if typical is None else typical.detach().to(place)
         anchor = typical if typical is not None or given is None else given[0]
-        like = torch.ones(_size(model), dtype=torch.float64, device=place) if anchor is None else anchor
+        like = (
+            torch.ones(variable_count(model), dtype=torch.float64, device=place) if anchor is None else anchor
+        )
         public, model = model, working_model(model, like, unit=anchor is None)
         like, self.cycles = model._onto(with_time(public, like, 0.0)), cycles
         given = None if given is None else model._onto(with_time(public, given, 0.0))
@@ -343,7 +345,7 @@ def _rank(cycle: Cycle) -> list[float]:
     return [*(round(x / size, 3) * size for x in (0.5 * (low + high)).tolist()), size]
 
 
-def _given(model: Model, guesses: Any) -> tuple[list[str] | None, Tensor | None]:
+def as_guesses(model: Model, guesses: Any) -> tuple[list[str] | None, Tensor | None]:
     """The names of the guesses, if they have any, and the guesses as `(K, n)`."""
     if guesses is None:
         return None, None
@@ -361,7 +363,7 @@ def _given(model: Model, guesses: Any) -> tuple[list[str] | None, Tensor | None]
     return names, given
 
 
-def _size(model: Model) -> int:
+def variable_count(model: Model) -> int:
     """The number of variables. A user's function does not state it, so the fewest that it takes count."""
     if model._size is not None:
         return model._size

@@ -59,7 +59,7 @@ def zero_energy_momentum(system: System, phi: Tensor, tangent: Tensor, tolerance
             .masked_fill(endless[..., None], 0)
         )
         step = step * reach.unsqueeze(-1)
-        p, energy, velocity, share = _line_search(system, phi, p, step, energy, velocity)
+        p, energy, velocity, share = line_search(system, phi, p, step, energy, velocity)
         gain, reach = share * vecdot(step, tangent).abs(), (_GROWTH**4 * share * reach).clamp_max(1)
         action = vecdot(p, tangent)
         settled = endless | (gain <= tolerance * action.masked_fill(endless, 0).abs().nanmean())
@@ -115,7 +115,7 @@ def _inverse(noise: Tensor, tangent: Tensor, velocity: Tensor) -> tuple[Tensor, 
     return along, against, unreached
 
 
-def _line_search(
+def line_search(
     system: System, phi: Tensor, p: Tensor, step: Tensor, energy: Tensor, velocity: Tensor
 ) -> tuple[Tensor, ...]:
     """Go along the step until H turns positive or stops being convex. Also gives the last share tried.

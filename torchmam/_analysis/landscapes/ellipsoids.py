@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from torchmam._analysis.landscapes.space import PhaseSpace
-from torchmam._solvers.momentum import _line_search
+from torchmam._solvers.momentum import line_search
 
 _RIDGE = 1e-12  # keeps a covariance invertible on a line where some noise vanishes
 _MOST_STEPS = 60
@@ -90,7 +90,7 @@ class Ellipsoids:
         parts = []
         for some in np.array_split(np.arange(len(rows)), 1 + len(rows) // _PASS):
             x, *rest = (self._space.tensor(part[some])[None] for part in (self._x[rows], *start))
-            parts.append(_line_search(self._space.chart, x, *rest)[0][0].cpu().numpy())
+            parts.append(line_search(self._space.chart, x, *rest)[0][0].cpu().numpy())
         return np.concatenate(parts) - start[0]
 
     def _projected(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from torchmam._analysis.states import _given, _size
+from torchmam._analysis.states import as_guesses, variable_count
 from torchmam._checks import as_tensor
 from torchmam._display import some
 from torchmam._dynamics.chart import Chart
@@ -134,11 +134,11 @@ def may_vanish(field: np.ndarray, width: int) -> np.ndarray:
 
 def free_variables(model: Model, axes: int | None, guesses: Any) -> int:
     """How many are left after the conservation laws. A user's function may take any number."""
-    laws, given = model._conserved(), _given(model, guesses)[1]
+    laws, given = model._conserved(), as_guesses(model, guesses)[1]
     size = model._size or (None if given is None else given.shape[-1])
     if size is None and axes is not None and laws is None:
         return axes
-    return (size or _size(model)) - (0 if laws is None else len(laws))
+    return (size or variable_count(model)) - (0 if laws is None else len(laws))
 
 
 def require_few(model: Model, size: int, purpose: str) -> None:

@@ -35,7 +35,6 @@ GAUGE_PENALTY = 1e4
 LOG_SCALE = 2.0  # e-folds that a concentration may be expected to move
 _UNEVEN = 1e3  # times less variance than is typical, in the logarithm of a species
 _EVENED = 20.0  # twice the typical variance, over the share of it that is added at first
-_STRETCH = 2.0  # by which an element may last longer in one round, at no cost
 _SHARED = 1e-2  # of the mean noise
 _PUNCTUAL = 1e-3  # of the noise with which a clock that is one relaxation time off would cost a whole action
 _MOMENTS = 17
