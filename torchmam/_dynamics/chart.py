@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.system import System
+from torchmam.models._base import Expansion
 
 _WIDE_RANGE = 30.0  # a positive field that varies by less than this needs no logarithms
 
@@ -44,6 +45,14 @@ class Chart(System):
     def energy(self, phi: Tensor, p: Tensor) -> Tensor:
         return self.system.energy(*self.lift(phi, p))
 
+    def expansion(self, phi: Tensor, p: Tensor, blocks: int) -> Expansion | None:
+        found = self.system.expansion(*self.lift(phi, p), blocks)
+        if found is not None and self.basis is not None and self.dual is not None:
+            found = _projected(found, self.basis, self.dual)
+        if found is None or self.logs is None:
+            return found
+        return _in_logarithms(found, torch.exp(phi * self.logs), p, self.logs)
+
     def state(self, z: Tensor) -> Tensor:
         """The model's variables at `z (B, ..., m)`."""
         return self._embed(self._stretch(z)[0])
@@ -78,6 +87,35 @@ class Chart(System):
         if self.basis is None or self.origin is None:
             return value
         return value @ self.basis + self.origin.reshape(len(value), *[1] * (value.ndim - 2), -1)
+
+
+def _projected(found: Expansion, basis: Tensor, dual: Tensor) -> Expansion:
+    by_p, pp, px, by_phi, xx = found
+    return Expansion(
+        by_p @ dual.mT,
+        dual @ pp @ dual.mT,
+        None if px is None else dual @ px @ basis.mT,
+        None if by_phi is None else by_phi @ basis.mT,
+        None if xx is None else basis @ xx @ basis.mT,
+    )
+
+
+def _in_logarithms(found: Expansion, slope: Tensor, p: Tensor, logs: Tensor) -> Expansion:
+    """By the chain rule. The old momentum is `p / slope`, and so depends on the position too."""
+    rows, columns, push = slope.unsqueeze(-1), slope.unsqueeze(-2), p * logs
+    by_p, pp, px, force, xx = found  # the blocks are changed in place, since memory bounds the speed
+    by_p, pp = by_p / slope, pp.div_(rows).div_(columns)
+    if px is not None:
+        px.div_(rows).mul_(columns)
+        if force is not None and xx is not None:
+            xx.mul_(rows).mul_(columns).addcmul_(px.mT, push.unsqueeze(-2), value=-1)
+        px.addcmul_(pp, push.unsqueeze(-2), value=-1)
+        if force is not None and xx is not None:
+            xx.addcmul_(px, push.unsqueeze(-1), value=-1)
+            xx.diagonal(dim1=-2, dim2=-1).add_(force * slope * logs + by_p * push)
+            force = force * slope - by_p * push
+        px.diagonal(dim1=-2, dim2=-1).sub_(by_p * logs)
+    return Expansion(by_p, pp, px, force, xx)
 
 
 def chart_for(system: System, states: Tensor, *, logs: bool = True) -> Chart:

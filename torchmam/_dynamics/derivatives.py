@@ -54,11 +54,16 @@ def _blocks(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
     method = _by_copying if n <= _FEW or per_point * phi.shape[1] < _COPYING else _by_mapping
     with torch.enable_grad():
         parts = [
-            method(system, *some, count)
+            _by_the_model(system, *some, count) or method(system, *some, count)
             for some in zip(phi.split(points, 1), p.split(points, 1), strict=True)
         ]
     blocks = parts[0] if len(parts) == 1 else [torch.cat(part, 1) for part in zip(*parts, strict=True)]
     return [block.reshape(*shape, *block.shape[3:]) for block in blocks]
+
+
+def _by_the_model(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor] | None:
+    found = system.expansion(phi, p, count) if phi.shape[-1] > _FEW else None
+    return found and [part for part in (found.by_p, found.pp, found.px, found.xx) if part is not None]
 
 
 def _by_copying(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:

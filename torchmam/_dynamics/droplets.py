@@ -22,6 +22,7 @@ from torchmam.models._grid import Grid
 
 SIZES = 10  # droplets in each string
 _FEWEST = 13  # variables that make an extended system; fewer are searched as a whole
+_ALIKE = 2.0  # the ratio within which two concentrations may be one species in two cells
 _STRONG = 0.1  # of a variable's strongest coupling
 _FAINT = 1e-8  # of it: weaker ones are not even kept
 _SPARSE = 0.4  # of all pairs; with more strong couplings there are no neighbourhoods
@@ -43,6 +44,8 @@ def droplet_strings(system: System, start: Tensor, end: Tensor) -> tuple[Tensor,
         return None
     if system.on_grid and system.grid is not None:
         distances, stripes = _on_grid(system.grid, _barriers(system, line))
+    elif system.positive and system.dense and not _repeats(start, end):
+        return None
     elif len(start) <= _MOST_COUPLED and (links := _links(system, line)) is not None:
         distances, stripes = _on_graph(links, _droplet_costs(system, line, links)), []
     else:
@@ -55,6 +58,13 @@ def droplet_strings(system: System, start: Tensor, end: Tensor) -> tuple[Tensor,
         )
     strings = torch.stack([*compact, line, *wide])
     return strings[: len(compact)], strings[len(compact) :]
+
+
+def _repeats(start: Tensor, end: Tensor) -> bool:
+    """Whether most concentrations are like two others at both ends, as they are in three cells or more."""
+    ends = torch.stack([start, end], -1)
+    alike = (ends.unsqueeze(1) <= _ALIKE * ends).all(-1)
+    return bool((alike & alike.mT).sum(-1).median() > 2)
 
 
 def _string(start: Tensor, end: Tensor, distances: np.ndarray) -> Tensor:

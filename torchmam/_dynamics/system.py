@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmam._errors import is_out_of_memory
 from torchmam._memory import pass_size
-from torchmam.models._base import Model
+from torchmam.models._base import Expansion, Model
 
 MOST_DENSE = 2048  # variables, for which a Jacobian is ever formed
 CHEAP_JACOBIAN = 1024  # with no grid to precondition by, up to here it can be the better way
@@ -112,6 +112,13 @@ class System:
                 if (drift := self.model._stated_drift(phi, self._shared)) is not None:
                     return drift
         return self.velocity(phi, torch.zeros_like(phi))[1]
+
+    def expansion(self, phi: Tensor, p: Tensor, blocks: int) -> Expansion | None:
+        """At `(B, K, n)` points, if the model has its own way to so many blocks of the Hessian."""
+        if self._varying:
+            return None
+        found = self.model._expansion(phi.flatten(0, 1), p.flatten(0, 1), self._shared, blocks)
+        return found and Expansion(*(part.unflatten(0, p.shape[:2]) for part in found if part is not None))
 
     def _points_per_pass(self, phi: Tensor) -> int:
         return max(1, pass_size(phi) // (len(phi) * self.width))

@@ -6,7 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,16 @@ from torchmam.models._grid import Grid
 
 Value = Any  # a parameter: a float, or a tensor that may carry a gradient
 Parameters = Mapping[str, Value]
+
+
+class Expansion(NamedTuple):
+    """Derivatives of H at `(..., n)` points: as many as one, two or three blocks of its Hessian need."""
+
+    by_p: Tensor
+    pp: Tensor
+    px: Tensor | None = None  # [i, j] = d2H / dp_i dphi_j
+    by_phi: Tensor | None = None
+    xx: Tensor | None = None
 
 
 class _ReadOnlyError(InputError, AttributeError):
@@ -131,6 +141,10 @@ class Model(ABC):
 
     def _stated_drift(self, phi: Tensor, p: Parameters) -> Tensor | None:
         """The drift, if the model has it without differentiating `H`."""
+        return None
+
+    def _expansion(self, phi: Tensor, theta: Tensor, p: Parameters, blocks: int) -> Expansion | None:
+        """At `(N, n)` points, if the model has a cheaper way than a backward pass for each row."""
         return None
 
     def _correction(self, phi: Tensor, theta: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ from torchmam._dynamics.system import System
 from torchmam._solvers.newton.compliance import Cholesky, Compliance
 from torchmam._solvers.newton.mesh import Mesh, lowered, norms
 from torchmam._solvers.newton.terminals import Terminals
+from torchmam.models._base import Expansion
 
 NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly
 GAUGE_PENALTY = 1e4
@@ -211,6 +212,13 @@ class BoundaryProblem(System):
     def energy(self, phi: Tensor, p: Tensor) -> Tensor:
         energy = self.chart.energy(phi, p)
         return energy if self.softening is None else energy + self.added_energy(p)
+
+    def expansion(self, phi: Tensor, p: Tensor, blocks: int) -> Expansion | None:
+        found = self.chart.expansion(phi, p, blocks)
+        if found is None or self.softening is None:
+            return found
+        added = self.added_noise
+        return found._replace(by_p=found.by_p + p @ added, pp=found.pp.add_(added.unsqueeze(1)))
 
     def added_energy(self, p: Tensor) -> Tensor:
         """What the softening adds to H."""

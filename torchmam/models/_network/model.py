@@ -15,13 +15,14 @@ import torch
 from torch import Tensor
 
 from torchmam._errors import InputError, TorchmamWarning
-from torchmam.models._base import Constant, Model, Parameters
+from torchmam.models._base import Constant, Expansion, Model, Parameters
 from torchmam.models._formulas import tree
 from torchmam.models._formulas.program import TRACE, Program
 from torchmam.models._formulas.tables import Table, Tables, column
 from torchmam.models._formulas.values import are_zero, as_floats, evaluate
 from torchmam.models._network.assemble import assemble
 from torchmam.models._network.description import describe
+from torchmam.models._network.expansion import Expander
 from torchmam.models._network.kinetics import Kinetics, counted_orders, kinetics
 from torchmam.models._network.lattice import hops, lattice, lattice_laws
 from torchmam.models._network.lines import read_lines
@@ -193,6 +194,12 @@ class ReactionNetwork(Model):
         cells = (self._columns(x, p) * torch.expm1(steps @ push)).sum(0) + (rates * moves).sum(0)
         return cells.view(*phi.shape[:-1], -1).sum(-1)
 
+    def _expansion(self, phi: Tensor, theta: Tensor, p: Parameters, blocks: int) -> Expansion | None:
+        if self._grid is not None:
+            return None
+        (steps,) = self._steps(p, phi)
+        return self._expander(functools.partial(self._columns, p=p), steps, phi, theta, blocks)
+
     def _correction(self, phi: Tensor, theta: Tensor) -> Tensor:
         """A falling factorial of order `m` is the power times `1 - m (m - 1) / (2 count)`, to first order."""
         rows = [counted_orders(jump, self._names) for jump in self._network.jumps]
@@ -260,6 +267,10 @@ class ReactionNetwork(Model):
     def _change(self) -> np.ndarray:
         """`(J, n)`, in molecules. It is made on demand, since it grows as the square of the file."""
         return change_matrix([jump.change for jump in self._network.jumps], self._names)
+
+    @functools.cached_property
+    def _expander(self) -> Expander:
+        return Expander(self._network.jumps, self._names)
 
     def _restricted(self, live: Sequence[bool]) -> Self:
         """A copy whose conservation laws are those of the `live` jumps alone."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmam.models._base import Constant, Model, Parameters
+from torchmam.models._base import Constant, Expansion, Model, Parameters
 from torchmam.models._formulas.values import as_floats
 from torchmam.models._network.model import ReactionNetwork
 
@@ -79,6 +79,13 @@ class _Reduced(Model):
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:
         present = self._present.like(phi)
         return self._whole._h(phi * present, theta * present, p)
+
+    def _expansion(self, phi: Tensor, theta: Tensor, p: Parameters, blocks: int) -> Expansion | None:
+        present = self._present.like(phi)
+        if (found := self._whole._expansion(phi * present, theta * present, p, blocks)) is None:
+            return None
+        masks = {2: present, 3: present.outer(present)}
+        return Expansion(*(part * masks[part.ndim] for part in found if part is not None))
 
     def _conserved(self) -> Tensor | None:
         return self._structure._conserved()
