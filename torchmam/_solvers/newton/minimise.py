@@ -158,7 +158,7 @@ class _Iteration:
     def __init__(
         self, bvp: BoundaryProblem, point: Iterate, metric: Tensor, tolerance: Tensor, damping: Tensor
     ) -> None:
-        self.bvp = bvp
+        self.bvp, self.convexified = bvp, False
         if isinstance(bvp, LargeProblem):
             self.model = KrylovQuadratic(bvp, point, metric)
         else:
@@ -193,7 +193,7 @@ class _Iteration:
             steep = failed & (damping > _STEEP) & ~convex
             kinked = self.bvp.chart.logs is not None or self.bvp.softening is not None
             if kinked and isinstance(self.model, DenseQuadratic) and steep.any():
-                convex = convex | steep
+                convex, self.convexified = convex | steep, True
                 self.model.convexify(convex)
                 damping = torch.where(steep, first, damping)
         self.damping, self.step = damping, self.factor.step()
@@ -201,8 +201,7 @@ class _Iteration:
     def run(self, radius: Tensor) -> tuple[Iterate, Tensor, Tensor]:
         """The next point, and the damping and the trust radius to try from there."""
         step, before = self.step, self.point.action
-        size = (self.model.mesh.basis.values @ step.coefficients / self.bvp.scale[:, None, None]).abs()
-        length = (radius / size.amax((1, 2, 3))).clamp_max(1)
+        length = (radius / self._size(step)).clamp_max(1)
         needed = 1e-4 * length * step.gain - 0.1 * self.stationary * self.target
         self.point, self.length = self._search(
             step, length, needed, self.factor.definite, 1 if self.stationary.all() else 3
@@ -229,11 +228,28 @@ class _Iteration:
         """A stationary path whose Hessian is not positive: go along the direction of least curvature."""
         seed = seeded_normal(*self.model.gradient.shape[1:], like=self.target)
         seed = seed.reshape(self.model.mesh.coefficients.shape[1:]) * self.bvp.scale[:, None, None]
-        mode = self.factor.softest_mode(seed.flatten(2).unsqueeze(-1))
-        self.point, length = self._search(
-            mode, torch.full_like(self.target, 0.2), 0.5 * self.target, self.ridge, 4
-        )
+        mode = self._exact_factor().softest_mode(seed.flatten(2).unsqueeze(-1))
+        # In logarithms the path's own size says little, and abundant species allow only a short way.
+        length = (_TRUST_RADIUS / self._size(mode)).clamp_max(0.2)
+        self.point, length = self._search(mode, length, 0.5 * self.target, self.ridge, 4 + self.convexified)
         self.escaped = length > 0
+
+    def _exact_factor(self) -> Factor:
+        """With the curvature that a convex model has left out, and the damping that this takes."""
+        if not (self.convexified and isinstance(self.model, DenseQuadratic)):
+            return self.factor
+        self.model.convexify(torch.zeros_like(self.ridge))
+        damping = self.damping
+        while True:
+            factor = self.model.factor(damping, self.target)
+            if not (failed := ~factor.definite & (damping < _MOST_DAMPING)).any():
+                return factor
+            damping = torch.where(failed, 3 * damping, damping)
+
+    def _size(self, step: Step) -> Tensor:
+        """`(B,)`: its largest move, in units of how far each variable may be expected to go."""
+        moves = self.model.mesh.basis.values @ step.coefficients / self.bvp.scale[:, None, None]
+        return moves.abs().amax((1, 2, 3))
 
     def _search(
         self, step: Step, length: Tensor, needed: Tensor, wanted: Tensor, tries: int
