@@ -102,8 +102,10 @@ def _moved(survey: Survey, owner: int, guess: Guess) -> FirstPath:
 
 
 def _top(survey: Survey, guess: Guess) -> int | None:
-    """Where a large system's free descent begins. It may be most of the path, and needs no mesh."""
-    if not (survey.large and survey.geometric) or guess.momentum is None or guess.time is None:
+    """Where a large or stiff system's free descent begins. It may be most of the path, and needs no mesh."""
+    if not (survey.stiff or (survey.large and survey.geometric)):
+        return None
+    if guess.momentum is None or guess.time is None:
         return None
     pushed = guess.momentum.any(-1).nonzero()
     return int(pushed[-1]) + 1 if len(pushed) and pushed[-1] + 2 < len(guess.path) else None

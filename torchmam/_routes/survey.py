@@ -31,6 +31,7 @@ from torchmam._solvers.problem import Guess, Problem
 from torchmam.models._network.spent import without_spent_species
 
 WHOLE = 72  # variables, up to which dense blocks in all of them are cheap
+_STIFF = 1e3  # the most abundant species over the rarest
 _NEARER = 0.9  # of a saddle's distance from the ends, within which a path through a medium passes it
 _SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look for a path's saddle, as parts of its action
 
@@ -108,6 +109,18 @@ class Survey:
         many = self.variables > (SMALL_GRID if self.system.on_grid else WHOLE)
         cyclic = any(ends.origin or ends.goal for ends in self.kinds)
         return many and not cyclic and not any(modes.degenerate for modes in self.modes)
+
+    @cached_property
+    def stiff(self) -> bool:
+        """Whether the problems join states of a network whose species differ by orders of magnitude.
+
+        In up to three variables, a lattice ranks all channels, and that is worth more than speed.
+        """
+        network = self.geometric and self.system.model._jumps(self.ends) is not None
+        if not network or not 3 < self.variables <= WHOLE or any(ends.free for ends in self.kinds):
+            return False
+        least, most = self.ends.flatten(1).aminmax(dim=1)
+        return bool(((least > 0) & (most > _STIFF * least)).all())
 
     def home(self, owner: int) -> Vertex | None:
         """The attractor at which a problem starts."""

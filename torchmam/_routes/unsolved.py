@@ -1,8 +1,9 @@
-"""Problems that need no solve: the flow gets there for free, or no path does."""
+"""Problems that need no solve: the flow gets there for free, or no path does, or none can be followed."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from torchmam._solvers.result import Result
 from torchmam.models._base import Model
 from torchmam.models._network.spent import without_spent_species
 
+_BEYOND = "a state beyond a pole is seldom meant, so choose ends on one side of it"
 _NOTHING = 1e-24  # of the most abundant species: less than a molecule beside a mole
 
 
@@ -36,6 +38,12 @@ def without_solving(problem: Problem) -> Result | None:
             return _result(problem, ends, time, 0.0, "the start is the end")
     elif reason := why_impossible(model, *_without_traces(model, ends)):
         return _result(problem, ends, time, math.inf, f"impossible: {reason}")
+    elif not any(problem.cycles) and (pole := model._pole_between(start, end)):
+        # The jumps step over a pole at a finite cost, so the transition is not impossible.
+        message = f"did not converge: {pole}, and every path crosses that; {_BEYOND}"
+        return replace(
+            _result(problem, ends, time, math.inf, message), converged=False, error_estimate=math.inf
+        )
     return None
 
 

@@ -147,6 +147,14 @@ class Model(ABC):
         """At `(N, n)` points, if the model has a cheaper way than a backward pass for each row."""
         return None
 
+    def _jumps(self, like: Tensor) -> Tensor | None:
+        """`(J, n)`: the change of each jump, if the model is a network in one vessel."""
+        return None
+
+    def _rounded(self, share: float, states: Tensor) -> Self:
+        """With the kinks of its rates rounded over this `share` of their least at `states (K, n)`."""
+        return self
+
     def _correction(self, phi: Tensor, theta: Tensor) -> Tensor:
         """`H_1`, where `H + noise * H_1` is the generator to first order. Itô's convention gives none."""
         return torch.zeros_like(phi[..., 0])
@@ -208,6 +216,10 @@ class Model(ABC):
 
     def _obstacle(self, start: Tensor, end: Tensor) -> str | None:
         """Why no path leads from `start` to `end`, if the model can tell."""
+        return None
+
+    def _pole_between(self, start: Tensor, end: Tensor) -> str | None:
+        """What is infinite somewhere on every path from `start` to `end`, if the model can tell."""
         return None
 
 

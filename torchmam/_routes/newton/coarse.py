@@ -59,7 +59,7 @@ def explore(survey: Survey, work: Workspace, group: Sequence[Candidate], least: 
             [
                 c
                 for c in moving
-                if _lower_bound(c.action, falls[c], count) > CONTENDER * resting.get(c.owner, math.inf)
+                if lower_bound(c.action, falls[c], count) > CONTENDER * resting.get(c.owner, math.inf)
             ]
         )
         moving = [c for c in moving if c in work.candidates]
@@ -67,7 +67,7 @@ def explore(survey: Survey, work: Workspace, group: Sequence[Candidate], least: 
     prune(survey, work, _TOLERANCE)
 
 
-def _lower_bound(action: float, fall: float, rounds: int) -> float:
+def lower_bound(action: float, fall: float, rounds: int) -> float:
     """Falls shrink, so three more like the last are ample. Without one to go by, thirtyfold is."""
     return max(action * 30 ** (-1 / (1 + rounds)), action - 3 * fall)
 

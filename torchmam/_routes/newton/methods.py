@@ -14,6 +14,7 @@ from torchmam._dynamics.chart import wants_logs
 from torchmam._routes.newton.candidates import in_their_channels
 from torchmam._routes.newton.challenges import CHALLENGES, STANDING
 from torchmam._routes.newton.stages import minimise, results
+from torchmam._routes.newton.stiff import by_collocation
 from torchmam._routes.newton.subspace import SHARE, Subspace
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton.krylov.problem import LargeProblem
@@ -38,6 +39,8 @@ def solve(
         start = survey.ends[:, 0]
         wide = (start.amax(-1) > _WIDE * start.masked_fill(start == 0, math.inf).amin(-1)).all()
         methods.insert(not wide, partial(_with_blocks, evened=True))
+    if survey.stiff:
+        methods.insert(0, by_collocation)
     if survey.large:
         methods.insert(len(methods) * (all(survey.low_rank) and not any(survey.extended)), _by_products)
     done: list[Result | None] = [None] * len(survey.problems)

@@ -27,7 +27,9 @@ class Expander:
         met = _neighbours(read, len(index))
         self._pp = _table((j, a, b) for j, own in enumerate(moved) for a in own for b in own)
         self._px = _table(
-            (j, a, b) for j, own in enumerate(zip(moved, read, strict=True)) for a, b in itertools.product(*own)
+            (j, a, b)
+            for j, own in enumerate(zip(moved, read, strict=True))
+            for a, b in itertools.product(*own)
         )
         self._xx = _table((a, a, b) for a, own in enumerate(met) for b in sorted(own))
         self._colours = {2: _colouring(met), 3: _colouring(_neighbours(met, len(index)))}

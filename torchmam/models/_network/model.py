@@ -27,6 +27,7 @@ from torchmam.models._network.kinetics import Kinetics, counted_orders, kinetics
 from torchmam.models._network.lattice import hops, lattice, lattice_laws
 from torchmam.models._network.lines import read_lines
 from torchmam.models._network.options import Options
+from torchmam.models._network.poles import pole_between
 from torchmam.models._network.probes import Probes, generic
 from torchmam.models._network.scheme import NotANetworkError, Scheme
 from torchmam.models._network.sources import read_file, with_pointer
@@ -58,6 +59,7 @@ class ReactionNetwork(Model):
     _positive = True
     _names: tuple[str, ...]
     _dead: frozenset[int] = frozenset()  # jumps known never to fire
+    _widths: Tensor | None = None  # (J, 1), over which the kink of each guarded rate is rounded
 
     def __init__(
         self,
@@ -200,6 +202,9 @@ class ReactionNetwork(Model):
         (steps,) = self._steps(p, phi)
         return self._expander(functools.partial(self._columns, p=p), steps, phi, theta, blocks)
 
+    def _jumps(self, like: Tensor) -> Tensor | None:
+        return self._steps(as_floats(self._parameters), like)[0] if self._grid is None else None
+
     def _correction(self, phi: Tensor, theta: Tensor) -> Tensor:
         """A falling factorial of order `m` is the power times `1 - m (m - 1) / (2 count)`, to first order."""
         rows = [counted_orders(jump, self._names) for jump in self._network.jumps]
@@ -223,7 +228,22 @@ class ReactionNetwork(Model):
             rates = rates - rates.detach() * (lacking > 0)
             if self._trace_shows or any(isinstance(p.get(name), Tensor) for name in self._exponent_names):
                 rates = self._program.corrected(rates, x, p)
-        return rates if self._floors is None else rates.masked_fill(rates < self._floors.like(x), 0.0)
+        if self._floors is None:
+            return rates
+        if self._widths is None:
+            return rates.masked_fill(rates < self._floors.like(x), 0.0)
+        # This is (w + sqrt(w^2 + width^2)) / 2, so a jump and its reversal still add up to the law.
+        excess = 0.5 * self._widths.square() / (rates.hypot(self._widths + _LEAST**0.25) + rates.abs())
+        return torch.where(self._floors.like(x) >= 0, 0.5 * (rates + rates.abs()) + excess, rates)
+
+    def _rounded(self, share: float, states: Tensor) -> Self:
+        if self._floors is None:
+            return self
+        twin = copy.copy(self)
+        twin._widths = share * self._program(states.T, as_floats(self._parameters)).abs().amin(
+            1, keepdim=True
+        )
+        return twin
 
     def _rates(self, x: Tensor, p: Parameters) -> Tensor:
         """The rates of the jumps in one cell, `(..., n) -> (..., J)`."""
@@ -347,6 +367,10 @@ class ReactionNetwork(Model):
         if (abs(laws @ (b - a)) > 1e-6 * abs(laws) @ (a + b)).any():
             return None  # the solver names the total
         return obstacle(self._network.jumps, self._names, as_floats(self._parameters), a, b)
+
+    def _pole_between(self, start: Tensor, end: Tensor) -> str | None:
+        a, b = (x.detach().reshape(len(self._names), -1)[:, 0].cpu().numpy() for x in (start, end))
+        return pole_between(self._network.jumps, self._names, as_floats(self._parameters), a, b)
 
     def _kinetics(self) -> Kinetics:
         network = self._network

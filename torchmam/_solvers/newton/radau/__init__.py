@@ -1,0 +1,1 @@
+"""Newton's method for stiff networks, on paths that are collocated at Radau points."""
