@@ -1,9 +1,9 @@
-"""Collocation against the general method, on seeded stiff networks of 10 to 26 species.
+"""Collocation against the general method, on seeded stiff networks of 8 to 22 species.
 
 Each is a switch that a cascade of genes reads. The cascade changes no action, so the reference is the bare
 switch, solved by the general method at a finer tolerance.
 
-    python experiments/benchmarks/stiff_networks.py [--seeds 6] [--seconds 20]    # about six minutes
+    python experiments/benchmarks/stiff_networks.py [--seeds 6] [--seconds 20]    # about three minutes
 """
 
 import argparse

@@ -38,7 +38,7 @@ def without_solving(problem: Problem) -> Result | None:
             return _result(problem, ends, time, 0.0, "the start is the end")
     elif reason := why_impossible(model, *_without_traces(model, ends)):
         return _result(problem, ends, time, math.inf, f"impossible: {reason}")
-    elif not any(problem.cycles) and (pole := model._pole_between(start, end)):
+    elif not any(problem.cycles) and (pole := model._pole_between(start, end[None])):
         # The jumps step over a pole at a finite cost, so the transition is not impossible.
         message = f"did not converge: {pole}, and every path crosses that; {_BEYOND}"
         return replace(

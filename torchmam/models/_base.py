@@ -218,8 +218,8 @@ class Model(ABC):
         """Why no path leads from `start` to `end`, if the model can tell."""
         return None
 
-    def _pole_between(self, start: Tensor, end: Tensor) -> str | None:
-        """What is infinite somewhere on every path from `start` to `end`, if the model can tell."""
+    def _pole_between(self, start: Tensor, ends: Tensor) -> str | None:
+        """What is infinite on every path from `start` to one of the `ends (K, n)`, if the model can tell."""
         return None
 
 

@@ -27,7 +27,7 @@ from torchmam.models._network.kinetics import Kinetics, counted_orders, kinetics
 from torchmam.models._network.lattice import hops, lattice, lattice_laws
 from torchmam.models._network.lines import read_lines
 from torchmam.models._network.options import Options
-from torchmam.models._network.poles import pole_between
+from torchmam.models._network.poles import Poles
 from torchmam.models._network.probes import Probes, generic
 from torchmam.models._network.scheme import NotANetworkError, Scheme
 from torchmam.models._network.sources import read_file, with_pointer
@@ -292,6 +292,10 @@ class ReactionNetwork(Model):
     def _expander(self) -> Expander:
         return Expander(self._network.jumps, self._names)
 
+    @functools.cached_property
+    def _poles(self) -> Poles:
+        return Poles(self._network.jumps, self._names)
+
     def _restricted(self, live: Sequence[bool]) -> Self:
         """A copy whose conservation laws are those of the `live` jumps alone."""
         twin = copy.copy(self)
@@ -368,9 +372,11 @@ class ReactionNetwork(Model):
             return None  # the solver names the total
         return obstacle(self._network.jumps, self._names, as_floats(self._parameters), a, b)
 
-    def _pole_between(self, start: Tensor, end: Tensor) -> str | None:
-        a, b = (x.detach().reshape(len(self._names), -1)[:, 0].cpu().numpy() for x in (start, end))
-        return pole_between(self._network.jumps, self._names, as_floats(self._parameters), a, b)
+    def _pole_between(self, start: Tensor, ends: Tensor) -> str | None:
+        cells = (
+            torch.vstack([start, ends]).detach().unflatten(1, (len(self._names), -1))[..., 0].cpu().numpy()
+        )
+        return self._poles.between(as_floats(self._parameters), cells[0], cells[1:])
 
     def _kinetics(self) -> Kinetics:
         network = self._network

@@ -165,7 +165,6 @@ class Climb:
         others = early + late + unsettled + blurred + (bvp.start_offset + bvp.end_offset).item()
         candidate.error = errors.action.sum().item() + others
         candidate.max_hamiltonian = energy.abs().max().item()
-        self.dbg=dict(mesh=errors.action.sum().item()/action,blur=blurred/action,late=late/action,early=early/action,uns=unsettled/action,need=needs.max().item(),r=self._rounding)
         if errors.needs(ROUGH, action).max() < meshes.ENOUGH and candidate.error < ROUGH * action:
             self.resolved = dataclasses.replace(candidate, error=candidate.error + abs(self.fall))
         if self._descent.gain < ROUGH * action and not self._steered:

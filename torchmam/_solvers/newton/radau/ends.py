@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.curves import running_sum
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.stability import spectrum
 from torchmam._solvers.newton.radau.path import Path, point_times
@@ -13,6 +14,7 @@ from torchmam._solvers.newton.radau.path import Path, point_times
 _NEAR = 0.2  # of each species: how far from the saddle an end may be held
 _FIRM = (10.0, 1e3)  # actions, for an end that is off by all of each species, and off the stable manifold
 _ADDED = (2, 12)  # the fewest and the most elements at a time
+_LONGER = 1.5  # each of them over the one before, since a fast mode may have made the last one short
 _SHRINK = 0.4
 _SHOWN = 2e-3  # of each species: where a path is no longer told from its saddle
 _MOST_SHOWN = 8  # times that elements are added for that
@@ -50,8 +52,9 @@ class Saddle:
 
     def nearer(self, path: Path, share: float = _SHRINK) -> Path:
         """With more elements, along the linear theory, until this `share` of the way is left."""
-        duration, offset = min(1 / self._growth, 2 * path.durations[-1].item()), self._offset(path)
-        nodes = duration * torch.arange(_ADDED[1] + 1).to(offset)
+        offset = self._offset(path)
+        durations = 2 * path.durations[-1] * _LONGER ** torch.arange(_ADDED[1]).to(offset)
+        nodes = running_sum(durations.clamp_max(1 / self._growth))
         times = point_times(nodes).unsqueeze(-1)
         offsets = torch.linalg.matrix_exp(times.unsqueeze(-1) * self._stable) @ offset
         far = (offsets[:, -1] / self.unit).norm(dim=-1) > share * (offset / self.unit).norm()

@@ -92,7 +92,8 @@ class Objective:
 
     def settle(self, path: Path, accuracy: float, ceiling: float = math.inf) -> Point:
         """Maximise over the momenta, to within `accuracy`, or until the value has passed `ceiling`."""
-        if not (self.chart.state(path.states[None]) >= 0).all():
+        (states,) = self.chart.state(torch.vstack([path.start, path.states.flatten(0, 1)])[None])
+        if not (states >= 0).all() or self.chart.model._pole_between(states[0], states[1:]):
             return Point(path, math.inf)
         parts = (path.states, path.velocities, path.momenta, self.added_noise(path), self.multipliers)
         x, velocity, p, added, multipliers = (part.flatten(0, 1) for part in parts)
