@@ -34,7 +34,7 @@ def self_activation(most):
 
 
 def toggle(seed):
-    """Two genes that repress each other as dimers, which bind up to a thousand times faster than they decay."""
+    """Two genes that repress each other as dimers, which bind up to 1,000 times faster than they decay."""
     random, lines = np.random.default_rng(seed), []
     sizes = dict(zip("AB", 10 ** random.uniform(2, 4, 2), strict=True))
     for own, other in ("AB", "BA"):

@@ -59,8 +59,8 @@ def main():
                 (slow / fast, isinstance(old, str), error / exact.action.item(), error / new.error_estimate)
             )
             print(
-                f"{switch.__name__} {seed}, {new.path.shape[1]} species: {new.action.item():.7g} in {fast:.1f} s, "
-                f"off by {rows[-1][2]:.0e}, or {rows[-1][3]:.1f} estimates; "
+                f"{switch.__name__} {seed}, {new.path.shape[1]} species: {new.action.item():.7g} "
+                f"in {fast:.1f} s, off by {rows[-1][2]:.0e}, or {rows[-1][3]:.1f} estimates; "
                 f"general: {old if isinstance(old, str) else f'{slow:.1f} s'}",
                 flush=True,
             )
