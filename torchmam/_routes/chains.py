@@ -30,13 +30,17 @@ _SHRINK = 3.0  # between the points that are added next to a fixed point
 _ADDED = 4
 
 
-class _Leg(NamedTuple):
+class Leg(NamedTuple):
     top: FixedPoint
     descent: Descent
     climbs: bool
 
 
 def chains(survey: Survey, owner: int, most: int) -> list[FirstPath]:
+    return [_first_path(survey, owner, *route) for route in cheapest_chains(survey, owner, most)]
+
+
+def cheapest_chains(survey: Survey, owner: int, most: int) -> list[tuple[float, list[Leg], Crossing | None]]:
     """The cheapest chain to each saddle from which the flow reaches the end, best first."""
     start, end = survey.points[owner]
     if start is None or end is None:
@@ -50,19 +54,17 @@ def chains(survey: Survey, owner: int, most: int) -> list[FirstPath]:
         routes = [(*reached[end], None)]
     routes.sort(key=lambda route: route[0])
     return [
-        _first_path(survey, owner, *route)
-        for route in routes[:most]
-        if route[0] <= _MARGIN[route[1][-1].top.unstable == 1] * routes[0][0]
+        route for route in routes[:most] if route[0] <= _MARGIN[route[1][-1].top.unstable == 1] * routes[0][0]
     ]
 
 
 def _cheapest(
     survey: Survey, owner: int, start: FixedPoint, end: FixedPoint
-) -> dict[FixedPoint, tuple[float, list[_Leg]]]:
+) -> dict[FixedPoint, tuple[float, list[Leg]]]:
     """Dijkstra's algorithm. Only the climbs that it reaches are measured."""
     ways = [(top, way) for top in survey.graphs[owner].points for way in top.descents or () if way.target]
     order, reached = itertools.count(), {}
-    queue: list[tuple[float, int, FixedPoint, list[_Leg]]] = [(0.0, -1, start, [])]
+    queue: list[tuple[float, int, FixedPoint, list[Leg]]] = [(0.0, -1, start, [])]
     while queue:
         cost, _, point, legs = heapq.heappop(queue)
         if point in reached:
@@ -71,9 +73,9 @@ def _cheapest(
         for top, way in ways if point is not end else ():
             if way.target is point and top not in reached:
                 climbed = cost + _retraced(survey, owner, top, way)
-                heapq.heappush(queue, (climbed, next(order), top, [*legs, _Leg(top, way, True)]))
+                heapq.heappush(queue, (climbed, next(order), top, [*legs, Leg(top, way, True)]))
             elif top is point and way.target:
-                heapq.heappush(queue, (cost, next(order), way.target, [*legs, _Leg(top, way, False)]))
+                heapq.heappush(queue, (cost, next(order), way.target, [*legs, Leg(top, way, False)]))
     return reached
 
 
@@ -95,11 +97,11 @@ def _retraced(survey: Survey, owner: int, top: FixedPoint, way: Descent) -> floa
 
 
 def _first_path(
-    survey: Survey, owner: int, cost: float, legs: list[_Leg], crossing: Crossing | None
+    survey: Survey, owner: int, cost: float, legs: list[Leg], crossing: Crossing | None
 ) -> FirstPath:
     points, steps = [survey.ends[owner, :1]], []
     for leg in legs:
-        path, step = _with_tails(leg.top, leg.descent)
+        path, step = with_tails(leg.top, leg.descent)
         points.append(path.flip(0)[1:] if leg.climbs else path[1:])
         steps.append(step.flip(0) if leg.climbs else step)
     top = sum(map(len, steps))
@@ -110,7 +112,7 @@ def _first_path(
     return FirstPath(owner, guess, crossing, top if crossing else None, cost, len(legs) - 1)
 
 
-def _with_tails(top: FixedPoint, way: Descent) -> tuple[Tensor, Tensor]:
+def with_tails(top: FixedPoint, way: Descent) -> tuple[Tensor, Tensor]:
     """From the saddle to the target, and the time of each side. Next to both, it moves exponentially."""
     assert way.target is not None
     shares = _SHRINK ** -torch.arange(1, _ADDED + 1, dtype=way.time.dtype, device=way.time.device)

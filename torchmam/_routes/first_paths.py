@@ -15,6 +15,7 @@ from torchmam._dynamics.graph import Crossing
 from torchmam._errors import is_out_of_memory
 from torchmam._routes.blends import along_the_flow, to_a_set
 from torchmam._routes.chains import chains
+from torchmam._routes.frozen import frozen_routes
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.newton import methods
 from torchmam._routes.roadmap import ranked_routes
@@ -51,13 +52,15 @@ def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
                     f"the search was cut short: the model failed away from the ends ({reason})"
                 )
         if any(path.wound and path.exhaustive for path in own):
-            own = [path for path in own if path.wound]
+            own = [path for path in own if path.wound or path.frozen]
         elif any(path.wound for path in own):
             # A path that winds past a cycle without stopping has a minimum for each number of turns.
             stopped, tight = any(p.wound and p.crossing for p in own), survey.turning(owner) > WOUND
             cyclic = tight or survey.graphs[owner].cycles
             own = [
-                p for p in own if p.wound or p.stops or not (tight or (cyclic and stopped and not p.crossing))
+                p
+                for p in own
+                if p.wound or p.frozen or p.stops or not (tight or (cyclic and stopped and not p.crossing))
             ]
         ends = survey.kinds[owner]
         if ends.goal and any(path.crossing for path in own):
@@ -149,6 +152,10 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
     return ranking.paths
 
 
+def ahead_of_slow_modes(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
+    return frozen_routes(survey, owner, _ROUTES[1])
+
+
 def lines(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
     """Straight and bent paths, unless the graph has covered the plane or found a large system's nucleus."""
     system, (start, end) = survey.system.select([owner]), survey.ends[owner, :, None]
@@ -216,6 +223,7 @@ def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> 
 
 KINDS: tuple[Kind, ...] = (
     over_the_graph,
+    ahead_of_slow_modes,
     by_linear_theory,
     to_a_set,
     along_the_flow,

@@ -50,6 +50,7 @@ class FirstPath:
     blind: bool = False  # it was drawn with no regard to the flow
     origin: Cycle | None = None  # it begins on or next to this cycle, at any phase
     wound: bool = False  # it has turns that a coarse mesh would lose, and its times are about right
+    frozen: bool = False  # it crosses a separatrix far from its saddle, and its times are about right
 
 
 class Survey:

@@ -29,6 +29,7 @@ from torchmam._solvers.problem import Guess
 
 _GDA_STEPS = (16, 48)  # for a few variables and for a field, where a Newton step costs far more
 _TRUSTING = 1e-2  # the first damping of a path that the flow has drawn
+_EVENED = 10.0  # the noise first added to a frozen route, whose slow variables have next to none
 _WOUND_ELEMENTS = 5  # that a wound path has besides those for its turns
 _ESTIMATE_ERROR = 0.03  # of the roadmap
 
@@ -96,11 +97,12 @@ def as_candidates(
                 )
             )
             continue
-        if bvp.matrix_free and bvp.geometric and time is not None and path.estimate is not None:
+        paced = path.frozen or (bvp.matrix_free and bvp.geometric and path.estimate is not None)
+        if paced and time is not None:
             mesh = fitting.follow(
                 bvp, z, time - time[:, :1], work.degree, work.tolerance, partial(_afforded, work)
             )
-            warm.append(fresh(mesh, damping=_TRUSTING))
+            warm.append(fresh(mesh, damping=_TRUSTING, softening=_EVENED * path.frozen))
             work.smooth(warm[-1])
             continue
         turning = not path.blind and (bvp.matrix_free or not path.estimate)

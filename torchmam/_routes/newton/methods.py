@@ -16,6 +16,7 @@ from torchmam._routes.newton.challenges import CHALLENGES, STANDING
 from torchmam._routes.newton.stages import minimise, results
 from torchmam._routes.newton.stiff import by_collocation
 from torchmam._routes.newton.subspace import SHARE, Subspace
+from torchmam._routes.recrossings import Recrossing, recrossing
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.report import LOST
@@ -25,6 +26,8 @@ from torchmam._solvers.problem import Callback
 from torchmam._solvers.result import Result
 
 _WIDE = 1e5  # the most abundant species over the rarest, from which evening out comes first
+_RETRIES = 3  # of paths that crossed a separatrix twice
+_ABOVE = 1.01  # times the bound that such a path gave, which is only rough
 _ROUGH = 1e-3  # the tolerance in the first subspace
 _CARRIED = 0.02  # paths this near the best, plus ten times what a subspace misses, go on to the next
 
@@ -39,18 +42,41 @@ def solve(
         start = survey.ends[:, 0]
         wide = (start.amax(-1) > _WIDE * start.masked_fill(start == 0, math.inf).amin(-1)).all()
         methods.insert(not wide, partial(_with_blocks, evened=True))
-    if survey.stiff:
-        methods.insert(0, by_collocation)
+    if survey.stiff:  # it cannot follow a frozen route
+        methods.insert(len(methods) * any(path.frozen for path in paths), by_collocation)
     if survey.large:
         methods.insert(len(methods) * (all(survey.low_rank) and not any(survey.extended)), _by_products)
     done: list[Result | None] = [None] * len(survey.problems)
-    for method in methods:
+    known: dict[int, Recrossing] = {}
+    retries = _RETRIES
+    while methods:
         steps = [result.steps if result else 0 for result in done]
         if all(old and (old.converged or old.steps >= settings.max_steps) for old in done):
             break
+        method = methods.pop(0)
         found = method(survey, paths, settings, tolerance, callback, steps)
+        mended = _refute(survey, found, known)
+        if mended and retries:
+            owners = {path.owner for path in mended}
+            paths = [*(path for path in paths if path.owner not in owners), *mended]
+            methods.insert(0, _with_blocks if method is by_collocation else method)
+            retries -= 1
         done = [_better(old, new) for old, new in zip(done, found, strict=True)]
     return done
+
+
+def _refute(survey: Survey, found: list[Result | None], known: dict[int, Recrossing]) -> list[FirstPath]:
+    """Take `converged` from results that a recrossing shows to be too high, and give paths that avoid it."""
+    paths = []
+    for owner, result in enumerate(found):
+        if result is None or not result.converged:
+            continue
+        if new := recrossing(survey, owner, result):
+            known[owner] = new
+            paths += [new.path] if new.path else []
+        if new or (owner in known and result.action > _ABOVE * known[owner].bound):
+            found[owner] = known[owner].verdict(result)
+    return paths
 
 
 def _better(old: Result | None, new: Result | None) -> Result | None:

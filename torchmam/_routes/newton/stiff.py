@@ -69,7 +69,7 @@ def by_collocation(
 def _routes(survey: Survey, owner: int, paths: Sequence[FirstPath]) -> list[_Route]:
     """The earlier results that were given, and the descent from each saddle between the ends, retraced."""
     home, routes = survey.points[owner][0], []
-    for path in (path for path in paths if path.owner == owner and not path.blind):
+    for path in (path for path in paths if path.owner == owner and not (path.blind or path.frozen)):
         guess, climb = path.guess, slice((path.top or 0) + 1)
         if path.crossing is None or (path.estimate and not path.crossing.saddle.descent_to(home)):
             return []

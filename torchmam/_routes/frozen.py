@@ -1,0 +1,126 @@
+"""Routes that cross each separatrix with their slow variables frozen, far from its saddle.
+
+A path through the saddle itself must drag those variables there. A minimiser finds it cheaper to cross
+several times, and waits for them in the wells between. That is a local minimum, and far too high.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmam._dynamics.chart import chart_for
+from torchmam._dynamics.curves import move_ends, running_sum
+from torchmam._dynamics.descents import PATIENT, descend
+from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.separatrix import SLOW, Separatrix, has_slow_modes
+from torchmam._routes.chains import Leg, cheapest_chains, with_tails
+from torchmam._routes.survey import WHOLE, FirstPath, Survey
+from torchmam._solvers.problem import Guess
+
+_SETTLING = 3.0  # e-folds of the unstable mode, for the fast ones to decay
+_APART = 0.05  # spans: a crossing nearer than this to its saddle is no route of its own
+_TOLERANCE = 2e-3
+
+
+class _Pass(NamedTuple):
+    """A point of a separatrix with its two descents, and its flow to the saddle with each side's time."""
+
+    point: FixedPoint
+    path: Tensor
+    steps: Tensor
+    scales: Scales
+
+
+def slow_passes(survey: Survey, owner: int) -> list[FixedPoint]:
+    """The known saddles with slow modes, for a transition between stable states of a small system."""
+    start, end = survey.points[owner]
+    plain = survey.geometric and 1 < survey.variables <= WHOLE and not survey.system.clocked
+    medium = survey.extended[owner] or survey.system.on_grid
+    if medium or not (plain and start and end and start.stable and end.stable):
+        return []
+    return list(filter(has_slow_modes, survey.graphs[owner].passes))
+
+
+def separatrix_of(survey: Survey, owner: int, saddle: FixedPoint) -> Separatrix:
+    system, marks = survey.system.select([owner]), torch.cat([survey.ends[owner], saddle.state[None]])[None]
+    chart = chart_for(system, marks, logs=False)
+    return Separatrix(chart, Scales(system, marks), chart.coordinates(saddle.state))
+
+
+def frozen_routes(survey: Survey, owner: int, most: int) -> list[FirstPath]:
+    if not slow_passes(survey, owner):
+        return []
+    routes = (
+        _route(survey, owner, legs, crossing) for _, legs, crossing in cheapest_chains(survey, owner, most)
+    )
+    return [route for route in routes if route]
+
+
+def _route(survey: Survey, owner: int, legs: list[Leg], crossing: Crossing | None) -> FirstPath | None:
+    points, steps, found, frozen = [survey.ends[owner, :1]], [], None, False
+    for leg in legs:
+        if leg.climbs:
+            found = _frozen_pass(survey, owner, leg)
+        top = found.point if found else leg.top
+        way = top.descent_to(leg.descent.target) if found else leg.descent
+        assert way is not None
+        path, step = _brief(found.scales, top, way) if found and leg.climbs else with_tails(top, way)
+        points.append(path.flip(0)[1:] if leg.climbs else path[1:])
+        steps.append(step.flip(0) if leg.climbs else step)
+        frozen = frozen or found is not None
+    if not frozen or crossing is None:
+        return None
+    if found:
+        points.append(found.path)
+        steps.append(found.steps)
+    last = sum(map(len, steps))
+    points.append(crossing.descent.path)
+    steps.append(crossing.descent.time.diff(prepend=0 * crossing.descent.time[:1]))
+    guess = Guess(torch.cat(points), time=running_sum(torch.cat(steps)))
+    return FirstPath(owner, guess, crossing, last, stops=len(legs), frozen=True)
+
+
+def _brief(scales: Scales, top: FixedPoint, way: Descent) -> tuple[Tensor, Tensor]:
+    """A descent to be climbed, without the creep of its slow variables. A climb does not retrace that."""
+    path, steps = with_tails(top, way)
+    growth = top.eigenvalues[0].real
+    speeds = scales.distance(path[None, 1:], path[None, :-1])[0] / steps
+    quick = speeds > SLOW * growth * scales.distance(path[None, :-1], path[None, -1:])[0]
+    if not quick.any():
+        return path, steps
+    count = min(int(quick.nonzero()[-1]) + 2, len(steps))
+    path = move_ends(path[: count + 1], path[0], path[-1])
+    return torch.cat([path, path[-1:]]), torch.cat([steps[:count], _SETTLING / growth[None]])
+
+
+def _frozen_pass(survey: Survey, owner: int, leg: Leg) -> _Pass | None:
+    """If the flow from there leads to the same two states as from the saddle."""
+    saddle, home = leg.top, leg.descent.target
+    if home is None or not has_slow_modes(saddle):
+        return None
+    edge = separatrix_of(survey, owner, saddle)
+    system, chart, scales = survey.system.select([owner]), edge.chart, edge.scales
+    first = edge.frozen(chart.coordinates(home.state))
+    settled = first and edge.trail(first.state, _SETTLING)
+    if not settled or edge.distance((top := settled.tangents[-1]).state, edge.saddle) < _APART:
+        return None
+    if (trail := edge.trail(top.state)) is None:
+        return None
+    path, steps = edge.polygon(trail)
+    point = dataclasses.replace(
+        saddle,
+        state=path[0],
+        eigenvalues=saddle.eigenvalues.new_tensor([top.growth]),
+        directions=chart.state((top.state + top.way)[None, None])[0] - path[0],
+    )
+    (point.descents,) = descend(
+        system, [survey.graphs[owner]], scales, [(0, point)], tolerance=_TOLERANCE, max_steps=PATIENT
+    )
+    if not all(point.descent_to(way.target) for way in saddle.descents or ()):
+        return None
+    return _Pass(point, path[1:], steps, scales)
