@@ -19,6 +19,7 @@ from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.problem import Guess
 from torchmam._solvers.result import Result
 
+_ROUGH = 0.02  # how far off the action spent up to a point may be
 _PAUSE = 0.1  # of the highest Lagrangian, both before and after
 _WASTED = 1e-4  # of the action: with less to go, a point is too near to the separatrix for the flow to tell
 _TRIED = 12  # points of the pauses
@@ -32,6 +33,9 @@ class Recrossing(NamedTuple):
 
     bound: float
     path: FirstPath | None
+
+    def excludes(self, result: Result) -> bool:
+        return result.action.item() > (1 + _ROUGH) * self.bound
 
     def verdict(self, result: Result) -> Result:
         """On a result that lies above the bound."""
@@ -49,8 +53,8 @@ def recrossing(survey: Survey, owner: int, result: Result) -> Recrossing | None:
     if not (saddles := slow_passes(survey, owner)):
         return None
     action = result.action.item()
-    limit = action - max(10 * result.error_estimate, _WASTED * action)
     for route in (result, *result.local_minima):
+        limit = action - max(10 * route.error_estimate, (_WASTED if route is result else _ROUGH) * action)
         if (beyond := _free_from(survey, owner, route, limit)) is not None:
             crossings = filter(None, survey.crossings([(owner, saddle) for saddle in saddles]))
             paths = (_along_the_separatrix(survey, owner, route, beyond, crossing) for crossing in crossings)

@@ -27,7 +27,6 @@ from torchmam._solvers.result import Result
 
 _WIDE = 1e5  # the most abundant species over the rarest, from which evening out comes first
 _RETRIES = 3  # of paths that crossed a separatrix twice
-_ABOVE = 1.01  # times the bound that such a path gave, which is only rough
 _ROUGH = 1e-3  # the tolerance in the first subspace
 _CARRIED = 0.02  # paths this near the best, plus ten times what a subspace misses, go on to the next
 
@@ -74,7 +73,7 @@ def _refute(survey: Survey, found: list[Result | None], known: dict[int, Recross
         if new := recrossing(survey, owner, result):
             known[owner] = new
             paths += [new.path] if new.path else []
-        if new or (owner in known and result.action > _ABOVE * known[owner].bound):
+        if new or (owner in known and known[owner].excludes(result)):
             found[owner] = known[owner].verdict(result)
     return paths
 
