@@ -1,5 +1,6 @@
 """Variables that are far slower than the jump. Those here are not read back, so they change no action."""
 
+import dataclasses
 import math
 
 import pytest
@@ -8,6 +9,8 @@ from stiff_problems import self_activation
 
 import torchmam
 from torchmam._routes import first_paths, recrossings
+from torchmam._routes.survey import Survey
+from torchmam._solvers.problem import Problem
 
 
 def with_readouts(drift, sigma, ends, rates, noise):
@@ -54,5 +57,24 @@ def test_a_path_that_crosses_the_ridge_three_times_is_mended_or_refused(monkeypa
     monkeypatch.setattr(first_paths, "frozen_routes", lambda *_: [])
     assert torchmam.minimize_action(*double_well([1e-2], 0.1)).action.item() == pytest.approx(0.5, rel=1e-5)
     monkeypatch.setattr(recrossings, "_along_the_separatrix", lambda *_: None)
-    with pytest.raises(torchmam.ConvergenceError, match=r"climbed back out, .* at most about 0\.5"):
+    with pytest.raises(torchmam.ConvergenceError, match=r"climbed back out .* at most about 0\.5"):
         torchmam.minimize_action(*double_well([1e-2], 0.1))
+
+
+def test_a_climb_back_from_a_state_on_the_way_is_cut_out():
+    model, start, end = three_wells()
+    stops = torch.tensor([-2.0, -1, -0.5, 0, -1, -0.5, 0, 1, 2], dtype=torch.float64)
+    detour = torch.stack([stops, torch.tanh(2 * stops + 0.5)], -1)
+    survey = Survey([Problem(model, detour[0], detour[-1])])
+    survey.explore(0)
+    wasteful = dataclasses.replace(
+        torchmam.minimize_action(model, start, end),
+        action=torch.tensor(49 / 24),
+        path=detour,
+        time=torch.arange(9).to(stops),
+        cumulative_action=torch.tensor([0, 27, 27, 27, 38, 38, 38, 49, 49]).to(stops) / 24,
+        local_minima=(),
+    )
+    bound, path = recrossings.recrossing(survey, 0, wasteful)
+    assert bound == pytest.approx(19 / 12)
+    assert path.guess.path[2:, 0].min() == -0.5

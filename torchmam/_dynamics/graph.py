@@ -39,6 +39,11 @@ class Descent(NamedTuple):
     def foot(self) -> Vertex | None:
         return self.target or self.cycle
 
+    @property
+    def steps(self) -> Tensor:
+        """`(K,)`: the time to each point from the one before."""
+        return self.time.diff(prepend=0 * self.time[:1])
+
 
 class Crossing(NamedTuple):
     """A path's last saddle or unstable cycle, with the free descent from it to the end."""

@@ -55,9 +55,9 @@ class Trail(NamedTuple):
     durations: list[float]  # from each to the next
 
 
-def has_slow_modes(saddle: FixedPoint) -> bool:
+def has_slow_modes(saddle: FixedPoint, share: float = SLOW) -> bool:
     growth = saddle.eigenvalues[0].real
-    return saddle.unstable == 1 and saddle.isolated and bool(saddle.eigenvalues.abs().min() < SLOW * growth)
+    return saddle.unstable == 1 and saddle.isolated and bool(saddle.eigenvalues.abs().min() < share * growth)
 
 
 class Separatrix:
@@ -95,6 +95,15 @@ class Separatrix:
             return math.inf
         return self.distance(state, state + here.way * (here.normal @ here.drift) / here.growth)
 
+    def lag(self, start: Tensor, share: float) -> float:
+        """How far `start` is from the saddle, in the modes slower than this `share` of the growing one."""
+        if (top := self.tangent(self.saddle)) is None:
+            return 0.0
+        values, vectors = torch.linalg.eig(top.jacobian * top.unit / top.unit.unsqueeze(-1))
+        parts = torch.linalg.solve_ex(vectors, ((start - self.saddle) / top.unit).to(vectors))[0]
+        slow = (vectors @ (parts * (values.abs() < share * top.growth))).real
+        return slow.abs().max().nan_to_num(math.inf).item()
+
     def trail(self, state: Tensor, folds: float = math.inf) -> Trail | None:
         """Onto the manifold and along it, to the saddle or for so many e-folds of the growing mode."""
         if (here := self.tangent(state)) is None:
@@ -116,7 +125,8 @@ class Separatrix:
     def polygon(self, trail: Trail) -> tuple[Tensor, Tensor]:
         """A whole trail and then the saddle, in the model's variables, and the time of each side."""
         points = torch.stack([*(tangent.state for tangent in trail.tangents), self.saddle])
-        return self.chart.state(points[None])[0], points.new_tensor([*trail.durations, trail.durations[-1]])
+        last = trail.durations[-1] if trail.durations else 1 / trail.tangents[0].growth
+        return self.chart.state(points[None])[0], points.new_tensor([*trail.durations, last])
 
     def frozen(self, start: Tensor) -> Tangent | None:
         """The point that shares the slow variables of `start`, or the nearest at which the manifold goes on.

@@ -107,7 +107,7 @@ def _first_path(
     top = sum(map(len, steps))
     if crossing:
         points.append(crossing.descent.path)
-        steps.append(crossing.descent.time.diff(prepend=0 * crossing.descent.time[:1]))
+        steps.append(crossing.descent.steps)
     guess = Guess(torch.cat(points), time=running_sum(torch.cat(steps)))
     return FirstPath(owner, guess, crossing, top if crossing else None, cost, len(legs) - 1)
 

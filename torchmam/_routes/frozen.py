@@ -22,8 +22,9 @@ from torchmam._routes.chains import Leg, cheapest_chains, with_tails
 from torchmam._routes.survey import WHOLE, FirstPath, Survey
 from torchmam._solvers.problem import Guess
 
+_FROZEN = 0.1  # of the unstable rate: a faster mode seldom misleads the other first paths
 _SETTLING = 3.0  # e-folds of the unstable mode, for the fast ones to decay
-_APART = 0.05  # spans: a crossing nearer than this to its saddle is no route of its own
+_APART = 2e-3  # spans: a crossing nearer than this to its saddle in the slow modes is no route of its own
 _TOLERANCE = 2e-3
 
 
@@ -53,7 +54,7 @@ def separatrix_of(survey: Survey, owner: int, saddle: FixedPoint) -> Separatrix:
 
 
 def frozen_routes(survey: Survey, owner: int, most: int) -> list[FirstPath]:
-    if not slow_passes(survey, owner):
+    if not any(has_slow_modes(saddle, _FROZEN) for saddle in slow_passes(survey, owner)):
         return []
     routes = (
         _route(survey, owner, legs, crossing) for _, legs, crossing in cheapest_chains(survey, owner, most)
@@ -80,7 +81,7 @@ def _route(survey: Survey, owner: int, legs: list[Leg], crossing: Crossing | Non
         steps.append(found.steps)
     last = sum(map(len, steps))
     points.append(crossing.descent.path)
-    steps.append(crossing.descent.time.diff(prepend=0 * crossing.descent.time[:1]))
+    steps.append(crossing.descent.steps)
     guess = Guess(torch.cat(points), time=running_sum(torch.cat(steps)))
     return FirstPath(owner, guess, crossing, last, stops=len(legs), frozen=True)
 
@@ -101,11 +102,12 @@ def _brief(scales: Scales, top: FixedPoint, way: Descent) -> tuple[Tensor, Tenso
 def _frozen_pass(survey: Survey, owner: int, leg: Leg) -> _Pass | None:
     """If the flow from there leads to the same two states as from the saddle."""
     saddle, home = leg.top, leg.descent.target
-    if home is None or not has_slow_modes(saddle):
+    if home is None or not has_slow_modes(saddle, _FROZEN):
         return None
     edge = separatrix_of(survey, owner, saddle)
     system, chart, scales = survey.system.select([owner]), edge.chart, edge.scales
-    first = edge.frozen(chart.coordinates(home.state))
+    start = chart.coordinates(home.state)
+    first = edge.frozen(start) if edge.lag(start, _FROZEN) > _APART else None
     settled = first and edge.trail(first.state, _SETTLING)
     if not settled or edge.distance((top := settled.tangents[-1]).state, edge.saddle) < _APART:
         return None

@@ -1,18 +1,21 @@
-"""Paths that enter the basin of their end, and then pay to climb back to its saddle.
+"""Paths that enter a basin, pay to climb back out, and only then go to its stable state.
 
-Next to slow modes that is a local minimum. The free flow shows that the rest of its action is wasted.
+Next to slow modes that is a local minimum. The free flow shows that the action between is wasted.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchmam._dynamics.curves import running_sum
+from torchmam._dynamics.descents import descent_along
 from torchmam._dynamics.flow import follow_flow
-from torchmam._dynamics.graph import Crossing, FixedPoint
+from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
 from torchmam._dynamics.scales import Scales
 from torchmam._routes.frozen import separatrix_of, slow_passes
 from torchmam._routes.survey import FirstPath, Survey
@@ -22,14 +25,14 @@ from torchmam._solvers.result import Result
 _ROUGH = 0.02  # how far off the action spent up to a point may be
 _PAUSE = 0.1  # of the highest Lagrangian, both before and after
 _WASTED = 1e-4  # of the action: with less to go, a point is too near to the separatrix for the flow to tell
-_TRIED = 12  # points of the pauses
+_TRIED = 16  # points of the pauses
 _TOLERANCE = 1e-3  # spans, in each step of the flow
-_NEAR = 0.03  # of the way from the end to the nearest other fixed point
+_NEAR = 0.01  # of the way from a stable state to the nearest other fixed point
 _LOOKED_BACK = 64  # points, for the separatrix
 
 
 class Recrossing(NamedTuple):
-    """The action that a path had spent on entering the basin, and a first path that stays on its edge."""
+    """A path's action without what it wasted, and a first path that does not waste it."""
 
     bound: float
     path: FirstPath | None
@@ -39,13 +42,20 @@ class Recrossing(NamedTuple):
 
     def verdict(self, result: Result) -> Result:
         """On a result that lies above the bound."""
-        excess = result.action.item() - self.bound
         message = (
-            "did not converge: a path entered the basin of the end and then climbed back out, "
+            "did not converge: a path entered a basin and then climbed back out for nothing, "
             f"so the action is at most about {self.bound:.3g}"
         )
-        error = result.error_estimate + excess
+        error = result.error_estimate + result.action.item() - self.bound
         return replace(result, converged=False, error_estimate=error, message=message, _memory=None)
+
+
+class _Shortcut(NamedTuple):
+    """The flow from one point of a path to a stable state, which a later point is at."""
+
+    left: int
+    rejoined: int
+    way: Descent
 
 
 def recrossing(survey: Survey, owner: int, result: Result) -> Recrossing | None:
@@ -54,52 +64,77 @@ def recrossing(survey: Survey, owner: int, result: Result) -> Recrossing | None:
         return None
     action = result.action.item()
     for route in (result, *result.local_minima):
-        limit = action - max(10 * route.error_estimate, (_WASTED if route is result else _ROUGH) * action)
-        if (beyond := _free_from(survey, owner, route, limit)) is not None:
+        spent, margin = route.cumulative_action, max(10 * route.error_estimate, _WASTED * action)
+        for cut in _shortcuts(survey, owner, route, action - margin):
+            bound = (route.action - spent[cut.rejoined] + spent[cut.left]).item()
+            last = cut.way.target is survey.points[owner][1]
+            if bound > action - max(margin, 0.0 if last and route is result else _ROUGH * action):
+                continue
+            if not last:
+                return Recrossing(bound, _spliced(survey, owner, route, cut))
             crossings = filter(None, survey.crossings([(owner, saddle) for saddle in saddles]))
-            paths = (_along_the_separatrix(survey, owner, route, beyond, crossing) for crossing in crossings)
-            return Recrossing(route.cumulative_action[beyond].item(), next(filter(None, paths), None))
+            paths = (_along_the_separatrix(survey, owner, route, cut.left, way) for way in crossings)
+            return Recrossing(bound, next(filter(None, paths), None))
     return None
 
 
-def _free_from(survey: Survey, owner: int, result: Result, limit: float) -> int | None:
-    """The first point of a pause from which the flow reaches the end, with less than `limit` spent."""
-    spent = result.cumulative_action
-    rates = (spent.diff() / result.time.diff()).nan_to_num(0.0, 0.0)
+def _shortcuts(survey: Survey, owner: int, route: Result, limit: float) -> Iterator[_Shortcut]:
+    """From the pauses at which less than `limit` is spent, in their order."""
+    spent, steps = route.cumulative_action, route.time.diff()
+    rates = (spent.diff() / steps).nan_to_num(0.0, 0.0)
     highest = rates.cummax(0).values.minimum(rates.flip(0).cummax(0).values.flip(0))
     pauses = ((rates < _PAUSE * highest) & (spent[1:] < limit)).nonzero()[:, 0]
     if not len(pauses):
-        return None
+        return
     pauses = pauses[torch.linspace(0, len(pauses) - 1, _TRIED).round().long().unique()]
-    system, known, end = survey.system.select([owner]), survey.graphs[owner].states(), survey.points[owner][1]
-    assert end is not None
-    scales, goal = Scales(system, known[None]), end.state[None, None]
-    radius = _NEAR * scales.clearance(goal, known[None])
-    trails, _ = follow_flow(
+    system, graph = survey.system.select([owner]), survey.graphs[owner]
+    scales, wells = Scales(system, graph.states()[None]), [point for point in graph.points if point.stable]
+    goals = graph.states(wells)[None]
+    radii = _NEAR * scales.clearance(goals, graph.states()[None])
+
+    def inside(x: Tensor) -> Tensor:
+        return scales.distances(x, goals) < radii
+
+    (trails,), (times,) = follow_flow(
         system,
-        result.path[None, pauses],
+        route.path[None, pauses],
         scales,
-        0.1 * result.time.diff()[None, pauses],
-        arrived=lambda x: scales.distance(x, goal) < radius,
+        0.1 * steps[None, pauses],
+        arrived=lambda x: inside(x).any(-1),
         tolerance=_TOLERANCE,
     )
-    free = pauses[(scales.distance(trails[:, :, -1], goal) < radius)[0]]
-    return int(free[0]) if len(free) else None
+    passed = inside(route.path[None])[0]
+    for row, well in inside(trails[None, :, -1])[0].nonzero().tolist():
+        left = int(pauses[row])
+        if wells[well] is not survey.points[owner][0] and len(later := passed[left:, well].nonzero()):
+            yield _Shortcut(left, left + int(later[-1]), descent_along(trails[row], times[row], wells[well]))
+
+
+def _spliced(survey: Survey, owner: int, route: Result, cut: _Shortcut) -> FirstPath | None:
+    """By way of the flow, and on to the same last saddle."""
+    saddle = None if route.saddle is None else survey.locate([owner], route.saddle[None, None])[0][0]
+    if saddle is None or (crossing := survey.crossings([(owner, saddle)])[0]) is None:
+        return None
+    path = torch.cat([route.path[: cut.left + 1], cut.way.path, route.path[cut.rejoined + 1 :]])
+    steps = route.time.diff()
+    times = running_sum(torch.cat([steps[: cut.left], cut.way.steps, steps[cut.rejoined :]]))
+    top = int(survey.scales.select([owner]).distance(path[None], saddle.state[None, None]).argmin())
+    return FirstPath(owner, Guess(path, time=times), crossing, top, frozen=True)
 
 
 def _along_the_separatrix(
-    survey: Survey, owner: int, result: Result, beyond: int, crossing: Crossing
+    survey: Survey, owner: int, route: Result, beyond: int, crossing: Crossing
 ) -> FirstPath | None:
     """From where it crossed before point number `beyond`, if the flow leads from there to this saddle."""
     saddle, way = crossing
     assert isinstance(saddle, FixedPoint)
     edge, first = separatrix_of(survey, owner, saddle), max(1, beyond - _LOOKED_BACK)
-    states = edge.chart.coordinates(result.path[first : beyond + 1])
+    states = edge.chart.coordinates(route.path[first : beyond + 1])
     nearest = min(range(len(states)), key=lambda index: edge.miss(states[index]), default=None)
-    if nearest is None or (trail := edge.trail(states[nearest])) is None or not trail.durations:
+    if nearest is None or (trail := edge.trail(states[nearest])) is None:
         return None
     along, steps = edge.polygon(trail)
-    climb, times = result.path[: first + nearest], result.time[: first + nearest + 1]
-    times = running_sum(torch.cat([times.diff(), steps, way.time.diff(prepend=0 * way.time[:1])]))
+    climb, times = route.path[: first + nearest], route.time[: first + nearest + 1]
+    times = running_sum(torch.cat([times.diff(), steps, way.steps]))
     guess = Guess(torch.cat([climb, along, way.path]), time=times)
     return FirstPath(owner, guess, crossing, len(climb) + len(steps), frozen=True)

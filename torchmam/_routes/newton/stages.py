@@ -60,6 +60,8 @@ def minimise(
 ) -> None:
     least = fitting.ELEMENTS + _ELEMENTS_PER_STOP * min(6, max(path.stops for path in paths))
     work.candidates, rough = as_candidates(survey, work, paths, least)
+    if any(path.frozen for path in paths):  # its action cuts short the long struggle of the others
+        refine(survey, work)
     explore(survey, work, rough, least)
     refine(survey, work)
     challenged: set[Candidate] = set()

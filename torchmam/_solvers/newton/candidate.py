@@ -49,8 +49,9 @@ class Candidate:
 
     @property
     def upper_bound(self) -> float:
-        """A free end or a multiplier can put the action below that of any path, within its error."""
-        relaxed = self.multipliers is not None or (any(self.terminals) and self.mesh.degree > 2)
+        """A free end or added noise can put the action below that of any path, within its error."""
+        fine = self.mesh.degree > 2 and (any(self.terminals) or self.softening > 0)
+        relaxed = self.multipliers is not None or fine
         return self.action + self.error if relaxed and not self.converged else self.action
 
     @property
