@@ -12,7 +12,7 @@ from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, Vertex, loc
 from torchmam._dynamics.recurrence import attractor_of, cycle_in, is_near
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
-from torchmam._dynamics.trails import long_trails
+from torchmam._dynamics.trails import FENCE, long_trails
 
 _POINTS = 16  # of one bisection
 _ROUNDS = 14
@@ -85,7 +85,8 @@ def connect_cycle(system: System, graph: FlowGraph, scales: Scales, cycle: Cycle
     trails, times, fates = _fates(system, graph, scales, sides, _STEPS[1])
     ways: dict[Vertex, Descent] = {}
     for trail, fate in zip(trails, fates, strict=True):
-        if fate is None and len(ways) < 2:
+        escaped = scales.distance(trail[None, -1:], trail[None, :1]).item() > 0.5 * FENCE
+        if fate is None and len(ways) < 2 and not escaped:
             fate, _ = attractor_of(system, graph, trail[-1])
         if fate is not None and fate not in ways:
             away = int((~_caught(graph, scales, fate, trail)).cumprod(0).sum()) + 1
