@@ -22,7 +22,7 @@ _BEFORE_TURNS = 40  # steps
 _TURNING_STEPS = (300, 1500, 6000, 24_000)  # between two looks for a cycle that is not known yet
 _LOST = 20.0  # spans
 _PER_CELL = 3  # more steps, for a front to cross the box
-_TOLERANCE = 2e-3  # spans, in each step
+TOLERANCE = 2e-3  # spans, in each step
 _MEDIUM = 1e-2  # the same for a field, whose fronts make the largest error a loose measure
 _OFFSET = 0.03  # where a descent begins and ends, as a part of the way to the nearest other fixed point
 TAIL = 3.0  # relaxation times that stand in for the endless stretch at each end
@@ -47,7 +47,7 @@ def connect(
     # A large system gains nothing from a batch, in which every descent would last as long as the longest.
     size = max(1, len(waiting)) if system.dense else 1
     across = sum(system.grid.shape) if system.grid else 0 if system.dense else system.width
-    tolerance = _MEDIUM if system.on_grid and system.width > SMALL_GRID else _TOLERANCE
+    tolerance = _MEDIUM if system.on_grid and system.width > SMALL_GRID else TOLERANCE
     for group in (waiting[first : first + size] for first in range(0, len(waiting), size)):
         most = steps + _PER_CELL * across * (steps >= PATIENT)
         found = descend(system, graphs, scales, group, tolerance=tolerance, max_steps=most)

@@ -40,12 +40,15 @@ class Tangent(NamedTuple):
     jacobian: Tensor
     unit: Tensor  # of each variable
 
-    def flow(self, state: Tensor, times: Tensor) -> Tensor:
-        """`(..., n)`: from a nearby `state`, after `times (...)`."""
-        velocity = (self.drift + self.jacobian @ (state - self.state)) / self.unit
-        matrix = torch.column_stack([self.jacobian * self.unit / self.unit.unsqueeze(-1), velocity])
-        exponential = torch.linalg.matrix_exp(times[..., None, None] * pad(matrix, (0, 0, 0, 1)))
-        return state + self.unit * exponential[..., :-1, -1]
+    @property
+    def scaled(self) -> Tensor:
+        """The Jacobian in those units."""
+        return self.jacobian * self.unit / self.unit.unsqueeze(-1)
+
+    def after(self, time: float) -> Tensor:
+        """Where the flow takes its state."""
+        matrix = torch.column_stack([self.scaled, self.drift / self.unit])
+        return self.state + self.unit * torch.linalg.matrix_exp(time * pad(matrix, (0, 0, 0, 1)))[:-1, -1]
 
 
 class Trail(NamedTuple):
@@ -53,6 +56,14 @@ class Trail(NamedTuple):
 
     tangents: list[Tangent]
     durations: list[float]  # from each to the next
+
+
+def growing_mode(jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The falling real parts of its spectrum, and the first's right and left eigenvectors, with product 1."""
+    (values, vectors), (covalues, covectors) = torch.linalg.eig(jacobian), torch.linalg.eig(jacobian.mT)
+    rates, order = values.real.sort(descending=True)
+    way, normal = vectors[:, order[0]].real, covectors[:, covalues.real.argmax()].real
+    return rates, way, normal / (normal @ way)
 
 
 def has_slow_modes(saddle: FixedPoint, share: float = SLOW) -> bool:
@@ -75,14 +86,10 @@ class Separatrix:
         if not (drift.isfinite().all() and jacobian.isfinite().all()):
             return None
         unit = self.chart.coordinates(scales.span if scales.floor is None else x + scales.floor)[0, 0]
-        scaled = jacobian * unit / unit.unsqueeze(-1)
-        values, vectors = torch.linalg.eig(scaled)
-        rates, order = values.real.sort(descending=True)
+        rates, way, normal = growing_mode(jacobian * unit / unit.unsqueeze(-1))
         if not (growth := rates[0].item()) > max(rates[1].item() / _DOMINANT, 0.0):
             return None
-        covalues, covectors = torch.linalg.eig(scaled.mT)
-        way, normal = vectors[:, order[0]].real * unit, covectors[:, covalues.real.argmax()].real / unit
-        normal = normal / (normal @ way)
+        way, normal = way * unit, normal / unit
         drift, jacobian = drift - 2 * way * (normal @ drift), jacobian - 2 * growth * way.outer(normal)
         return Tangent(state, growth, way, normal, drift, jacobian, unit)
 
@@ -99,7 +106,7 @@ class Separatrix:
         """How far `start` is from the saddle, in the modes slower than this `share` of the growing one."""
         if (top := self.tangent(self.saddle)) is None:
             return 0.0
-        values, vectors = torch.linalg.eig(top.jacobian * top.unit / top.unit.unsqueeze(-1))
+        values, vectors = torch.linalg.eig(top.scaled)
         parts = torch.linalg.solve_ex(vectors, ((start - self.saddle) / top.unit).to(vectors))[0]
         slow = (vectors @ (parts * (values.abs() < share * top.growth))).real
         return slow.abs().max().nan_to_num(math.inf).item()
@@ -112,7 +119,7 @@ class Separatrix:
         for _ in range(_STEPS):
             if folds <= 0 or self.distance(here.state, self.saddle) < _ARRIVED:
                 return found
-            moved = here.flow(here.state, state.new_tensor(step))
+            moved = here.after(step)
             if (move := self.distance(moved, here.state)) < _MOVE and (there := self.tangent(moved)):
                 found.tangents.append(there)
                 found.durations.append(step)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -29,11 +30,17 @@ _SLIGHT = 1e-2  # of a momentum, so that H is quadratic in it
 _SHRINK = 3.0  # between the points that are added next to a fixed point
 _ADDED = 4
 
+Piece = tuple[Tensor, Tensor]  # a polygon, and the time of each side
+
 
 class Leg(NamedTuple):
     top: FixedPoint
     descent: Descent
     climbs: bool
+
+    def directed(self, path: Tensor, steps: Tensor) -> Piece:
+        """A descent, in the direction in which this leg is travelled."""
+        return (path.flip(0), steps.flip(0)) if self.climbs else (path, steps)
 
 
 def chains(survey: Survey, owner: int, most: int) -> list[FirstPath]:
@@ -99,20 +106,22 @@ def _retraced(survey: Survey, owner: int, top: FixedPoint, way: Descent) -> floa
 def _first_path(
     survey: Survey, owner: int, cost: float, legs: list[Leg], crossing: Crossing | None
 ) -> FirstPath:
-    points, steps = [survey.ends[owner, :1]], []
-    for leg in legs:
-        path, step = with_tails(leg.top, leg.descent)
-        points.append(path.flip(0)[1:] if leg.climbs else path[1:])
-        steps.append(step.flip(0) if leg.climbs else step)
+    pieces = [leg.directed(*with_tails(leg.top, leg.descent)) for leg in legs]
+    guess, top = end_to_end(survey.ends[owner, 0], pieces, crossing)
+    return FirstPath(owner, guess, crossing, top if crossing else None, cost, len(legs) - 1)
+
+
+def end_to_end(start: Tensor, pieces: Sequence[Piece], crossing: Crossing | None) -> tuple[Guess, int]:
+    """Each piece begins where the last ended. Also gives the index at which the free descent begins."""
+    points, steps = [start[None], *(path[1:] for path, _ in pieces)], [step for _, step in pieces]
     top = sum(map(len, steps))
     if crossing:
         points.append(crossing.descent.path)
         steps.append(crossing.descent.steps)
-    guess = Guess(torch.cat(points), time=running_sum(torch.cat(steps)))
-    return FirstPath(owner, guess, crossing, top if crossing else None, cost, len(legs) - 1)
+    return Guess(torch.cat(points), time=running_sum(torch.cat(steps))), top
 
 
-def with_tails(top: FixedPoint, way: Descent) -> tuple[Tensor, Tensor]:
+def with_tails(top: FixedPoint, way: Descent) -> Piece:
     """From the saddle to the target, and the time of each side. Next to both, it moves exponentially."""
     assert way.target is not None
     shares = _SHRINK ** -torch.arange(1, _ADDED + 1, dtype=way.time.dtype, device=way.time.device)

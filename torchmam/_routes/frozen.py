@@ -10,30 +10,26 @@ import dataclasses
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchmam._dynamics.chart import chart_for
-from torchmam._dynamics.curves import move_ends, running_sum
-from torchmam._dynamics.descents import PATIENT, descend
+from torchmam._dynamics.curves import move_ends
+from torchmam._dynamics.descents import PATIENT, TOLERANCE, descend
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.separatrix import SLOW, Separatrix, has_slow_modes
-from torchmam._routes.chains import Leg, cheapest_chains, with_tails
+from torchmam._routes.chains import Leg, Piece, cheapest_chains, end_to_end, with_tails
 from torchmam._routes.survey import WHOLE, FirstPath, Survey
-from torchmam._solvers.problem import Guess
 
 _FROZEN = 0.1  # of the unstable rate: a faster mode seldom misleads the other first paths
 _SETTLING = 3.0  # e-folds of the unstable mode, for the fast ones to decay
 _APART = 2e-3  # spans: a crossing nearer than this to its saddle in the slow modes is no route of its own
-_TOLERANCE = 2e-3
 
 
 class _Pass(NamedTuple):
-    """A point of a separatrix with its two descents, and its flow to the saddle with each side's time."""
+    """A point of a separatrix with its two descents, and its flow to the saddle."""
 
     point: FixedPoint
-    path: Tensor
-    steps: Tensor
+    onward: Piece
     scales: Scales
 
 
@@ -63,30 +59,25 @@ def frozen_routes(survey: Survey, owner: int, most: int) -> list[FirstPath]:
 
 
 def _route(survey: Survey, owner: int, legs: list[Leg], crossing: Crossing | None) -> FirstPath | None:
-    points, steps, found, frozen = [survey.ends[owner, :1]], [], None, False
+    pieces, found, frozen = [], None, False
     for leg in legs:
         if leg.climbs:
             found = _frozen_pass(survey, owner, leg)
         top = found.point if found else leg.top
         way = top.descent_to(leg.descent.target) if found else leg.descent
         assert way is not None
-        path, step = _brief(found.scales, top, way) if found and leg.climbs else with_tails(top, way)
-        points.append(path.flip(0)[1:] if leg.climbs else path[1:])
-        steps.append(step.flip(0) if leg.climbs else step)
+        piece = _brief(found.scales, top, way) if found and leg.climbs else with_tails(top, way)
+        pieces.append(leg.directed(*piece))
         frozen = frozen or found is not None
     if not frozen or crossing is None:
         return None
     if found:
-        points.append(found.path)
-        steps.append(found.steps)
-    last = sum(map(len, steps))
-    points.append(crossing.descent.path)
-    steps.append(crossing.descent.steps)
-    guess = Guess(torch.cat(points), time=running_sum(torch.cat(steps)))
+        pieces.append(found.onward)
+    guess, last = end_to_end(survey.ends[owner, 0], pieces, crossing)
     return FirstPath(owner, guess, crossing, last, stops=len(legs), frozen=True)
 
 
-def _brief(scales: Scales, top: FixedPoint, way: Descent) -> tuple[Tensor, Tensor]:
+def _brief(scales: Scales, top: FixedPoint, way: Descent) -> Piece:
     """A descent to be climbed, without the creep of its slow variables. A climb does not retrace that."""
     path, steps = with_tails(top, way)
     growth = top.eigenvalues[0].real
@@ -121,8 +112,8 @@ def _frozen_pass(survey: Survey, owner: int, leg: Leg) -> _Pass | None:
         directions=chart.state((top.state + top.way)[None, None])[0] - path[0],
     )
     (point.descents,) = descend(
-        system, [survey.graphs[owner]], scales, [(0, point)], tolerance=_TOLERANCE, max_steps=PATIENT
+        system, [survey.graphs[owner]], scales, [(0, point)], tolerance=TOLERANCE, max_steps=PATIENT
     )
     if not all(point.descent_to(way.target) for way in saddle.descents or ()):
         return None
-    return _Pass(point, path[1:], steps, scales)
+    return _Pass(point, (path, steps), scales)

@@ -17,6 +17,7 @@ from torchmam._dynamics.descents import descent_along
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
 from torchmam._dynamics.scales import Scales
+from torchmam._routes.chains import end_to_end
 from torchmam._routes.frozen import separatrix_of, slow_passes
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.problem import Guess
@@ -126,7 +127,7 @@ def _along_the_separatrix(
     survey: Survey, owner: int, route: Result, beyond: int, crossing: Crossing
 ) -> FirstPath | None:
     """From where it crossed before point number `beyond`, if the flow leads from there to this saddle."""
-    saddle, way = crossing
+    saddle = crossing.saddle
     assert isinstance(saddle, FixedPoint)
     edge, first = separatrix_of(survey, owner, saddle), max(1, beyond - _LOOKED_BACK)
     states = edge.chart.coordinates(route.path[first : beyond + 1])
@@ -134,7 +135,6 @@ def _along_the_separatrix(
     if nearest is None or (trail := edge.trail(states[nearest])) is None:
         return None
     along, steps = edge.polygon(trail)
-    climb, times = route.path[: first + nearest], route.time[: first + nearest + 1]
-    times = running_sum(torch.cat([times.diff(), steps, way.steps]))
-    guess = Guess(torch.cat([climb, along, way.path]), time=times)
-    return FirstPath(owner, guess, crossing, len(climb) + len(steps), frozen=True)
+    climb = torch.cat([route.path[: first + nearest], along[:1]]), route.time[: first + nearest + 1].diff()
+    guess, top = end_to_end(route.path[0], [climb, (along, steps)], crossing)
+    return FirstPath(owner, guess, crossing, top, frozen=True)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.curves import running_sum
 from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.separatrix import growing_mode
 from torchmam._dynamics.stability import spectrum
 from torchmam._solvers.newton.radau.path import Path, point_times
 
@@ -28,16 +29,12 @@ class Saddle:
 
     def __init__(self, chart: Chart, state: Tensor, start: Tensor) -> None:
         noise, jacobian = (block[0, 0] for block in linearise(chart, state[None, None]))
-        values, vectors = torch.linalg.eig(jacobian)
-        top = values.real.argmax()
+        rates, self._way, self._normal = growing_mode(jacobian)
         self.state, self.unit = state, state + 1e-2 * state.maximum(start)
-        self._growth, self._way = values.real[top].item(), vectors[:, top].real
-        covalues, covectors = torch.linalg.eig(jacobian.mT)
-        normal = covectors[:, covalues.real.argmax()].real
-        self._normal = normal / (normal @ self._way)
+        self._growth = rates[0].item()
         self._variance = self._normal @ noise @ self._normal / (2 * self._growth)
         self._stable = jacobian - 2 * self._growth * self._way.outer(self._normal)
-        across = normal / (normal * self.unit).norm()
+        across = self._normal / (self._normal * self.unit).norm()
         self.spring = _FIRM[0] * self.unit.pow(-2).diag() / len(state) + _FIRM[1] * across.outer(across)
 
     def anchor(self, path: Path) -> Tensor:
