@@ -104,7 +104,7 @@ def test_values_that_conserve_different_totals_share_no_batch():
     lines = ["A + 2 X <-> 3 X; 3.1, 1", "A <-> X; 0.8, 2.9", "0 <-> A; 1000*k, 1000*k"]
     model = ReactionNetwork(lines, species={"A": 1, "X": 1}, parameters={"k": 0})
     problems = [
-        torchmam._solvers.problem.Problem(model.with_parameters(k=k), [1, 1], [0.5, 1.5]) for k in (0, 1)
+        torchmam._problem.problem.Problem(model.with_parameters(k=k), [1, 1], [0.5, 1.5]) for k in (0, 1)
     ]
     with pytest.raises(ValueError, match="cannot share a batch"):  # which a scan answers by halving it
         torchmam._routes.solve.solve(problems)

@@ -14,8 +14,8 @@ import torchmam
 from torchmam import GDA, minimize_action, models
 from torchmam._dynamics import modes
 from torchmam._dynamics.davidson import leading_modes
-from torchmam._dynamics.stability import unstable_count
 from torchmam._dynamics.system import System
+from torchmam._numerics.stability import unstable_count
 from torchmam.models._grid import Grid
 
 BASELINE = runpy.run_path(str(Path(__file__).parents[1] / "experiments/benchmarks/numpy_baseline.py"))

@@ -12,9 +12,9 @@ from test_device import Copies, Operations, solved_beside_meta
 
 import torchmam
 from torchmam import InputError, Newton, _memory, minimize_action, models
-from torchmam._dynamics.gmres import gmres
 from torchmam._dynamics.graph import flow_graphs
 from torchmam._dynamics.system import System
+from torchmam._numerics.gmres import gmres
 from torchmam._solvers.newton.krylov import hessian, products
 
 

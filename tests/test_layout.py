@@ -10,8 +10,10 @@ import pytest
 ROOT = Path(__file__).parent.parent
 SOURCES = sorted(path for path in (ROOT / "torchmam").rglob("*.py") if path != ROOT / "torchmam/__init__.py")
 LAYERS = [
+    ("_numerics",),
     ("models",),
     ("_dynamics",),
+    ("_problem",),
     ("_solvers",),
     ("_routes",),
     ("_analysis",),
@@ -85,7 +87,7 @@ def test_what_the_package_imports_at_once_leaves_heavy_libraries_alone(trees):
                 if name.startswith("torchmam") and path.exists():
                     waiting += imported((trees.get(path) or ast.parse(path.read_bytes())).body)
             waiting += [name.rpartition(".")[0]] if "." in name else []
-    assert "torchmam._solvers.result" in eager
+    assert "torchmam._problem.result" in eager
     assert eager.isdisjoint(HEAVY + APP_ONLY)
 
 

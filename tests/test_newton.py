@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import torchmam
 from torchmam import Diffusion, ReactionNetwork, minimize_action, models
-from torchmam._solvers.newton.chain import Chain
+from torchmam._numerics.block_tridiagonal import Chain
 
 DOUBLE_WELL = Diffusion(lambda x: x - x**3)
 GRADIENT = models.MaierStein(beta=1.0)

@@ -86,7 +86,7 @@ def test_a_scan_has_rates_and_keeps_them_in_its_checkpoint(tmp_path, monkeypatch
     assert np.allclose(plots.scan(found).axes[1].lines[0].get_ydata()[:3], found.prefactor[[1, 2, 0], 0])
     with pytest.warns(TorchmamWarning, match="6 of the rates"):
         found.log_rates(5.0)
-    monkeypatch.setattr("torchmam._analysis.family.rate_or_reason", pytest.fail)
+    monkeypatch.setattr("torchmam._analysis.diagrams.family.rate_or_reason", pytest.fail)
     resumed = torchmam.scan(TILTED, {"h": [0.1, 0.0, 0.05, 0.9]}, **options)
     torchmam.save(resumed, tmp_path / "done.npz")
     torch.testing.assert_close(

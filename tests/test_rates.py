@@ -188,7 +188,7 @@ def test_a_rate_and_its_path_are_saved_and_reused(well, tmp_path, monkeypatch):
     torchmam.save(well, tmp_path / "rate.npz")
     again = torchmam.load(tmp_path / "rate.npz")
     assert (again.log(0.1), again.conditions, repr(again)) == (well.log(0.1), well.conditions, repr(well))
-    monkeypatch.setattr("torchmam._analysis.rates.transition.solve", pytest.fail)
+    monkeypatch.setattr("torchmam._analysis.laws.transition.solve", pytest.fail)
     with torch.inference_mode():
         assert transition_rate(WELL, -1, 1, path=again.path).prefactor == pytest.approx(well.prefactor.item())
 

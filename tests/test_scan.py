@@ -11,8 +11,8 @@ import torch
 
 import torchmam
 from torchmam import models
-from torchmam._analysis import family
-from torchmam._analysis import scan as scanning
+from torchmam._analysis.diagrams import family
+from torchmam._analysis.diagrams import scan as scanning
 
 BOX = models.Schlogl(sites=1)
 

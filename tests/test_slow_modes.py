@@ -8,9 +8,9 @@ import torch
 from stiff_problems import self_activation
 
 import torchmam
+from torchmam._problem.problem import Problem
 from torchmam._routes import first_paths, recrossings
 from torchmam._routes.survey import Survey
-from torchmam._solvers.problem import Problem
 
 
 def with_readouts(drift, sigma, ends, rates, noise):

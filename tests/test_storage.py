@@ -13,8 +13,8 @@ import torch
 
 import torchmam
 from torchmam import InputError, Result, Results, Run
-from torchmam._solvers.problem import Guess, Problem, Progress
-from torchmam._solvers.result import Quadrature
+from torchmam._problem.problem import Guess, Problem, Progress
+from torchmam._problem.result import Quadrature
 from torchmam._storage.checkpoint import Checkpoint
 from torchmam._storage.files import atomic, write_csv
 from torchmam._storage.kinds import KINDS
@@ -140,7 +140,7 @@ def test_a_scan_checkpoint_stored_in_format_1_resumes_without_a_solve(tmp_path, 
         assert not problems
         return []
 
-    monkeypatch.setattr("torchmam._analysis.family.solve", solve)
+    monkeypatch.setattr("torchmam._analysis.diagrams.family.solve", solve)
     checkpoint = shutil.copy(FORMAT1 / "scan_checkpoint.npz", tmp_path)
     found = torchmam.scan(torchmam.models.Schlogl(sites=1), {"lambda0": [0.6, 0.8]}, checkpoint=checkpoint)
     assert found.status == ("one state", "converged")

@@ -9,8 +9,8 @@ from scipy import integrate
 
 import torchmam
 from torchmam import models
+from torchmam._problem.problem import Problem
 from torchmam._routes.orbits import solve_strings
-from torchmam._solvers.problem import Problem
 
 
 def bent_well(rotation=0.0):

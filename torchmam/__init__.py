@@ -4,18 +4,18 @@ import importlib
 from types import ModuleType
 
 from torchmam import models
-from torchmam._analysis.boundary import critical_value, transition_line
-from torchmam._analysis.events.probability import event_probability
-from torchmam._analysis.events.tail import Tail, event_tail
+from torchmam._analysis.diagrams.boundary import critical_value, transition_line
+from torchmam._analysis.diagrams.results import CriticalValue, Quasipotential, Sample, Scan, TransitionLine
 from torchmam._analysis.landscapes.finite_noise import first_passage, stationary_density
 from torchmam._analysis.landscapes.finite_results import Density, Passage
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
 from torchmam._analysis.landscapes.points import QuasipotentialPoints, quasipotential_at
 from torchmam._analysis.landscapes.quasipotential import quasipotential
+from torchmam._analysis.laws.probability import event_probability
+from torchmam._analysis.laws.result import Rate
+from torchmam._analysis.laws.tail import Tail, event_tail
+from torchmam._analysis.laws.transition import transition_rate
 from torchmam._analysis.network import StateNetwork, state_network
-from torchmam._analysis.rates.result import Rate
-from torchmam._analysis.rates.transition import transition_rate
-from torchmam._analysis.results import CriticalValue, Quasipotential, Sample, Scan, TransitionLine
 from torchmam._analysis.sensitivities import sensitivities
 from torchmam._analysis.simulation.escape import escape_times
 from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
@@ -27,10 +27,10 @@ from torchmam._api.scan import scan
 from torchmam._api.string_method import string_method
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
+from torchmam._problem.problem import Progress
+from torchmam._problem.result import Result, Results
 from torchmam._solvers.gda.settings import GDA
 from torchmam._solvers.newton.settings import Newton
-from torchmam._solvers.problem import Progress
-from torchmam._solvers.result import Result, Results
 from torchmam._storage.runs import Run
 from torchmam._storage.store import load, save
 from torchmam.models._diffusion import Diffusion

@@ -15,18 +15,18 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis import jumps
-from torchmam._analysis.rates.ends import DetourError, NoLawError
-from torchmam._analysis.rates.law import rate_along, rate_tolerance, require_law, without_law
-from torchmam._analysis.rates.result import Rate
-from torchmam._analysis.results import Rows, Sample, SampleCallback
+from torchmam._analysis.diagrams.results import Rows, Sample, SampleCallback
+from torchmam._analysis.laws.ends import DetourError, NoLawError
+from torchmam._analysis.laws.law import rate_along, rate_tolerance, require_law, without_law
+from torchmam._analysis.laws.result import Rate
 from torchmam._analysis.states import States, stable_states
 from torchmam._checks import as_number
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import ConvergenceError, StatesError
+from torchmam._problem.problem import Problem
+from torchmam._problem.result import Result
 from torchmam._routes.inputs import as_ends
 from torchmam._routes.solve import Solver, solve
-from torchmam._solvers.problem import Problem
-from torchmam._solvers.result import Result
 from torchmam.models._base import Model
 
 Pair = tuple[int, int]

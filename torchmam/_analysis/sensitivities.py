@@ -10,12 +10,12 @@ from torch import Tensor
 from torchmam._checks import as_tensor
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._dynamics.guards import HIDDEN_REMEDY
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._errors import InputError
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._problem.problem import Problem
+from torchmam._problem.result import Quadrature, Result, Results
 from torchmam._routes.solve import solve
 from torchmam._solvers.newton.settings import Newton
-from torchmam._solvers.problem import Problem
-from torchmam._solvers.result import Quadrature, Result, Results
 from torchmam.models._base import Model
 
 _STEP = 1e-5  # relative, of a central difference in a parameter

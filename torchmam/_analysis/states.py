@@ -24,10 +24,10 @@ from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.roots import extinct
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
-from torchmam._dynamics.stability import unstable_count
 from torchmam._dynamics.system import MOST_DENSE, System
 from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_modes, uniform_system
 from torchmam._errors import InputError, StatesError
+from torchmam._numerics.stability import unstable_count
 from torchmam.models._base import Model
 from torchmam.models._working import with_time, working_model
 

@@ -11,11 +11,11 @@ import torch
 from torchmam._checks import as_device
 from torchmam._dynamics.contract import as_model
 from torchmam._errors import ConvergenceError, InputError
+from torchmam._problem.problem import Callback, Guess, Problem, Progress
+from torchmam._problem.result import Result, Results
 from torchmam._routes.gradients import with_duration_gradient
 from torchmam._routes.inputs import as_ends, checked
 from torchmam._routes.solve import Solver, solve
-from torchmam._solvers.problem import Callback, Guess, Problem, Progress
-from torchmam._solvers.result import Result, Results
 from torchmam._storage.checkpoint import Checkpoint
 from torchmam.models._base import Model
 

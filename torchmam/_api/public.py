@@ -9,10 +9,10 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any, TypeVar, cast
 
-from torchmam._analysis.results import Sample
+from torchmam._analysis.diagrams.results import Sample
 from torchmam._checks import autograd_allowed
+from torchmam._problem.problem import Progress
 from torchmam._progress import Bar, is_watched
-from torchmam._solvers.problem import Progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 
-from torchmam._analysis import sheet
-from torchmam._analysis.family import Family
-from torchmam._analysis.rates.law import rate_tolerance
-from torchmam._analysis.results import SampleCallback, Scan
-from torchmam._analysis.scan import Scanner, as_axes
+from torchmam._analysis.diagrams import sheet
+from torchmam._analysis.diagrams.family import Family
+from torchmam._analysis.diagrams.results import SampleCallback, Scan
+from torchmam._analysis.diagrams.scan import Scanner, as_axes
+from torchmam._analysis.laws.law import rate_tolerance
 from torchmam._routes.solve import Solver, settle_on
 from torchmam._storage.checkpoint import read_checkpoint, write_checkpoint
 from torchmam._storage.files import PathLike, as_path, check_writable, damaged

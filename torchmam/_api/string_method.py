@@ -9,9 +9,9 @@ import torch
 from torchmam._checks import as_device
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._errors import ConvergenceError
+from torchmam._problem.problem import Callback, Guess, Problem
+from torchmam._problem.result import Result, Results
 from torchmam._routes.orbits import solve_strings
-from torchmam._solvers.problem import Callback, Guess, Problem
-from torchmam._solvers.result import Result, Results
 from torchmam.models._base import Model
 
 

@@ -9,15 +9,15 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmam._analysis.results import CriticalValue
+from torchmam._analysis.diagrams.results import CriticalValue
 from torchmam._app.job import Attractor, Job, Pair
 from torchmam._app.settings import user_path
 from torchmam._display import brief
 from torchmam._dynamics.contract import as_states
 from torchmam._errors import InputError, StatesError
+from torchmam._problem.problem import Problem
+from torchmam._problem.result import Result, Results
 from torchmam._routes.inputs import as_ends, checked
-from torchmam._solvers.problem import Problem
-from torchmam._solvers.result import Result, Results
 from torchmam._storage.runs import Run
 from torchmam._storage.store import load
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
-from torchmam._analysis.results import Sample
+from torchmam._analysis.diagrams.results import Sample
 from torchmam._api.public import in_words
 from torchmam._app.board import render
 from torchmam._app.job import Job, Pair
-from torchmam._solvers.problem import Progress
+from torchmam._problem.problem import Progress
 from torchmam._storage.runs import transition_stem
 from torchmam.plots._paths import sketch
 

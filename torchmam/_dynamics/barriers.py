@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.descents import descent_along
 from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, Vertex, locate
@@ -13,6 +12,7 @@ from torchmam._dynamics.recurrence import attractor_of, cycle_in, is_near
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import FENCE, long_trails
+from torchmam._numerics.curves import fractions
 
 _POINTS = 16  # of one bisection
 _ROUNDS = 14

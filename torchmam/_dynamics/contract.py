@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchmam._checks import as_tensor
 from torchmam._dynamics.guards import check_functions
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError, TorchmamError, is_out_of_memory
+from torchmam._numerics.seeded import seeded_normal
 from torchmam.models._base import Model
 
 _REPEATS = 1e-6  # relative

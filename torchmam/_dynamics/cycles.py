@@ -18,10 +18,10 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, chart_for
-from torchmam._dynamics.curves import fractions, interpolate, running_sum, wrapped
 from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
+from torchmam._numerics.curves import fractions, interpolate, running_sum, wrapped
 
 if TYPE_CHECKING:
     from torchmam._dynamics.graph import Descent, Vertex

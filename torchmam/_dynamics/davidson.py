@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchmam._dynamics.preconditioner import Preconditioner, jacobian_product
-from torchmam._dynamics.seeded import seeded_normal
-from torchmam._dynamics.stability import unstable_count
 from torchmam._dynamics.system import System
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._numerics.stability import unstable_count
 
 _SPARE = 5  # eigenvalues followed beyond the unstable ones
 _MOST = 40  # unstable directions that are counted

@@ -14,10 +14,10 @@ from scipy.sparse import csr_matrix, vstack
 from scipy.sparse.csgraph import shortest_path
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.spectra import responses
 from torchmam._dynamics.system import MOST_DENSE, System
 from torchmam._memory import pass_size
+from torchmam._numerics.curves import fractions
 from torchmam.models._grid import Grid
 
 SIZES = 10  # droplets in each string

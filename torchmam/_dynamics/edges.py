@@ -7,12 +7,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, interpolate
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import FixedPoint, FlowGraph, locate, totals_of
 from torchmam._dynamics.roots import relaxed_drift
 from torchmam._dynamics.scales import Scales, gap
 from torchmam._dynamics.system import System
+from torchmam._numerics.curves import fractions, interpolate
 
 _ROUNDS = 10
 _ARRIVED = 0.02  # spans from an end of the string

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import wrapped
 from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.graph import FixedPoint
-from torchmam._dynamics.seeded import seeded_normal
-from torchmam._dynamics.stability import newton_step, spectrum
 from torchmam._dynamics.system import System
+from torchmam._numerics.curves import wrapped
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._numerics.stability import newton_step, spectrum
 
 _NEUTRAL = 1e-8  # of the fastest rate
 _STRIDE = 0.1  # of a state's size, in one step along its family

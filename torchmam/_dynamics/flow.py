@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._dynamics.scales import Scales, gap
 from torchmam._dynamics.system import CHEAP_JACOBIAN, System
 from torchmam._memory import pass_size
+from torchmam._numerics.curves import fractions
 
 _GAMMA = 1 / (2 + math.sqrt(2))
 _LONGEST_MOVE = 0.1  # spans, so that the steps also draw the curve

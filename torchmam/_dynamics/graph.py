@@ -15,15 +15,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import wrapped
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.davidson import leading_modes
 from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift
 from torchmam._dynamics.scales import Scales
-from torchmam._dynamics.seeded import seeded_normal
-from torchmam._dynamics.stability import is_stable, slow_rate, spectrum, unstable_count
 from torchmam._dynamics.system import CHEAP_JACOBIAN, System
 from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_modes
+from torchmam._numerics.curves import wrapped
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._numerics.stability import is_stable, slow_rate, spectrum, unstable_count
 from torchmam.models._base import Model
 
 

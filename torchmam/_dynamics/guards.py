@@ -9,9 +9,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError, is_out_of_memory
+from torchmam._numerics.seeded import seeded_normal
 
 _POINTS = 12
 _FEWEST_POINTS = 4

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, wrapped
 from torchmam._dynamics.cycles import Cycle, polish_cycle
 from torchmam._dynamics.graph import FlowGraph
 from torchmam._dynamics.recurrence import recorded
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._numerics.curves import fractions, wrapped
 
 _SIDES = (256, 16384)  # of the path, at the least and at the most
 _LONGEST = 0.02  # side, of the extent of each variable

@@ -20,11 +20,11 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchmam._dynamics.chart import Chart
-from torchmam._dynamics.curves import running_sum, wrapped
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.derivatives import Curvature, linearise
 from torchmam._dynamics.propagators import propagators
-from torchmam._dynamics.stability import covariance, filled, inverse, spectrum
+from torchmam._numerics.curves import running_sum, wrapped
+from torchmam._numerics.stability import covariance, filled, inverse, spectrum
 
 _STEP = 0.08  # radians or e-folds between two points of a tail
 _LASTING = 5.0  # times the slowest decay: faster modes are gone before they could be drawn

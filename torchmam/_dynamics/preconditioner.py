@@ -13,9 +13,9 @@ from torch import Tensor
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.modes import Axes, Coordinates
 from torchmam._dynamics.resolvent import Resolvent
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.spectra import Spectra, measure, responses
 from torchmam._dynamics.system import MOST_DENSE, System
+from torchmam._numerics.seeded import seeded_normal
 from torchmam.models._base import Model
 
 _PROBES = 8  # random pushes that give each variable's rate where no Jacobian is formed

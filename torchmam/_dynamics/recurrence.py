@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchmam._dynamics.curves import running_sum, wrapped
 from torchmam._dynamics.cycles import MOST_VARIABLES, Cycle, polish_cycle
 from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, Vertex, locate, totals_of
 from torchmam._dynamics.roots import with_totals
 from torchmam._dynamics.scales import Scales, gap
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import FENCE, long_trails
+from torchmam._numerics.curves import running_sum, wrapped
+from torchmam._numerics.seeded import seeded_normal
 
 _RETURN = 0.25  # of a loop's extent: how far it may miss its own beginning
 _RETURNS = 4  # that are tried, since an orbit may close only after several loops

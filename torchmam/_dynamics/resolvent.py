@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.modes import Cosine, mixed
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.spectra import extreme_values
 from torchmam._dynamics.system import System
 from torchmam._dynamics.uniform import symbols
+from torchmam._numerics.seeded import seeded_normal
 from torchmam.models._grid import Grid
 
 _SPLIT = 1e-4  # parts equal rates, whose modes may coincide

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, wants_logs
-from torchmam._dynamics.curves import wrapped
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.preconditioner import by_variable
-from torchmam._dynamics.stability import covariance, spectrum
 from torchmam._dynamics.system import System
+from torchmam._numerics.curves import wrapped
+from torchmam._numerics.stability import covariance, spectrum
 
 _LOG_SPAN = 4.0  # e-folds of a concentration that count as one span
 _MOST_INFLATION = 30.0  # a noisy variable's span over its own move, where a quiet one sets the pace

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.barriers import edge_state
-from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.descents import FEW, PATIENT, WEAK, connect
 from torchmam._dynamics.droplets import SIZES, WEAK_SPOTS, droplet_strings
 from torchmam._dynamics.edges import along_edge, track_edges
@@ -20,10 +19,11 @@ from torchmam._dynamics.recurrence import attractor_of, find_cycles
 from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift, with_totals
 from torchmam._dynamics.scales import Scales
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
 from torchmam._dynamics.uniform import is_homogeneous
 from torchmam._errors import StatesError
+from torchmam._numerics.curves import fractions
+from torchmam._numerics.seeded import seeded_normal
 
 _MOST = 200  # fixed points
 _MOST_PASSES = 48  # saddles that are followed for one path

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchmam._dynamics.derivatives import curvature
 from torchmam._dynamics.modes import Axes, Basis, Coordinates, waves
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
+from torchmam._numerics.seeded import seeded_normal
 from torchmam.models._grid import Grid
 
 _DENSE = 128  # the most variables off a grid that get a basis of their own

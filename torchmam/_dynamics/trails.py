@@ -14,10 +14,10 @@ import torch
 from scipy.integrate import LSODA
 from torch import Tensor
 
-from torchmam._dynamics.curves import interpolate
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
+from torchmam._numerics.curves import interpolate
 
 FENCE = 1e3  # spans, beyond which a point slows down, since its blow-up would end the run for all
 _TOLERANCE = 3e-6  # spans

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.modes import Cosine
 from torchmam._dynamics.spectra import responses
-from torchmam._dynamics.stability import spectrum
 from torchmam._dynamics.system import System
+from torchmam._numerics.stability import spectrum
 from torchmam.models._grid import Grid
 
 _LEADING = 8

@@ -7,12 +7,12 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.derivatives import momentum_curvature
 from torchmam._dynamics.trails import flow_for
+from torchmam._numerics.curves import fractions
+from torchmam._problem.problem import Guess
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.problem import Guess
 
 _POINTS = 129
 _PHASES = 3  # of each cycle

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, running_sum
 from torchmam._dynamics.descents import TAIL
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
 from torchmam._memory import pass_size
+from torchmam._numerics.curves import fractions, running_sum
+from torchmam._problem.problem import Guess
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.problem import Guess
 
 # How far above the best an estimate may be. Past a barrier with several unstable directions the flow leads
 # on to a nucleus for free, so such a route wins only if the best estimate is too low, and that is about an

@@ -13,11 +13,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import running_sum
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
-from torchmam._solvers.problem import Guess, Problem
-from torchmam._solvers.result import Result
+from torchmam._numerics.curves import running_sum
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._problem.problem import Guess, Problem
+from torchmam._problem.result import Result
 from torchmam.models._base import Model, Parameters
 
 _UNFELT = 1e-12  # of H, for one radian

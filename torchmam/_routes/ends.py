@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmam._dynamics.curves import wrapped
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, Vertex
 from torchmam._dynamics.limit_cycle import as_cycles
@@ -17,10 +16,11 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import flow_for
 from torchmam._errors import InputError
+from torchmam._numerics.basis import SMALL
+from torchmam._numerics.curves import wrapped
+from torchmam._problem.problem import Problem
+from torchmam._problem.result import Result
 from torchmam._routes import events
-from torchmam._solvers.newton.basis import SMALL
-from torchmam._solvers.problem import Problem
-from torchmam._solvers.result import Result
 
 _ON = 3e-4  # spans: from as near as this, the action is that from the cycle to a millionth
 _PHASES = 4  # of a cycle, at which a path to an event, or one of a fixed duration, may begin

@@ -10,11 +10,11 @@ from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.graph import Descent
 from torchmam._dynamics.propagators import gramian
-from torchmam._dynamics.seeded import seeded_normal
-from torchmam._dynamics.stability import covariance, spectrum
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
 from torchmam._errors import InputError
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._numerics.stability import covariance, spectrum
 from torchmam.models._event import Observable
 
 _FEW = 32  # variables, up to which several directions are tried

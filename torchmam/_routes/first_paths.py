@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import arclength, fractions, interpolate, move_ends
 from torchmam._dynamics.droplets import droplet_strings
 from torchmam._dynamics.graph import Crossing
 from torchmam._errors import is_out_of_memory
+from torchmam._numerics.curves import arclength, fractions, interpolate, move_ends
+from torchmam._problem.problem import Guess
 from torchmam._routes.blends import along_the_flow, to_a_set
 from torchmam._routes.chains import chains
 from torchmam._routes.frozen import frozen_routes
@@ -25,7 +26,6 @@ from torchmam._routes.waiting import fitted_to_duration, waiting_at
 from torchmam._routes.windings import WOUND, by_linear_theory, resumed
 from torchmam._solvers.newton.report import Memory
 from torchmam._solvers.newton.settings import Newton
-from torchmam._solvers.problem import Guess
 
 Kind = Callable[[Survey, int, list[FirstPath]], list[FirstPath]]
 

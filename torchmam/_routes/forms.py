@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.contract import check_hamiltonian, check_periods
-from torchmam._dynamics.curves import fractions, interpolate, wrapped
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import flow_graphs
 from torchmam._dynamics.limit_cycle import as_limit_cycle
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
-from torchmam._solvers.problem import Callback, Guess, Problem, Progress
-from torchmam._solvers.result import Result
+from torchmam._numerics.curves import fractions, interpolate, wrapped
+from torchmam._problem.problem import Callback, Guess, Problem, Progress
+from torchmam._problem.result import Result
 from torchmam.models._spheres import ROUNDED
 from torchmam.models._working import with_time, working_model
 

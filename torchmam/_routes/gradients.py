@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchmam._errors import InputError
-from torchmam._solvers.problem import Problem
-from torchmam._solvers.result import Result
+from torchmam._problem.problem import Problem
+from torchmam._problem.result import Result
 from torchmam.models._base import Model
 from torchmam.models._event import Event
 

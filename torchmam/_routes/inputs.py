@@ -11,8 +11,8 @@ from torchmam._checks import as_number, as_tensor
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import InputError
+from torchmam._problem.problem import Guess, Problem
 from torchmam._routes.regrid import regrid
-from torchmam._solvers.problem import Guess, Problem
 from torchmam.models._base import Model
 from torchmam.models._event import Event
 

@@ -7,11 +7,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.seeded import seeded_normal
-from torchmam._dynamics.stability import covariance, spectrum
 from torchmam._dynamics.system import System
+from torchmam._numerics.curves import fractions
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._numerics.stability import covariance, spectrum
 from torchmam.models._grid import Grid
 
 _DENSE = 256  # the most variables for which bends are sized by the covariance

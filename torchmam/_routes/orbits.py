@@ -14,16 +14,16 @@ from scipy.sparse.csgraph import dijkstra
 from torchmam._checks import as_number
 from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.contract import check_hamiltonian
-from torchmam._dynamics.curves import arclength, fractions, interpolate
 from torchmam._dynamics.descents import connect, descend
 from torchmam._dynamics.edges import track_edges
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.system import MOST_DENSE, System
 from torchmam._errors import InputError
+from torchmam._numerics.curves import arclength, fractions, interpolate
+from torchmam._problem.problem import Callback, Guess, Problem, Progress
 from torchmam._routes.inputs import checked
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.survey import Survey
-from torchmam._solvers.problem import Callback, Guess, Problem, Progress
 from torchmam._solvers.string.report import Leg, Pair, along, judged, unsolved
 
 _FLOW_TOLERANCES = (4e-4, 5e-5, 6e-6, 8e-7, 1e-7, 1e-8, 1e-9)  # each cuts the action's error about fourfold

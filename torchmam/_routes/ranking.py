@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, interpolate, running_sum, wrapped
+from torchmam._numerics.curves import fractions, interpolate, running_sum, wrapped
+from torchmam._problem.result import Result
 from torchmam._routes.survey import Survey
-from torchmam._solvers.result import Result
 
 _FREE = 0.01  # of the mean action per length
 _CHEAP = 0.5  # below this the action hardly holds a path in place, so equal paths may stray apart

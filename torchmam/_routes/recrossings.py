@@ -12,16 +12,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import running_sum
 from torchmam._dynamics.descents import descent_along
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
 from torchmam._dynamics.scales import Scales
+from torchmam._numerics.curves import running_sum
+from torchmam._problem.problem import Guess
+from torchmam._problem.result import Result
 from torchmam._routes.chains import end_to_end
 from torchmam._routes.frozen import separatrix_of, slow_passes
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.problem import Guess
-from torchmam._solvers.result import Result
 
 _ROUGH = 0.02  # how far off the action spent up to a point may be
 _PAUSE = 0.1  # of the highest Lagrangian, both before and after

@@ -7,8 +7,8 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import interpolate
 from torchmam._errors import InputError
+from torchmam._numerics.curves import interpolate
 from torchmam.models._grid import Grid
 
 

@@ -22,9 +22,9 @@ from torchmam._dynamics.derivatives import momentum_curvature
 from torchmam._dynamics.graph import Crossing
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import NEIGHBOURHOOD, linked
+from torchmam._problem.problem import Guess
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.momentum import secant_noise
-from torchmam._solvers.problem import Guess
 
 _FLAT = 1e-4  # a direction in which the graph extends by this share of its length does not count
 _MOST_DIMENSIONS = 24  # in which costs are estimated

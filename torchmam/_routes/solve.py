@@ -15,6 +15,8 @@ from torchmam._dynamics.graph import Vertex
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam._memory import require
+from torchmam._problem.problem import Callback, Guess, Problem, Progress
+from torchmam._problem.result import Result
 from torchmam._routes import first_paths as kinds
 from torchmam._routes.cyclic_angles import without_cyclic_angles
 from torchmam._routes.forms import lowest_of, narrowed, restored, variants
@@ -29,8 +31,6 @@ from torchmam._routes.unsolved import without_solving
 from torchmam._solvers.gda.settings import GDA
 from torchmam._solvers.newton.krylov.problem import DEGREE, element_bytes
 from torchmam._solvers.newton.settings import Newton
-from torchmam._solvers.problem import Callback, Guess, Problem, Progress
-from torchmam._solvers.result import Result
 
 Solver = GDA | Newton
 

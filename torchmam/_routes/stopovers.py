@@ -10,9 +10,9 @@ from torch import Tensor
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Vertex
 from torchmam._dynamics.limit_cycle import as_limit_cycle
+from torchmam._problem.problem import Problem
+from torchmam._problem.result import Quadrature, Result
 from torchmam._routes.survey import Survey
-from torchmam._solvers.problem import Problem
-from torchmam._solvers.result import Quadrature, Result
 
 
 def stopover(survey: Survey, owner: int) -> Vertex | None:

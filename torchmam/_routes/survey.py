@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchmam._dynamics.barriers import connect_cycle, edge_state
 from torchmam._dynamics.chart import Chart
-from torchmam._dynamics.curves import fractions, interpolate
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.davidson import leading_modes
 from torchmam._dynamics.descents import FEW, WEAK, connect
@@ -22,12 +21,13 @@ from torchmam._dynamics.graph import Crossing, Descent, FixedPoint, Searched, Ve
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
-from torchmam._dynamics.stability import unstable_count
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
+from torchmam._numerics.curves import fractions, interpolate
+from torchmam._numerics.stability import unstable_count
+from torchmam._problem.problem import Guess, Problem
 from torchmam._routes.ends import Ends
 from torchmam._solvers.newton.boundary_problem import NEAR, BoundaryProblem, posed
-from torchmam._solvers.problem import Guess, Problem
 from torchmam.models._network.spent import without_spent_species
 
 WHOLE = 72  # variables, up to which dense blocks in all of them are cheap

@@ -15,9 +15,9 @@ from torchmam._dynamics.limit_cycle import as_cycles
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import flow_for
+from torchmam._problem.problem import Problem
+from torchmam._problem.result import Result
 from torchmam._routes.events import entering
-from torchmam._solvers.problem import Problem
-from torchmam._solvers.result import Result
 from torchmam.models._base import Model
 from torchmam.models._network.spent import without_spent_species
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import torch
 
-from torchmam._dynamics.curves import fractions, running_sum
+from torchmam._numerics.curves import fractions, running_sum
+from torchmam._problem.problem import Guess
+from torchmam._problem.result import Result
 from torchmam._routes.survey import Survey
-from torchmam._solvers.problem import Guess
-from torchmam._solvers.result import Result
 
 _DETOURS = 4  # fixed points at which a wait is tried
 

@@ -8,18 +8,18 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, running_sum, wrapped
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Crossing, Vertex
 from torchmam._dynamics.neighbourhoods import Neighbourhood
 from torchmam._dynamics.pumping import pumped_path
 from torchmam._dynamics.recurrence import attractor_of
-from torchmam._dynamics.seeded import seeded_normal
+from torchmam._numerics.basis import SMALL
+from torchmam._numerics.curves import fractions, running_sum, wrapped
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._problem.problem import Guess
 from torchmam._routes.stopovers import stopover
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.free_ends import neighbourhood
-from torchmam._solvers.problem import Guess
 
 TURNING = 1.5  # radians in each e-fold of decay, from which a focus needs a spiral
 WOUND = 6.0  # the same, from which only a spiral is near any minimum

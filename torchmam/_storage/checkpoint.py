@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmam._errors import InputError, TorchmamWarning
-from torchmam._solvers.problem import Guess, Problem, Progress
+from torchmam._problem.problem import Guess, Problem, Progress
 from torchmam._storage.archive import read_archive, write_archive
 from torchmam._storage.files import PathLike, as_path, check_writable, damaged
 from torchmam._storage.identity import model_identity, same

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import inspect
 
-from torchmam._analysis.events.tail import Tail
+from torchmam._analysis.diagrams.results import CriticalValue, Quasipotential, Scan, TransitionLine
 from torchmam._analysis.landscapes.finite_results import Density, Passage
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
 from torchmam._analysis.landscapes.points import QuasipotentialPoints
+from torchmam._analysis.laws.result import Rate
+from torchmam._analysis.laws.tail import Tail
 from torchmam._analysis.network import StateNetwork
-from torchmam._analysis.rates.result import Rate
-from torchmam._analysis.results import CriticalValue, Quasipotential, Scan, TransitionLine
 from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
 from torchmam._analysis.states import States
 from torchmam._dynamics.limit_cycle import LimitCycle
-from torchmam._solvers.result import Quadrature, Result, Results
+from torchmam._problem.result import Quadrature, Result, Results
 
 KINDS: dict[str, type] = {
     "Result": Result,

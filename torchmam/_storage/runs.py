@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchmam._display import named_states, some
 from torchmam._dynamics.limit_cycle import LimitCycle
-from torchmam._solvers.result import Result
+from torchmam._problem.result import Result
 from torchmam._storage.archive import read_archive, write_archive
 from torchmam._storage.files import damaged, read_json, write_json
 

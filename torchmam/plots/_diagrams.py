@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchmam._analysis.results import CriticalValue, Scan, TransitionLine
+from torchmam._analysis.diagrams.results import CriticalValue, Scan, TransitionLine
 from torchmam.plots._canvas import COLOURS, MARK, array, dashes, expect, legend, new_figure, symbol
 
 if TYPE_CHECKING:

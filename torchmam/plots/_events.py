@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchmam._analysis.events.tail import Tail
-from torchmam._analysis.rates.result import as_noise, log_law
+from torchmam._analysis.laws.result import as_noise, log_law
+from torchmam._analysis.laws.tail import Tail
 from torchmam.plots._canvas import array, colour, expect, legend, new_figure
 
 if TYPE_CHECKING:

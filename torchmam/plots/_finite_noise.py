@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchmam._analysis.landscapes.finite_results import Density, Passage
-from torchmam._analysis.rates.result import Rate, log_law
+from torchmam._analysis.laws.result import Rate, log_law
 from torchmam._errors import InputError
 from torchmam.plots._canvas import MARK, array, colour, expect, legend, literal, new_figure
 from torchmam.plots._maps import COLOUR_MAP

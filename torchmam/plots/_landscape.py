@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmam._analysis.diagrams.results import Quasipotential
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
 from torchmam._analysis.landscapes.points import QuasipotentialPoints
 from torchmam._analysis.network import StateNetwork
-from torchmam._analysis.results import Quasipotential
 from torchmam._analysis.states import States
 from torchmam.models._base import Model
 from torchmam.plots import _canvas as canvas

@@ -15,7 +15,7 @@ from torchmam._analysis.landscapes.mesh import within
 from torchmam._analysis.landscapes.points import QuasipotentialPoints
 from torchmam._checks import as_tensor
 from torchmam._errors import ConvergenceError, InputError
-from torchmam._solvers.result import Result, Results
+from torchmam._problem.result import Result, Results
 from torchmam.plots._canvas import SADDLE, STATE, array, colour, expect, legend, literal, new_figure
 from torchmam.plots._planes import Plane, panels
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchmam._dynamics.limit_cycle import LimitCycle
-from torchmam._solvers.result import Result
+from torchmam._problem.result import Result
 from torchmam.models._base import Model
 from torchmam.models._event import Event
 from torchmam.models._working import working_model

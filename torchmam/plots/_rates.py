@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchmam._analysis.rates.result import Rate, log_law
+from torchmam._analysis.laws.result import Rate, log_law
 from torchmam._errors import InputError
 from torchmam.plots._canvas import array, caption, colour, dashes, expect, legend, new_figure
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchmam._analysis.rates.result import Rate
+from torchmam._analysis.laws.result import Rate
 from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
 from torchmam.models._base import Model
 from torchmam.plots import _canvas as canvas

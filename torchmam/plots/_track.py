@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchmam._errors import InputError
-from torchmam._solvers.result import Result
+from torchmam._problem.result import Result
 from torchmam.models._base import Model
 from torchmam.plots._canvas import MARK, SADDLE, array, caption, colour, dashes, legend, spatial_grid
 

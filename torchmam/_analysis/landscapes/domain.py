@@ -25,7 +25,7 @@ from torchmam._analysis.landscapes.space import (
     require_few,
     window_of,
 )
-from torchmam._analysis.rates.result import as_noise
+from torchmam._analysis.laws.result import as_noise
 from torchmam._checks import as_device, as_number
 from torchmam._dynamics.contract import as_model
 from torchmam._errors import InputError

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchmam._analysis.results import Rows, grid_rows
+from torchmam._analysis.diagrams.results import Rows, grid_rows
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmam._analysis.diagrams.results import Quasipotential
 from torchmam._analysis.landscapes.space import PhaseSpace
-from torchmam._analysis.results import Quasipotential
 from torchmam._analysis.states import States
 from torchmam._dynamics.contract import check_hamiltonian
 from torchmam._dynamics.system import System

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmam._analysis.diagrams.results import Rows, grid_rows
 from torchmam._analysis.landscapes.attractors import in_cells
 from torchmam._analysis.landscapes.curves import MeshField
 from torchmam._analysis.landscapes.entropy import Entropy
 from torchmam._analysis.landscapes.space import Axes
-from torchmam._analysis.results import Rows, grid_rows
 from torchmam._checks import as_tensor
 from torchmam._display import brief, some
 from torchmam._dynamics.limit_cycle import LimitCycle

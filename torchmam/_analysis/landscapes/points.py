@@ -12,20 +12,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmam._analysis.diagrams.results import Rows, grid_rows
 from torchmam._analysis.landscapes.attractors import covariance
 from torchmam._analysis.landscapes.skeleton import state_of
 from torchmam._analysis.landscapes.space import PhaseSpace, as_axes, nodes, variable_index, variable_names
 from torchmam._analysis.network import state_network
-from torchmam._analysis.results import Rows, grid_rows
 from torchmam._analysis.states import stable_states
 from torchmam._checks import as_device, as_number
 from torchmam._dynamics.contract import as_model, as_states
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._errors import InputError, StatesError
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._problem.problem import Callback, Problem
+from torchmam._problem.result import Result
 from torchmam._routes.inputs import as_ends, checked
 from torchmam._routes.solve import solve
-from torchmam._solvers.problem import Callback, Problem
-from torchmam._solvers.result import Result
 from torchmam.models._base import Model
 from torchmam.models._event import Event, Observable
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.seeded import seeded_normal
-from torchmam._dynamics.stability import covariance, slow_rate, spectrum
 from torchmam._dynamics.system import System
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._numerics.stability import covariance, slow_rate, spectrum
 
 DENSE = 1024  # the most variables for which a Jacobian is built
 

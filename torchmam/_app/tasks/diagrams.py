@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchmam import plots
-from torchmam._analysis.boundary import critical_value, transition_line
-from torchmam._analysis.results import CriticalValue, Scan, TransitionLine
+from torchmam._analysis.diagrams.boundary import critical_value, transition_line
+from torchmam._analysis.diagrams.results import CriticalValue, Scan, TransitionLine
 from torchmam._api.scan import scan as scan_grid
 from torchmam._app.job import Job, Report, Rows
 from torchmam._app.monitors import SampleMonitor

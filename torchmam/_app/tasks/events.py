@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchmam import plots
-from torchmam._analysis.events.tail import event_tail
+from torchmam._analysis.laws.tail import event_tail
 from torchmam._analysis.states import limit_cycle
 from torchmam._app.ends import choose_start
 from torchmam._app.job import Job, Report

@@ -12,8 +12,8 @@ import torch
 from torchmam import plots
 from torchmam._analysis.landscapes.finite_noise import first_passage, stationary_density
 from torchmam._analysis.landscapes.finite_results import Density, Passage
-from torchmam._analysis.rates.result import Rate
-from torchmam._analysis.rates.transition import transition_rate
+from torchmam._analysis.laws.result import Rate
+from torchmam._analysis.laws.transition import transition_rate
 from torchmam._app.ends import choose_ends
 from torchmam._app.job import Job, Report
 from torchmam._app.tasks.maps import grid_of

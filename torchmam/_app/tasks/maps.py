@@ -8,10 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from torchmam import plots
+from torchmam._analysis.diagrams.results import Quasipotential
 from torchmam._analysis.landscapes.map_result import QuasipotentialMap
 from torchmam._analysis.landscapes.points import QuasipotentialPoints, quasipotential_at
 from torchmam._analysis.landscapes.quasipotential import quasipotential as on_grid
-from torchmam._analysis.results import Quasipotential
 from torchmam._app.job import Job, Report
 from torchmam._app.tasks.diagrams import spaced
 from torchmam._app.terminal import table

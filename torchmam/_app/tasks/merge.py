@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchmam._analysis.results import Scan, TransitionLine
+from torchmam._analysis.diagrams.results import Scan, TransitionLine
 from torchmam._app.job import Job, Report
 from torchmam._app.settings import required, user_path
 from torchmam._app.tasks.diagrams import line_report, scan_report

@@ -21,7 +21,7 @@ from torchmam._app.terminal import table
 from torchmam._checks import as_tensor
 from torchmam._display import brief
 from torchmam._errors import InputError
-from torchmam._solvers.result import Result
+from torchmam._problem.result import Result
 from torchmam._storage.runs import transition_stem
 
 _MOST_DRAWN = 6

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchmam import plots
+from torchmam._analysis.laws.law import as_tolerance, rate_along, rate_or_reason, require_law
+from torchmam._analysis.laws.result import Rate, as_noise
 from torchmam._analysis.network import StateNetwork, assembled, state_network
-from torchmam._analysis.rates.law import as_tolerance, rate_along, rate_or_reason, require_law
-from torchmam._analysis.rates.result import Rate, as_noise
 from torchmam._app.ends import choose_ends
 from torchmam._app.job import Job, Pair, Report, Rows
 from torchmam._app.monitors import SampleMonitor

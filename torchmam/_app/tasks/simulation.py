@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from torchmam import plots
-from torchmam._analysis.rates.law import rate_or_reason
+from torchmam._analysis.laws.law import rate_or_reason
 from torchmam._analysis.simulation.counts import with_whole_totals
 from torchmam._analysis.simulation.escape import escape_times
 from torchmam._analysis.simulation.results import EscapeTimes

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchmam._dynamics.curves import arclength, fractions, interpolate, move_ends
+from torchmam._numerics.curves import arclength, fractions, interpolate, move_ends
+from torchmam._problem.problem import Guess, Problem
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.gda.candidate import Candidate
 from torchmam._solvers.gda.descent import has_fronts
 from torchmam._solvers.gda.grading import graded_nodes, too_coarse
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.problem import Guess, Problem
 
 _COARSEST = 32
 _MOST_CELLS = 4096

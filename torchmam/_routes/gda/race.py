@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from torchmam._problem.problem import Callback, Progress
+from torchmam._problem.result import Result
 from torchmam._routes.gda.entry import enter, ladder
 from torchmam._routes.gda.report import report
 from torchmam._routes.gda.verdict import accepted, broken, stalled, survivors, winner
@@ -12,8 +14,6 @@ from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.gda.candidate import Candidate, begin, check, ranked
 from torchmam._solvers.gda.relaxation import WINDOW
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.problem import Callback, Progress
-from torchmam._solvers.result import Result
 
 _ROUND = 10 * WINDOW  # steps after which the iteration is tuned again to where the paths have gone
 _VISIT = 3 * _ROUND  # steps on one grid, after which a finer one is the better choice

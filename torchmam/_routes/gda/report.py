@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchmam._dynamics.curves import fractions, running_sum
+from torchmam._numerics.curves import fractions, running_sum
+from torchmam._problem.problem import Problem
+from torchmam._problem.result import Quadrature, Result
 from torchmam._routes.gda.entry import is_symmetric
 from torchmam._routes.gda.verdict import accepted, broken, same_climb, stalled, total_error, winner
 from torchmam._routes.survey import Survey
 from torchmam._solvers.gda.candidate import Candidate, ranked
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.problem import Problem
-from torchmam._solvers.result import Quadrature, Result
 
 
 def report(

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, wants_logs
-from torchmam._dynamics.curves import arclength, fractions
 from torchmam._memory import require
+from torchmam._numerics.curves import arclength, fractions
+from torchmam._problem.problem import Guess
 from torchmam._routes.ends import Ends
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.gda.relaxation import search
@@ -25,7 +26,6 @@ from torchmam._solvers.newton.refine import most_elements
 from torchmam._solvers.newton.report import Memory
 from torchmam._solvers.newton.terminals import SOFTNESS, Level, OnCycle, Terminal, Terminals
 from torchmam._solvers.newton.workspace import Workspace
-from torchmam._solvers.problem import Guess
 
 _GDA_STEPS = (16, 48)  # for a few variables and for a field, where a Newton step costs far more
 _TRUSTING = 1e-2  # the first damping of a path that the flow has drawn

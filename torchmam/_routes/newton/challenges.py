@@ -10,19 +10,19 @@ from collections.abc import Callable
 import torch
 
 from torchmam._dynamics.barriers import connect_cycle
-from torchmam._dynamics.curves import arclength, running_sum
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.descents import FEW
 from torchmam._dynamics.graph import Crossing, FixedPoint
 from torchmam._dynamics.recurrence import cycle_in, is_near
 from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.scales import gap
+from torchmam._numerics.basis import SMALL
+from torchmam._numerics.curves import arclength, running_sum
 from torchmam._routes.newton.candidates import descends_freely
 from torchmam._routes.newton.coarse import SADDLE_SEARCHES, sampled
 from torchmam._routes.survey import Survey
 from torchmam._routes.windings import WOUND
 from torchmam._solvers.newton import fitting
-from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.estimate import measured

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 from torch import Tensor
 
-from torchmam._dynamics.curves import running_sum
 from torchmam._dynamics.graph import Crossing
+from torchmam._numerics.curves import running_sum
 from torchmam._routes.newton.candidates import descends_freely
 from torchmam._routes.ranking import Outline, outline, same_route
 from torchmam._routes.survey import Survey

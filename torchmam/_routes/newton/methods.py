@@ -11,6 +11,8 @@ from dataclasses import replace
 from functools import partial
 
 from torchmam._dynamics.chart import wants_logs
+from torchmam._problem.problem import Callback
+from torchmam._problem.result import Result
 from torchmam._routes.newton.candidates import in_their_channels
 from torchmam._routes.newton.challenges import CHALLENGES, STANDING
 from torchmam._routes.newton.stages import minimise, results
@@ -22,8 +24,6 @@ from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.report import LOST
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.workspace import Workspace
-from torchmam._solvers.problem import Callback
-from torchmam._solvers.result import Result
 
 _WIDE = 1e5  # the most abundant species over the rarest, from which evening out comes first
 _RETRIES = 3  # of paths that crossed a separatrix twice

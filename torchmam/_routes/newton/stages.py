@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchmam._dynamics.graph import FixedPoint, Vertex
+from torchmam._problem.result import Result
 from torchmam._routes import ranking
 from torchmam._routes.newton.candidates import as_candidates
 from torchmam._routes.newton.challenges import Challenge, lowest_seen
@@ -17,7 +18,6 @@ from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.report import as_results
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.workspace import Workspace
-from torchmam._solvers.result import Result
 
 _ELEMENTS_PER_STOP = 4  # of a coarse mesh, for each fixed point on the way
 _MOST_CHALLENGES = 6  # rounds, each of which has found a lower path

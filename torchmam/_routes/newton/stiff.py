@@ -12,15 +12,15 @@ from torch.nn.functional import pad
 
 from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.graph import Crossing, FixedPoint
+from torchmam._problem.problem import Callback
+from torchmam._problem.result import Result
 from torchmam._routes.newton.coarse import lower_bound, prune
 from torchmam._routes.newton.stages import results
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.newton.radau import meshes
-from torchmam._solvers.newton.radau.climb import ROUGH, Climb
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.workspace import CONTENDER, Workspace
-from torchmam._solvers.problem import Callback
-from torchmam._solvers.result import Result
+from torchmam._solvers.radau import meshes
+from torchmam._solvers.radau.climb import ROUGH, Climb
 
 _SAMPLES = 20  # points of an earlier result, for each first element
 

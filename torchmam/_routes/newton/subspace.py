@@ -18,13 +18,13 @@ from torchmam._dynamics.davidson import orthonormal
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.preconditioner import Preconditioner
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import MOST_DENSE
+from torchmam._numerics.basis import SMALL, degree_for
+from torchmam._numerics.seeded import seeded_normal
+from torchmam._problem.result import Result
 from torchmam._routes.survey import WHOLE, FirstPath, Survey
-from torchmam._solvers.newton.basis import SMALL, degree_for
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.workspace import block_budget, element_bytes
-from torchmam._solvers.result import Result
 
 SHARE = 0.3  # of the tolerance, for the directions left out
 _KEPT = 3e-3  # of a first path's largest singular value

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.system import System
+from torchmam._numerics.curves import fractions
+from torchmam._problem.problem import Guess, Problem
 from torchmam._solvers.gda.action import Integral, integrate
 from torchmam._solvers.gda.relaxation import Relaxation
 from torchmam._solvers.gda.scheme import Scheme
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.problem import Guess, Problem
 
 # The slowest mode that the tests of convergence allow for, relative to the typical one. A residual r
 # leaves an error r / _SOFTEST in the path, and so r^2 / _SOFTEST in the action.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import avg_pool1d, normalize, pad
 
-from torchmam._dynamics.curves import arclength, fractions, interpolate, running_sum
+from torchmam._numerics.curves import arclength, fractions, interpolate, running_sum
 
 _SAMPLES = 128
 _ON_DESCENT = 0.25  # how much a free descent counts, beside a climb

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 from torch.nn.functional import pad
 
-from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.system import System
+from torchmam._numerics.curves import fractions
 from torchmam._solvers.gda.descent import has_fronts
 from torchmam._solvers.gda.frame import Frame
 from torchmam._solvers.gda.grading import graded_nodes

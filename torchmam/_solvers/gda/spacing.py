@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchmam._dynamics.curves import arclength, interpolate, running_sum
+from torchmam._numerics.curves import arclength, interpolate, running_sum
 from torchmam._solvers.gda.descent import climb_mask, descent_start
 from torchmam._solvers.gda.frame import Frame
 from torchmam._solvers.gda.grading import graded_nodes

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, chart_for
-from torchmam._dynamics.curves import fractions
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.derivatives import linearise, momentum_curvature
 from torchmam._dynamics.neighbourhoods import NearCycle, Neighbourhood
 from torchmam._dynamics.propagators import gramian
 from torchmam._dynamics.scales import expected_moves
-from torchmam._dynamics.stability import (
+from torchmam._dynamics.system import System
+from torchmam._numerics.curves import fractions
+from torchmam._numerics.stability import (
     covariance,
     filled,
     inverse,
@@ -25,7 +26,6 @@ from torchmam._dynamics.stability import (
     spectrum,
     unstable_count,
 )
-from torchmam._dynamics.system import System
 from torchmam._solvers.newton.compliance import Cholesky, Compliance
 from torchmam._solvers.newton.mesh import Mesh, lowered, norms
 from torchmam._solvers.newton.terminals import Terminals

@@ -9,7 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchmam._solvers.newton.chain import forward
+from torchmam._numerics.block_tridiagonal import forward
 
 
 class Compliance(Protocol):

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchmam._memory import pass_size
+from torchmam._numerics.basis import SMALL, basis_for
 from torchmam._solvers.newton import softening
 from torchmam._solvers.newton.adapt import element_errors
-from torchmam._solvers.newton.basis import SMALL, basis_for
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.legendre import settle
 from torchmam._solvers.newton.mesh import Mesh, concatenate

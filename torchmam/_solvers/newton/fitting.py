@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, interpolate, running_sum
+from torchmam._numerics.curves import fractions, interpolate, running_sum
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.mesh import Mesh, lowered, norms, polygon
 

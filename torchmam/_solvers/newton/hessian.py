@@ -13,8 +13,8 @@ from torch.linalg import vecdot
 from torch.nn.functional import pad
 
 from torchmam._dynamics.derivatives import curvature
+from torchmam._numerics.block_tridiagonal import Chain, backward, forward
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
-from torchmam._solvers.newton.chain import Chain, backward, forward
 from torchmam._solvers.newton.compliance import Cholesky, apply
 from torchmam._solvers.newton.legendre import Iterate
 from torchmam._solvers.newton.mesh import Mesh

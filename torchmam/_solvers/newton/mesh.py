@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import fractions, running_sum
-from torchmam._solvers.newton.basis import Basis, basis_for, monomials, points_for
+from torchmam._numerics.basis import Basis, basis_for, monomials, points_for
+from torchmam._numerics.curves import fractions, running_sum
 
 
 class Mesh(NamedTuple):

@@ -10,7 +10,7 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.seeded import seeded_normal
+from torchmam._numerics.seeded import seeded_normal
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.hessian import DenseQuadratic
 from torchmam._solvers.newton.krylov.hessian import KrylovQuadratic

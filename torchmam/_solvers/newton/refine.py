@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from torchmam._numerics.basis import SMALL
 from torchmam._solvers.newton import softening
 from torchmam._solvers.newton.adapt import Plan, end_distances
-from torchmam._solvers.newton.basis import SMALL
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.estimate import check_quadrature, estimate_error
 from torchmam._solvers.newton.free_ends import renew_ends

@@ -10,17 +10,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmam._dynamics.chart import Chart
-from torchmam._dynamics.curves import running_sum
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import FixedPoint, Vertex
 from torchmam._dynamics.limit_cycle import as_limit_cycle
 from torchmam._dynamics.neighbourhoods import Tail
+from torchmam._numerics.curves import running_sum
+from torchmam._problem.problem import Guess
+from torchmam._problem.result import Quadrature, Result
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.newton.terminals import Level
-from torchmam._solvers.problem import Guess
-from torchmam._solvers.result import Quadrature, Result
 
 _SAMPLES = 8  # points of the reported path in each element
 _THINNED = 2  # points of a tail, for each that is reported

@@ -17,10 +17,10 @@ from torch import Tensor
 from torch.linalg import vecdot
 from torch.nn.functional import normalize
 
-from torchmam._dynamics.curves import fractions, interpolate, running_sum
 from torchmam._dynamics.neighbourhoods import Anchor, Neighbourhood, Tail
 from torchmam._dynamics.scales import gap
-from torchmam._solvers.newton.basis import basis_for, points_for
+from torchmam._numerics.basis import basis_for, points_for
+from torchmam._numerics.curves import fractions, interpolate, running_sum
 from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.terminals import Review, Terminal
 

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._memory import available
+from torchmam._numerics.basis import degree_for
+from torchmam._problem.problem import Callback, Guess, Progress
 from torchmam._solvers.newton import softening
-from torchmam._solvers.newton.basis import degree_for
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.krylov import problem as krylov
@@ -20,7 +21,6 @@ from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.minimise import Outcome, Status, minimise
 from torchmam._solvers.newton.report import as_guess
 from torchmam._solvers.newton.settings import Newton
-from torchmam._solvers.problem import Callback, Guess, Progress
 
 _ROUGH = 0.1  # the tolerance of a step that only smooths a path
 _SETTLED = 0.03  # a residual

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.curves import interpolate, running_sum
 from torchmam._dynamics.system import System
+from torchmam._numerics.curves import interpolate, running_sum
 from torchmam._solvers.momentum import zero_energy_momentum
 
 _GAUSS = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))

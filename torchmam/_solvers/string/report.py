@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart
-from torchmam._dynamics.curves import running_sum
 from torchmam._dynamics.graph import Descent, FixedPoint
-from torchmam._solvers.result import Result
+from torchmam._numerics.curves import running_sum
+from torchmam._problem.result import Result
 from torchmam._solvers.string.action import Passage, passages
 
 Pair = tuple[Result, Result]  # from start to end, and back

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchmam._dynamics.stability import slow_rate
+from torchmam._numerics.stability import slow_rate
 from torchmam._solvers.newton.krylov.noise import Compliance
 from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.krylov.products import Stretches

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchmam._dynamics.seeded import seeded_normal
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
+from torchmam._numerics.seeded import seeded_normal
 from torchmam._solvers.newton.krylov.products import Products, Stretches
 
 _EXACT = 1e-9  # the relative misfit up to which the noise has a simple form

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchmam._dynamics.chart import Chart, wants_logs
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.scales import expected_moves
-from torchmam._dynamics.stability import slow_rate
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
-from torchmam._solvers.newton.basis import points_for
+from torchmam._numerics.basis import points_for
+from torchmam._numerics.stability import slow_rate
 from torchmam._solvers.newton.boundary_problem import GAUGE_PENALTY, LOG_SCALE, BoundaryProblem
 from torchmam._solvers.newton.krylov.noise import Compliance, Noise
 from torchmam._solvers.newton.krylov.products import Stretches

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from torchmam._dynamics.seeded import seeded_normal
+from torchmam._numerics.seeded import seeded_normal
 from torchmam._solvers.newton.krylov.hessian import Conjugate, KrylovQuadratic
 from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.legendre import Iterate, settle

@@ -1,0 +1,1 @@
+"""Phase diagrams: both actions as parameters vary, and where they are equal."""

@@ -1,0 +1,274 @@
+"""Phase boundaries: the critical value of one parameter, and the line in two."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchmam._analysis.diagrams.coexistence import Coexistence, coexistence
+from torchmam._analysis.diagrams.crossing import Search, hermite, newton_step
+from torchmam._analysis.diagrams.family import Family, as_axis, stride_for
+from torchmam._analysis.diagrams.point import Point
+from torchmam._analysis.diagrams.results import CriticalValue, Sample, SampleCallback, TransitionLine
+from torchmam._analysis.laws.result import warn_unreliable
+from torchmam._checks import as_number, as_tensor
+from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
+from torchmam._routes.solve import Solver
+from torchmam.models._base import Model
+
+_LINE_TOLERANCE = 1e-4
+
+
+def critical_value(
+    model: Model,
+    parameter: str,
+    range: Sequence[float],
+    *,
+    states: Any = None,
+    tolerance: float | None = None,
+    solver: Solver | str | None = None,
+    device: str | torch.device | None = None,
+    callback: SampleCallback | None = None,
+    noise: float | None = None,
+) -> CriticalValue:
+    """The value of `parameter` within `range` at which the two stable states exchange stability.
+
+    Parts of the range may have a single state. Of several crossings, one is returned. The other arguments
+    are those of `scan`; `tolerance` is on the actions. With a `noise`, the result also has the value at
+    which the two rates are equal at that noise.
+
+    Raises:
+        StatesError: if the range holds no crossing.
+        ConvergenceError: if solves fail at several values.
+    """
+    began, family = time.perf_counter(), Family(model, [parameter], states, tolerance, solver, device)
+
+    def report(point: Point) -> None:
+        if callback is not None:
+            callback(point.sample(family.names, len(search.tried), None))
+
+    bounds, noise = _as_bounds(family, range, []), _as_noise(noise)
+    search = Search(family, bounds, [], report)
+    point = search.run()
+    value, error, doubt = (
+        (None, None, "") if noise is None else _coexistences(family, [point], bounds, noise)[0]
+    )
+    up, down = point.legs[0].result, point.legs[1].result
+    assert up is not None
+    assert down is not None
+    return CriticalValue(
+        parameter=parameter,
+        value=_root(point),
+        error_estimate=_error(point, 1.0),
+        below=_below(point),
+        above="high" if _below(point) == "low" else "low",
+        slope=float(point.gap_slopes[0]),
+        states=dict(zip(("low", "high"), point.states, strict=True)),
+        up=up,
+        down=down,
+        samples=up.path.new_tensor([[p.values[0], *p.actions] for p in search.tried]),
+        seconds=time.perf_counter() - began,
+        noise=noise,
+        coexistence=value,
+        coexistence_error=error,
+        warning=doubt,
+        _slopes=tuple(float(point.legs[way].slopes[0]) for way in (0, 1)),
+    )
+
+
+def transition_line(
+    model: Model,
+    parameter: str,
+    range: Sequence[float],
+    along: str,
+    values: Any,
+    *,
+    states: Any = None,
+    tolerance: float | None = None,
+    solver: Solver | str | None = None,
+    device: str | torch.device | None = None,
+    callback: SampleCallback | None = None,
+    noise: float | None = None,
+) -> TransitionLine:
+    """The critical value of `parameter` within `range`, at each of the `values` of the parameter `along`.
+
+    Each crossing predicts the next and lends it its paths. A value with no crossing, or whose search fails,
+    is marked, and the rest go on. The other arguments are those of `scan`, but the default `tolerance` of
+    Newton's method is 1e-4. A `noise` adds the line on which the two rates are equal at that noise.
+
+    Raises:
+        StatesError: if there is no crossing at any value.
+    """
+    family = Family(model, [parameter, along], states, tolerance, solver, device, finest=_LINE_TOLERANCE)
+    began = time.perf_counter()
+    if parameter == along:
+        raise InputError(f"a line needs two different parameters, but both are {parameter}")
+    axis = as_axis(values, along)
+    bounds, noise = _as_bounds(family, range, axis.tolist()), _as_noise(noise)
+    found = _Continuation(family, bounds, sorted(axis.tolist()), callback).run()
+    outcomes = [found[value] for value in axis.tolist()]
+    if all(isinstance(outcome, StatesError) for outcome in outcomes):
+        raise StatesError(f"no value of {along} has a transition; for one, {outcomes[len(outcomes) // 2]}")
+    rows = [
+        [_root(o), _error(o), _tangent(o), _barrier(o)] if isinstance(o, Point) else [math.nan] * 4
+        for o in outcomes
+    ]
+    critical, error, slope, action = torch.tensor(rows, dtype=torch.float64, device=family.device).unbind(1)
+    finite: dict[str, Any] = {}
+    if noise is not None:
+        roots, errors, doubts = zip(*_coexistences(family, outcomes, bounds, noise), strict=True)
+        finite = {"coexistence": critical.new_tensor(roots), "coexistence_error": critical.new_tensor(errors)}
+        finite |= {"noise": noise, "warnings": doubts}
+    return TransitionLine(
+        parameter=parameter,
+        along=along,
+        values=critical.new_tensor(axis),
+        critical=critical,
+        error_estimate=error,
+        slope=slope,
+        action=action,
+        status=tuple(map(_status, outcomes)),
+        below=tuple(_below(o) if isinstance(o, Point) else "" for o in outcomes),
+        message=tuple("" if isinstance(o, Point) else str(o) for o in outcomes),
+        seconds=time.perf_counter() - began,
+        **finite,
+    )
+
+
+def _as_noise(noise: Any) -> float | None:
+    return None if noise is None else as_number(noise, "noise", above=0)
+
+
+def _coexistences(
+    family: Family, crossings: Sequence[Point | TorchmamError], bounds: tuple[float, float], noise: float
+) -> list[Coexistence]:
+    found = [
+        coexistence(family, c, bounds, noise) if isinstance(c, Point) else Coexistence() for c in crossings
+    ]
+    if doubts := [each.doubt for each in found if each.doubt]:
+        warn_unreliable(
+            doubts[0] + f" (and at {len(doubts) - 1} more points of the line)" * (len(doubts) > 1)
+        )
+    return found
+
+
+class _Continuation:
+    """From each crossing to the next. Every few, the solver's own starts check the mechanism."""
+
+    def __init__(
+        self,
+        family: Family,
+        bounds: tuple[float, float],
+        values: list[float],
+        callback: SampleCallback | None,
+    ) -> None:
+        self._family, self._bounds, self._values, self._callback = family, bounds, values, callback
+        self._found: dict[float, Point | TorchmamError] = {}
+
+    def run(self) -> dict[float, Point | TorchmamError]:
+        """Outward from the middle, where a crossing is likeliest to be near the middle of the range."""
+        values, middle = self._values, len(self._values) // 2
+        for index in (*range(middle, len(values)), *reversed(range(middle))):
+            behind = values[middle:index][::-1] if index >= middle else values[index + 1 :]
+            verify = (index - middle) % stride_for(len(values)) == 0 or index in (0, len(values) - 1)
+            if self._search(values[index], self._points(behind), verify=verify):
+                self._look_back(values[index], behind)
+        return self._found
+
+    def _points(self, values: Sequence[float]) -> list[Point]:
+        """The crossings at up to two of these values, as far as they run unbroken."""
+        found = (self._found[value] for value in values[:2])
+        return [p for p in itertools.takewhile(lambda p: isinstance(p, Point), found) if isinstance(p, Point)]
+
+    def _search(self, value: float, guides: list[Point], *, verify: bool) -> bool:
+        """Find the crossing at `value`. Returns whether that cast doubt on the guides."""
+        search = Search(self._family, self._bounds, [value], lambda point: None)
+        outcome: Point | TorchmamError
+        try:
+            start = _predicted(value, guides) if guides else None
+            start = _root(old) if isinstance(old := self._found.get(value), Point) else start
+            outcome = search.run(start, guides[0] if guides else None, verify=verify, near=True)
+        except (StatesError, ConvergenceError) as error:
+            outcome = error.with_traceback(None)
+        self._found[value] = outcome
+        if self._callback is not None:
+            root, action = (
+                (_root(outcome), _barrier(outcome)) if isinstance(outcome, Point) else [math.nan] * 2
+            )
+            where = dict(zip(self._family.names, (root, value), strict=True))
+            self._callback(
+                Sample(where, (action, action), _status(outcome), len(self._found), len(self._values))
+            )
+        return search.surprised or not isinstance(outcome, Point)
+
+    def _look_back(self, value: float, behind: list[float]) -> None:
+        """Search again at earlier values that only warm starts reached, or that failed, while that helps."""
+        for before in behind:
+            old, guides = self._found[before], self._points([value])
+            if isinstance(old, Point) and not old.explored:
+                self._search(before, guides or [old], verify=True)
+            elif isinstance(old, ConvergenceError) and guides:
+                self._search(before, guides, verify=True)
+            new, value = self._found[before], before
+            if new is old or not isinstance(new, Point) or (isinstance(old, Point) and _agree(old, new)):
+                return
+
+
+def _predicted(value: float, guides: list[Point]) -> float:
+    """The crossing at `value`, from the nearest and its tangent, bent by the one before if that is smooth."""
+    near, far = guides[0], guides[-1]
+    step, width = value - near.values[1], near.values[1] - far.values[1]
+    straight = _root(near) + _tangent(near) * step
+    if near is far or abs(step) > 2 * abs(width):
+        return float(straight)
+    rises = [width * _tangent(far), width * _tangent(near)]
+    return float(hermite(1 + step / width, [_root(far), _root(near)], rises))
+
+
+def _as_bounds(family: Family, bounds: Any, held: list[float]) -> tuple[float, float]:
+    """The range, low to high, once the model has accepted both its ends."""
+    ends = as_tensor(bounds, "range")
+    if ends.shape != (2,) or ends[0] == ends[1]:
+        raise InputError(f"range must be two different numbers, not {bounds!r}")
+    low, high = sorted(ends.tolist())
+    for values in itertools.product((low, high), *([held] if held else [])):
+        family.point(values)
+    return low, high
+
+
+def _root(point: Point) -> float:
+    return float(point.values[0] + newton_step(point))
+
+
+def _error(point: Point, share: float = 0.1) -> float:
+    """That of the actions, and a share of the last step. So short a step is itself good to far better."""
+    return float(point.gap_error / abs(point.gap_slopes[0]) + share * abs(newton_step(point)))
+
+
+def _tangent(point: Point) -> float:
+    return float(-point.gap_slopes[1] / point.gap_slopes[0])
+
+
+def _barrier(point: Point) -> float:
+    return float(point.legs[0].action + point.legs[0].slopes[0] * newton_step(point))
+
+
+def _below(point: Point) -> str:
+    return "high" if point.gap_slopes[0] > 0 else "low"
+
+
+def _agree(a: Point, b: Point) -> bool:
+    same_barrier = np.isclose(_barrier(a), _barrier(b), 0, 2 * (a.gap_error + b.gap_error))
+    return bool(same_barrier) and abs(_root(a) - _root(b)) <= _error(a) + _error(b)
+
+
+def _status(outcome: Point | TorchmamError) -> str:
+    if isinstance(outcome, Point):
+        return "converged"
+    return "failed" if isinstance(outcome, ConvergenceError) else "no crossing"

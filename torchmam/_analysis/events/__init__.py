@@ -1,1 +1,0 @@
-"""The probability that an observable reaches a level, and the tail of its distribution."""

@@ -1,0 +1,183 @@
+"""The law for an event: every lowest path to it, sharpened until its prefactor stands still, and added up."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from fractions import Fraction
+
+from torchmam._analysis.laws import validity
+from torchmam._analysis.laws.ends import NoLawError
+from torchmam._analysis.laws.fluctuations import FEWEST_STEPS, Fluctuations
+from torchmam._analysis.laws.law import require_law, without_law
+from torchmam._analysis.laws.result import Rate
+from torchmam._numerics.curves import interpolate
+from torchmam._problem.problem import Problem
+from torchmam._problem.result import Result
+from torchmam._routes.solve import solve
+from torchmam._solvers.newton.settings import Newton
+
+_SHARPER = (1e-7, 1e-9, 1e-11)  # tolerances on the action, whose root is about the error of a path
+_GAINED = 0.2  # of a change that sharpening made: what the next would make, at the most
+_SHARE = 0.7  # of the tolerance, for the path
+_DOUBLINGS = 7  # of the steps
+_TIE = 1e-5  # relative, of two actions
+_APART = 0.02  # of its extent: a path as far as this from another is a route of its own
+_GRAZING = 1e-3  # of the mean speed of the observable
+_MOST_DIVISIONS = 12  # of a jump of the observable, in the search for a spacing that all jumps share
+
+
+def require_event_law(problem: Problem) -> None:
+    """Refuse what can be refused before a path is solved."""
+    require_law(problem.model, problem.start)
+    if problem.cycles[0] is not None or (problem.model._timed and problem.duration is None):
+        raise NoLawError(
+            "no prefactor is known from a cycle; minimize_action gives the action, "
+            "and from one point with a duration there is a prefactor"
+        )
+
+
+def event_law(problem: Problem, best: Result, tolerance: float, *, passage: bool = False) -> Rate:
+    """Of being in the set at the end of the duration, or with none at any one moment.
+
+    With `passage`, the rate of first getting there, which is that density times the speed of the way in.
+    """
+    if not best.converged:
+        return without_law(best, f"the path {best.message}")
+    if best.action == 0:
+        return dataclasses.replace(
+            without_law(best, best.message),
+            prefactor=best.action + 1,
+            error_estimate=0.0,
+            converged=not passage,
+        )
+    if problem.duration is None:
+        _check_stationary(problem, best)
+    routes = [best]
+    for other in best.local_minima:
+        tied = other.action - best.action <= _TIE * best.action + 2 * (
+            best.error_estimate + other.error_estimate
+        )
+        routes += (
+            [other] if tied and other.converged and all(_apart(other, route) for route in routes) else []
+        )
+    paths, logs, errors, definite = zip(
+        *(_route(problem, route, tolerance, passage) for route in routes), strict=True
+    )
+    action, error = min(path.action.item() for path in paths), max(errors)
+    rivals = [other.action.item() for other in best.local_minima if other.action > (1 + 10 * _TIE) * action]
+    conditions = [validity.barrier(action), *([validity.rival(action, min(rivals))] if rivals else [])]
+    if not problem.model._timed and (white := validity.white_noise(problem.model, problem.start)):
+        conditions.append((0.0, 0.0, white))
+    failure = "" if error <= tolerance else f"the prefactor's error is {error:.1e}; loosen tolerance"
+    if math.isinf(error):
+        failure = "the path could not be made as sharp as a prefactor needs"
+    elif not all(definite) or error > 0.1:
+        failure = (
+            "the fluctuations around the path have a flat or unstable direction, so the law fails; "
+            "the set may be reached equally well along a continuous family of paths"
+        )
+    return Rate(
+        action=best.path.new_tensor(action),
+        prefactor=best.path.new_tensor(logs).exp().sum(),
+        power=-0.5 if passage else 0.5,
+        error_estimate=error,
+        converged=not failure,
+        routes=len(routes),
+        message=f"did not converge: {failure}" if failure else "converged",
+        warnings=tuple(text for text in best.warnings if not text.startswith("two routes tie")),
+        conditions=tuple(conditions),
+        path=dataclasses.replace(paths[0], local_minima=best.local_minima, warnings=best.warnings),
+    )
+
+
+def _check_stationary(problem: Problem, best: Result) -> None:
+    if best.saddle is not None or best.barrier is not None:
+        raise NoLawError(
+            "the path crosses a barrier and slides into the set; transition_rate to the state beyond gives "
+            "how often that happens, and with a duration the probability has a prefactor"
+        )
+    drift, extent = problem.model.drift(best.path[[0, len(best.path) // 2]]).norm(dim=-1)
+    if drift > 1e-3 * extent:
+        raise NoLawError("with no duration the start must be a stable state; polish it with stable_states")
+
+
+def _apart(first: Result, second: Result) -> bool:
+    """At its end, or at equal shares of its action."""
+    marks = []
+    for result in (first, second):
+        shares = result.action * result.path.new_tensor([0.3, 0.6, 0.9, 1.0])
+        marks.append(interpolate(result.path, result.cumulative_action.cummax(0).values, shares))
+    return bool(
+        (marks[0] - marks[1]).norm(dim=-1).max() > _APART * (first.path - first.path[0]).norm(dim=-1).max()
+    )
+
+
+def _route(
+    problem: Problem, path: Result, tolerance: float, passage: bool
+) -> tuple[Result, float, float, bool]:
+    """The sharpened path, the logarithm of its prefactor, the error of that, and whether it is a minimum."""
+    assert problem.event is not None
+    observable = problem.event._on(problem.model._with_clock())
+
+    def log_at(around: Fluctuations, steps: int) -> tuple[float, bool]:
+        log, definite = around.gaussian(steps)
+        if passage:
+            log += math.log(around.multiplier * max(around.speed, 1e-300))
+        return log + _lattice(problem, around), definite
+
+    around = Fluctuations(problem.model, observable, path)
+    if passage and around.speed * around.multiplier < _GRAZING * path.action / path.time[-1]:
+        raise NoLawError("the path only grazes the level, since no noise acts on the observable directly")
+
+    def rough(around: Fluctuations) -> tuple[float, float]:
+        """The coarsest sum, and a value by which paths compare. With no duration their steps differ."""
+        log = log_at(around, FEWEST_STEPS)[0]
+        if problem.duration:
+            return log, log
+        return log, (4 * log_at(around, 4 * FEWEST_STEPS)[0] - log_at(around, 2 * FEWEST_STEPS)[0]) / 3
+
+    (log, mark), definite = rough(around), False
+    # With no duration, the stand-in for the endless way out of the start counts to first order.
+    blur = _GAINED * math.sqrt(path.error_estimate / path.action.item()) if problem.duration else math.inf
+    for accuracy in _SHARPER:
+        if blur < _SHARE * tolerance:
+            break
+        warm = dataclasses.replace(problem, guesses=(path._as_guess(),), explore=False)
+        (finer,) = solve([warm], Newton(max_steps=200), accuracy)
+        if not finer.error_estimate < max(10 * accuracy * path.action.item(), 0.1 * path.error_estimate):
+            break  # rounding may stall it a little short of its tolerance, which does no harm
+        path, around, before = finer, around.sharpened(finer), mark
+        log, mark = rough(around)
+        blur = _GAINED * abs(mark - before)
+    value = error = math.inf
+    for doubling in range(1, _DOUBLINGS + 1):  # by Richardson's extrapolation
+        new, definite = log_at(around, FEWEST_STEPS * 2**doubling)
+        error, value, log = abs((4 * new - log) / 3 - value) / 3, (4 * new - log) / 3, new
+        if error < (1 - _SHARE) * tolerance:
+            break
+    return path, value, error + blur, definite
+
+
+def _lattice(problem: Problem, around: Fluctuations) -> float:
+    """A linear observable of counts takes values a spacing apart, so its tail is a sum and no integral.
+
+    The level is taken to be one of those values.
+    """
+    model = problem.model
+    if (
+        not hasattr(model, "_kinetics")
+        or around.bend.any()
+        or (model._grid is not None and model._grid.cells > 1)
+    ):
+        return 0.0
+    kinetics = model._kinetics()
+    jumps = (
+        around.chart.coordinates(around.slope.new_tensor(kinetics.change / kinetics.volumes)) @ around.slope
+    )
+    sizes = jumps.abs()[jumps.abs() > 1e-9 * jumps.abs().max()].tolist()
+    ratios = [Fraction(size / min(sizes)).limit_denominator(_MOST_DIVISIONS) for size in sizes]
+    if any(abs(ratio * min(sizes) - size) > 1e-9 * size for ratio, size in zip(ratios, sizes, strict=True)):
+        return 0.0
+    tilt = around.multiplier * min(sizes) / math.lcm(*(ratio.denominator for ratio in ratios))
+    return math.log(tilt / -math.expm1(-tilt))

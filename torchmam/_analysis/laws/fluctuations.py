@@ -1,0 +1,120 @@
+"""The Gaussian fluctuations around the path to an event, which give the prefactor of its probability.
+
+With `dQ/dt = D + A Q + Q A^T + Q H_xx Q`, multiplier `m`, and the observable's gradient `f` and Hessian `F`,
+
+    prefactor = exp(∫ (tr(H_xx Q) / 2 + H_1) dt) / (m sqrt(2 pi det(1 - m Q F) f . Q (1 - m F Q)^-1 f))
+
+as in Schorlepp, Grafke and Grauer, J. Phys. A 54, 235003 (2021). `Q` may pass through poles on the way.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from scipy.interpolate import CubicSpline
+from torch import Tensor
+
+from torchmam._dynamics.chart import chart_for
+from torchmam._dynamics.derivatives import Curvature, curvature, linearise
+from torchmam._dynamics.neighbourhoods import NearPoint
+from torchmam._dynamics.propagators import Propagator, propagators
+from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.system import System
+from torchmam._memory import pass_size
+from torchmam._numerics.curves import fractions, interpolate
+from torchmam._numerics.stability import covariance, spectrum
+from torchmam._problem.result import Result
+from torchmam.models._base import Model
+from torchmam.models._event import Observable
+from torchmam.models._working import with_time
+
+FEWEST_STEPS = 24  # which finer ones divide evenly
+_FOLDS = 12.0  # of the distance from a stable state, that are added before a path that begins there
+_BATCH = 32  # passes' worth of matrices, that are held at once
+
+
+class Gaussian(NamedTuple):
+    log_prefactor: float
+    definite: bool  # if not, the path is no minimum, or one of a continuous family
+
+
+class Fluctuations:
+    """Along one result, in coordinates that leave out conserved totals."""
+
+    def __init__(self, model: Model, observable: Observable, result: Result) -> None:
+        self._model, self._observable = model, observable
+        path = with_time(model, result.path, result.time).detach()
+        system = System([model._with_clock()], path[0])
+        self.chart = chart = chart_for(system, path[None], logs=False)
+        z, p = chart.lower(path, with_time(model, result.momentum, 0.0) * system.weight)
+        time, self.unit = result.time, Scales(chart, z[None]).span[0, 0] if not chart.positive else z.amax(0)
+        self.unit = (
+            self.unit.clamp_min(1e-12 * self.unit.max())
+            if system.grid is None
+            else self.unit.max() + 0 * z[0]
+        )
+        self.first = z.new_zeros(len(z[0]), len(z[0]))
+        if result.duration is None:
+            noise, jacobian = (block[0] for block in linearise(chart, z[:1]))
+            self.first = covariance(jacobian, noise, spectrum(jacobian))
+            # The last stretch to a fixed point has only a stand-in, and here it counts to first order.
+            near = NearPoint(chart, 0, z[0], self.unit.square())
+            tail = near.tail(near.anchor(z[1]), z[1], _FOLDS).select(slice(None, None, 4))
+            z, p = (
+                torch.cat([part.flip(0), own[2:]])
+                for part, own in ((tail.centres + tail.offsets, z), (tail.momenta, p))
+            )
+            time = torch.cat([time[1] - tail.ages.flip(0), time[2:]])
+        rising = time.diff(prepend=time[:1] - 1) > 0
+        self.time, both = time[rising], torch.cat([z, p], -1)[rising]
+        self._spline = CubicSpline(self.time.cpu().numpy(), both.cpu().numpy())
+        self.slope, self.bend = _derivatives(lambda x: observable(chart.state(x[None])[0]), z[-1])
+        self.speed = (self.slope @ chart.velocity(z[-1:], p[-1:])[1][0]).item()
+        self.multiplier = result._multiplier or (p[-1] @ self.slope / self.slope.square().sum()).item()
+        places = fractions(len(self.time), self.time)
+        self._nodes = interpolate(self.time.unsqueeze(-1), places, fractions(FEWEST_STEPS + 1, places))
+
+    def sharpened(self, result: Result) -> Fluctuations:
+        """Along a better path. At a duration it keeps the steps, whose error a difference then lacks."""
+        other = Fluctuations(self._model, self._observable, result)
+        other._nodes = other._nodes if result.duration is None else self._nodes
+        return other
+
+    def gaussian(self, steps: int) -> Gaussian:
+        """By the midpoint rule, whose error is even in the step. The steps follow the path's points."""
+        nodes = interpolate(
+            self._nodes, fractions(FEWEST_STEPS + 1, self.time), fractions(steps + 1, self.time)
+        )[:, 0]
+        middles = nodes.new_tensor(self._spline((0.5 * (nodes[1:] + nodes[:-1])).cpu().numpy()))
+        (z, p), durations, unit = middles.chunk(2, -1), nodes.diff(), self.unit
+        square, size = unit * unit.unsqueeze(-1), max(1, _BATCH * pass_size(z) // (16 * len(unit) ** 2))
+        whole = _stretch(self.first / square, 0 * square)
+        for some in zip(z.split(size), p.split(size), durations.split(size), strict=True):
+            noise, jacobian, second = (
+                block[0] for block in curvature(self.chart, some[0][None], some[1][None])
+            )
+            blocks = Curvature(noise / square, jacobian * unit / unit.unsqueeze(-1), second * square)
+            whole = whole.then(propagators(blocks, some[2]).chained())
+        whole = whole.then(_stretch(0 * square, self.multiplier * self.bend * square))
+        variance = (self.slope * unit) @ whole.kick @ (self.slope * unit)
+        phi, momentum = self.chart.lift(z[None], p[None])
+        first_order = self.chart.model._correction(phi[0], momentum[0] / self.chart.weight) @ durations
+        log = 0.5 * whole.growth + first_order - 0.5 * (2 * math.pi * variance.abs()).log()
+        return Gaussian(log.item() - math.log(self.multiplier), bool(whole.sign * variance > 0))
+
+
+def _stretch(kick: Tensor, focus: Tensor) -> Propagator:
+    """One that takes no time."""
+    eye = torch.eye(len(kick), dtype=kick.dtype, device=kick.device)
+    return Propagator(eye, kick, focus, kick.new_zeros(()), kick.new_ones(()))
+
+
+def _derivatives(function: Observable, z: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        copies = z.repeat(len(z), 1).requires_grad_()
+        (slopes,) = torch.autograd.grad(function(copies).sum(), copies, create_graph=True)
+        if not slopes.requires_grad:
+            return slopes[0], torch.zeros_like(slopes)
+        return slopes[0].detach(), torch.autograd.grad(slopes.trace(), copies, materialize_grads=True)[0]

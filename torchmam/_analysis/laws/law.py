@@ -1,0 +1,167 @@
+"""The rate of a solved transition: every route of the lowest action, with its copies, added up."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmam._analysis.laws import validity
+from torchmam._analysis.laws.ends import NoLawError
+from torchmam._analysis.laws.result import Rate
+from torchmam._analysis.laws.route import SAME_ACTION, SAME_ROUTE, Route, marks_of, route_of
+from torchmam._checks import as_number
+from torchmam._errors import InputError
+from torchmam._problem.result import Result
+from torchmam.models._base import Model
+from torchmam.models._working import working_model
+
+TOLERANCE = 1e-4
+MOST_VARIABLES = 512  # every step is dense, and the cost grows as the cube
+_FINEST = 1e-5  # the tails are cut off at a tenth of this
+_TIE = 1e-6  # relative: sharpened actions are better than this
+
+
+def as_tolerance(value: Any, name: str) -> float:
+    if not _FINEST <= (tolerance := as_number(value, name)) < 1:
+        raise InputError(
+            f"{name} is relative, and must be at least {_FINEST:g} and below 1, not {tolerance:g}"
+        )
+    return tolerance
+
+
+def rate_tolerance(rates: Any) -> float:
+    """For the argument `rates` of an analysis: true, false or a tolerance. 0 stands for no rates."""
+    return (
+        TOLERANCE * rates if isinstance(rates, bool) else as_tolerance(rates, "rates, unless True or False,")
+    )
+
+
+def require_law(model: Model, state: Tensor) -> None:
+    """Refuse what can be refused before a path is solved."""
+    if reason := model._no_prefactor or working_model(model, state)._no_prefactor:
+        raise NoLawError(f"{type(model).__name__} is a class with no known prefactor: {reason}")
+    if len(state) > MOST_VARIABLES:
+        raise NoLawError(
+            f"a prefactor takes at most {MOST_VARIABLES} variables, and the model has {len(state)}"
+            + (f"; besides, {white}" if (white := validity.white_noise(model, state)) else "")
+        )
+
+
+def rate_along(
+    model: Model, results: Sequence[Result], tolerance: float = TOLERANCE, *, onward: bool = False
+) -> Rate:
+    """The rate along the lowest of `results`, which all lead from one state to another, or to its saddles.
+
+    For a path that ends on a saddle it is that of getting there, or with `onward` that of crossing it.
+    Raises `NoLawError` for a class of transition that is not covered.
+    """
+    began = time.perf_counter()
+    paths = sorted((p for r in results for p in (r, *r.local_minima)), key=lambda path: path.action.item())
+    best = min(results, key=lambda result: result.action.item())
+    if not best.converged:
+        return without_law(best, f"the path {best.message}")
+    if best.action.isinf():
+        return dataclasses.replace(
+            without_law(best, best.message),
+            prefactor=best.path.new_zeros(()),
+            error_estimate=0.0,
+            converged=True,
+        )
+    if best.duration is not None or best.action == 0:
+        raise NoLawError("a rate needs a path of free duration that climbs out of a stable state")
+    if model._timed or best.barrier is not None:
+        raise NoLawError("no prefactor is known under forcing, or over a barrier that is a cycle")
+    require_law(model, best.path[0])
+    with torch.no_grad():
+        routes, rivals = _routes(model, best, paths, tolerance, onward)
+        white = validity.white_noise(model, best.path[0])
+    action = min(route.action for route in routes)
+    rivals += [route.action for route in routes if route.action > (1 + _TIE) * action]
+    routes = [route for route in routes if route.action <= (1 + _TIE) * action]
+    power = min(route.power for route in routes)
+    routes = [route for route in routes if route.power == power]
+    conditions = [validity.barrier(action), *(c for route in routes for c in route.conditions)]
+    conditions += [validity.rival(action, min(rivals))] if rivals else []
+    conditions += [(0.0, 0.0, white)] if white else []
+    conditions = [c for c in conditions if c == conditions[0] or c[0] > 0 or c[1] < conditions[0][1]]
+    conditions = list(dict.fromkeys(conditions))
+    doubts = [
+        f"above a noise of {most:.3g}, {reason}" if most else reason
+        for _, most, reason in conditions
+        if most < action / validity.PRACTICAL
+    ]
+    doubts += [text for text in best.warnings if not text.startswith("two routes tie")]  # they are added
+    failure = next((route.failure for route in routes if route.failure), "")
+    return Rate(
+        action=best.path.new_tensor(action),
+        prefactor=best.path.new_tensor([route.log for route in routes]).exp().sum(),
+        power=power,
+        error_estimate=max(route.error for route in routes),
+        converged=not failure,
+        routes=round(sum(route.images.count for route in routes)),
+        message="did not converge: " + "; ".join([failure, *doubts]) if failure else "converged",
+        warnings=tuple(doubts),
+        conditions=tuple(conditions),
+        path=best,
+        seconds=time.perf_counter() - began,
+    )
+
+
+def rate_or_reason(
+    model: Model, results: Sequence[Result], tolerance: float = TOLERANCE, *, onward: bool = True
+) -> Rate:
+    """For one transition among many: a class that is not covered is marked, and the rest go on."""
+    try:
+        return rate_along(model, results, tolerance, onward=onward)
+    except NoLawError as error:
+        return without_law(min(results, key=lambda result: result.action.item()), str(error))
+
+
+def without_law(path: Result, message: str) -> Rate:
+    action = path.action.detach()
+    return Rate(
+        action=action,
+        prefactor=torch.full_like(action, math.nan),
+        power=0.0,
+        error_estimate=math.inf,
+        converged=False,
+        routes=0,
+        message=message,
+        path=path,
+    )
+
+
+def _routes(
+    model: Model, best: Result, paths: list[Result], tolerance: float, onward: bool
+) -> tuple[list[Route], list[float]]:
+    """The distinct routes that may be as low as `best`, and the actions of the dearer ones."""
+    routes, rivals = [route_of(model, best, tolerance, onward)], []
+    for other in paths:
+        if other is best or routes[0].failure or not other.action.isfinite():
+            continue
+        if _is_among(routes, marks_of(other)):
+            continue
+        excess = (other.action - best.action).item()
+        if excess > SAME_ACTION * best.action:
+            rivals.append(other.action.item())
+            continue
+        try:
+            route = route_of(model, other, tolerance, onward)
+        except NoLawError as error:
+            if excess > best.error_estimate + other.error_estimate + _TIE * best.action:
+                rivals.append(other.action.item())
+            else:
+                routes[0] = routes[0]._replace(failure=f"another route is as low, and for that one {error}")
+        else:  # a rough path may turn out to be one that is known
+            routes += [] if _is_among(routes, route.images.marks) else [route]
+    return routes, rivals
+
+
+def _is_among(routes: list[Route], marks: Tensor) -> bool:
+    return min(route.images.distance(marks) for route in routes) < SAME_ROUTE

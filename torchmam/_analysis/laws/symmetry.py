@@ -1,0 +1,188 @@
+"""The copies of a route under the symmetries of H: mirror images, the sites of a lattice, and free slides."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchmam._analysis.laws.climb import Climb
+from torchmam._dynamics.derivatives import linearise
+from torchmam._numerics.seeded import seeded_normal
+from torchmam.models._grid import Grid
+
+Map = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # of the model's phi and theta, each (K, n)
+
+_EXACT = 1e-8  # relative: a symmetry keeps H and the ends to rounding error
+_SCATTER = 0.01  # relative: off the path, which may have more symmetry than H
+_DISTINCT = 2e-3  # in units of the climb: images nearer than this are one route
+_UNIFORM = 1e-2  # in the same units: a solver leaves less unevenness than this on a flat path
+_MOST_SWAPPED = 16  # variables, among which every exchange of two is tried
+_MOST_FLIPPED = 8  # modes, among which every choice of signs is tried
+_MOST_COMPONENTS = 3  # of a chain or ring that was given as plain variables
+_MOST_IMAGES = 5000
+
+
+def slide(climb: Climb, z: Tensor, axis: int) -> Tensor:
+    """The change of `z (2 n,)` per site that it is moved along an axis of a periodic grid."""
+    grid = climb.model._grid
+    assert grid is not None
+    phi, theta = (_filtered(grid, part, axis, lambda k: -1j * k) for part in climb.lift(z))
+    return torch.cat(climb.chart.lower(phi, theta * climb.chart.weight))
+
+
+def pinning(climb: Climb, end: Tensor) -> dict[int, float]:
+    """For each axis along which the climb has a copy at every site, the rise of the action between sites.
+
+    It is of first order in the move, `-∫ H dt` along the path shifted by parts of a site.
+    """
+    grid, orbit, barriers = climb.model._grid, climb.orbit, {}
+    if grid is None or grid.boundary != "periodic":
+        return {}
+    for axis in range(len(grid.shape)):
+        shift = partial(_rearranged, grid, partial(torch.roll, shifts=1, dims=grid.dim(axis)))
+        centre = climb.lift(orbit.nodes[orbit.middle, None])[0]
+        uneven = _gap(climb, _filtered(grid, centre, axis, lambda k: k == 0), centre) > _UNIFORM
+        if uneven and _is_symmetry(climb, end, shift):
+            phi, theta = climb.lift(orbit.stages)
+            moved = [
+                [_moved(grid, part, axis, share) for part in (phi, theta)] for share in (0.0, 0.25, 0.5, 0.75)
+            ]
+            actions = torch.stack([(climb.energy(*z) * orbit.weights).sum() for z in moved])
+            barriers[axis] = (actions.max() - actions.min()).nan_to_num(math.inf).item()
+    return barriers
+
+
+class Images:
+    """The distinct copies of the points `marks (K, n)` of a route. A slide along `axes` makes no new one."""
+
+    def __init__(self, climb: Climb, end: Tensor, marks: Tensor, axes: list[int]) -> None:
+        self.marks, self._climb, self._axes = marks, climb, axes
+        maps = [each for each in _candidates(climb, end) if _is_symmetry(climb, end, each)]
+        found = [self._centred(marks)]
+        for known in found:  # it grows until it is closed under the maps
+            for image in (self._centred(each(known, known)[0]) for each in maps):
+                if len(found) < _MOST_IMAGES and _gap(climb, torch.stack(found), image).min() > _DISTINCT:
+                    found.append(image)
+        self._found = torch.stack(found)
+
+    @property
+    def count(self) -> float:
+        """How many there are. Along an axis on which they slide, every site of a period counts."""
+        grid, sites = self._climb.model._grid, 1.0
+        for axis in self._axes:
+            assert grid is not None
+            sites *= grid.shape[axis] / math.gcd(*self._harmonics(self._found[0], axis)[0])
+        return sites * len(self._found)
+
+    def distance(self, marks: Tensor) -> float:
+        """From another route to the nearest copy, in units of the climb."""
+        return _gap(self._climb, self._found, self._centred(marks)).min().item()
+
+    def _centred(self, marks: Tensor) -> Tensor:
+        grid = self._climb.model._grid
+        for axis in self._axes:
+            assert grid is not None
+            orders, phase = self._harmonics(marks, axis)
+            marks = _moved(grid, marks, axis, phase * grid.shape[axis] / (2 * math.pi * orders[0]))
+        return marks
+
+    def _harmonics(self, marks: Tensor, axis: int) -> tuple[list[int], float]:
+        """The orders of the waves along an axis that a route holds, and the phase of the longest."""
+        grid = self._climb.model._grid
+        assert grid is not None
+        fields = grid.unflatten(marks).movedim(grid.dim(axis), -1)
+        waves = torch.fft.rfft(fields.reshape(len(marks), grid.components, -1, grid.shape[axis]).sum((0, 2)))
+        waves = waves[waves[:, 1:].abs().sum(-1).argmax(), 1:]
+        orders = (waves.abs() >= _UNIFORM * waves.abs().max()).nonzero()[:, 0].tolist()
+        return [order + 1 for order in orders], waves[orders[0]].angle().item()
+
+
+def _gap(climb: Climb, a: Tensor, b: Tensor) -> Tensor:
+    return climb.chart.coordinates(a - b).abs().amax((-2, -1))
+
+
+def _is_symmetry(climb: Climb, end: Tensor, candidate: Map) -> bool:
+    """Whether it keeps both ends, and H at points scattered around the climb."""
+    ends = torch.stack([climb.chart.state(climb.start.state[None])[0], end])
+    if not _gap(climb, candidate(ends, ends)[0], ends) < _DISTINCT:
+        return False
+    z = climb.orbit.stages[climb.orbit.middle - 1 : climb.orbit.middle + 1].flatten(0, 1)
+    # H vanishes on the path, so the momentum is doubled.
+    phi, theta = climb.lift(z * (1 + _SCATTER * seeded_normal(*z.shape, like=z)))
+    before, after = (
+        climb.energy(*point) + climb.action * climb.model._correction(*point)
+        for point in ((phi, 2 * theta), candidate(phi, 2 * theta))
+    )
+    return bool((after - before).abs().max() < _EXACT * before.abs().max())
+
+
+def _candidates(climb: Climb, end: Tensor) -> Iterator[Map]:
+    grid, size = climb.model._grid, len(end)
+    if grid is not None and grid.cells > 1:
+        grids = [grid]
+    else:
+        counts = [count for count in range(1, _MOST_COMPONENTS + 1) if size % count == 0]
+        grids = [Grid((size // count,), (1.0,), components=count) for count in counts]
+        grids += [Grid((size // count, count), (1.0, 1.0)) for count in counts[1:]]
+        for pair in itertools.combinations(range(size if size <= _MOST_SWAPPED else 0), 2):
+            order = list(range(size))
+            order[pair[0]], order[pair[1]] = pair[::-1]
+            yield lambda phi, theta, order=order: (phi[..., order], theta[..., order])  # type: ignore[misc]
+    for own in grids:
+        dims = [own.dim(axis) for axis in range(len(own.shape))]
+        for dim in dims:
+            yield partial(_rearranged, own, partial(torch.roll, shifts=1, dims=dim))
+            yield partial(_rearranged, own, partial(torch.flip, dims=[dim]))
+        for a, b in itertools.combinations(dims, 2):
+            if own.shape[a] == own.shape[b]:
+                yield partial(_rearranged, own, partial(torch.transpose, dim0=a, dim1=b))
+    yield from _reflections(climb, end)
+
+
+def _reflections(climb: Climb, end: Tensor) -> Iterator[Map]:
+    """Mirrors in any linear coordinates.
+
+    One that keeps both ends keeps the line between them, so it commutes with the Jacobians there, and only
+    turns the signs of their common modes. The line itself has no part in a mode that is turned.
+    """
+    chart, start = climb.chart, climb.start.state
+    line = chart.coordinates(end) - start
+    points = start + line * line.new_tensor([0.0, 0.37, 0.83]).unsqueeze(-1)
+    values, right = torch.linalg.eig(linearise(chart, points[None])[1][0].sum(0).nan_to_num(0.0, 0.0, 0.0))
+    left = torch.linalg.inv_ex(right)[0]
+    parts = (left @ line.to(left.dtype)).abs()
+    free = ((parts < _DISTINCT * parts.max()) & (values.imag >= 0)).nonzero()[:, 0].tolist()
+    if len(free) > _MOST_FLIPPED:
+        return
+    projectors = [(1 + (values[i].imag > 0)) * torch.outer(right[:, i], left[i]).real for i in free]
+
+    def reflected(projector: Tensor, phi: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        z, p = chart.lower(phi, theta)
+        phi, theta = chart.lift((z - 2 * (z - start) @ projector.mT)[None], (p - 2 * p @ projector)[None])
+        return phi[0], theta[0]
+
+    for count in range(1, len(free) + 1):
+        for chosen in itertools.combinations(projectors, count):
+            yield partial(reflected, torch.stack(chosen).sum(0))
+
+
+def _rearranged(
+    grid: Grid, move: Callable[[Tensor], Tensor], phi: Tensor, theta: Tensor
+) -> tuple[Tensor, Tensor]:
+    return grid.flatten(move(grid.unflatten(phi))), grid.flatten(move(grid.unflatten(theta)))
+
+
+def _moved(grid: Grid, state: Tensor, axis: int, sites: float) -> Tensor:
+    return _filtered(grid, state, axis, lambda k: torch.exp(-1j * k * sites))
+
+
+def _filtered(grid: Grid, state: Tensor, axis: int, gain: Callable[[Tensor], Tensor]) -> Tensor:
+    """Each wave along an axis times the `gain` at its wavenumber, which is in radians per site."""
+    fields, count = grid.unflatten(state).movedim(grid.dim(axis), -1), grid.shape[axis]
+    k = 2 * math.pi * torch.fft.rfftfreq(count, dtype=state.dtype, device=state.device)
+    return grid.flatten(torch.fft.irfft(torch.fft.rfft(fields) * gain(k), count).movedim(-1, grid.dim(axis)))

@@ -1,0 +1,130 @@
+"""`transition_rate`: the rate from one stable state to another, with its prefactor."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmam._analysis.laws.ends import NoLawError
+from torchmam._analysis.laws.law import TOLERANCE, as_tolerance, rate_along, require_law
+from torchmam._analysis.laws.probability import event_problem, solved_law
+from torchmam._analysis.laws.result import Rate
+from torchmam._checks import as_device
+from torchmam._dynamics.contract import as_model, as_states
+from torchmam._dynamics.limit_cycle import LimitCycle
+from torchmam._dynamics.system import System
+from torchmam._errors import ConvergenceError, InputError
+from torchmam._problem.problem import Callback, Problem
+from torchmam._problem.result import Result
+from torchmam._routes.inputs import checked
+from torchmam._routes.solve import Solver, solve
+from torchmam.models._base import Model
+from torchmam.models._event import Event
+
+_SAME_END = 1e-3  # of the distance between the ends
+_FOREIGN = 0.05  # the part of the action by which `∫H dt` may miss zero on the model's own path
+
+
+def transition_rate(
+    model: Model,
+    start: Any,
+    end: Any,
+    *,
+    path: Result | None = None,
+    correction: Callable[[Tensor, Tensor], Tensor] | None = None,
+    tolerance: float = TOLERANCE,
+    solver: Solver | str | None = None,
+    device: str | torch.device | None = None,
+    callback: Callback | None = None,
+    check: bool = True,
+) -> Rate:
+    """The rate of arriving in `end` from the stable state `start`, as the noise tends to zero.
+
+    A diffusion is read in Itô's sense, and mass action with falling factorials, as in `simulate`.
+
+    Args:
+        end: a stable state in an adjacent basin, or a state of extinction. For the saddle between two
+            basins the rate is that of reaching the barrier, which is twice that of crossing it. For an
+            `Event` within the basin, it is that of first entering its set.
+        path: the result of `minimize_action` for this model and these ends, which is then not solved again.
+        correction: `h1(phi, theta)`, where `H + noise * h1` is the generator: a term of first order besides
+            the model's own. A drift `noise * c(phi)`, such as Stratonovich's, has `h1 = c . theta`.
+        tolerance: on the relative error of the prefactor.
+        solver, device, callback: as for `minimize_action`.
+        check: with `False`, a rate that did not converge is returned and not raised.
+
+    Raises:
+        InputError: for an argument that cannot be used, or a class of transition with no known prefactor.
+        ConvergenceError: with the partial rate as `.result`. The law itself fails at a change of mechanism.
+    """
+    began, tolerance = time.perf_counter(), as_tolerance(tolerance, "tolerance")
+    if isinstance(start, LimitCycle) or isinstance(end, LimitCycle):
+        raise NoLawError("no prefactor is known from or to a cycle; minimize_action gives the action")
+    if isinstance(end, Event):
+        problem = event_problem(model, start, end, None, device)
+        if correction is not None:
+            problem = dataclasses.replace(problem, model=_corrected(problem, correction))
+        return solved_law(problem, path, tolerance, solver, callback, check=check, passage=True)
+    start, end = as_states(as_model(model), start, "start"), as_states(model, end, "end")
+    place = as_device(device, end.device if end.is_cuda else start.device)
+    problem = checked(Problem(model, start.detach().to(place), end.detach().to(place)))
+    model = model if correction is None else _corrected(problem, correction)
+    require_law(model, problem.start)
+    with torch.no_grad():
+        path = solve([problem], solver, None, callback)[0] if path is None else _reused(problem, path)
+    rate = rate_along(model, [path], tolerance)
+    rate = dataclasses.replace(rate, seconds=time.perf_counter() - began)
+    if check and not rate.converged:
+        raise ConvergenceError(f"no rate: {rate.message} (pass check=False to get the partial result)", rate)
+    return rate
+
+
+def _corrected(problem: Problem, correction: Any) -> Model:
+    """A copy of the model with the user's term added to its own."""
+    model, ends = problem.model, torch.stack([problem.start, problem.end])[None]
+    value = correction(ends, torch.zeros_like(ends)) if callable(correction) else None
+    if not isinstance(value, Tensor) or value.shape != ends.shape[:-1] or value.any():
+        raise InputError(
+            "correction must be a function that maps phi (..., n) and theta (..., n) to a tensor (...), "
+            "which is 0 at theta = 0"
+        )
+    twin: Any = copy.copy(model)
+    twin._correction = lambda phi, theta: model._correction(phi, theta) + correction(phi, theta)
+    twin._no_prefactor = ""
+    return twin
+
+
+def _reused(problem: Problem, path: Any) -> Result:
+    """The user's path, on the device of the ends, if it is a solution of this problem."""
+    if not isinstance(path, Result):
+        raise InputError(f"path must be one result of minimize_action, not a {type(path).__name__}")
+    start, end, path = problem.start, problem.end, _moved(path, problem.start.device)
+    ends, reach = torch.stack([start, end]), _SAME_END * (end - start).norm()
+    if path.path.shape[-1] != len(start) or (path.path[[0, -1]] - ends).norm() > reach:
+        raise InputError("path does not lead from this start to this end")
+    if path.solver == "string":
+        raise InputError("a path of the string method does not minimise the action; use minimize_action")
+    if path.converged and path.duration is None and 0 < path.action < math.inf:
+        phi, theta, dt = path._quadrature or (path.path[1:], path.momentum[1:], path.time.diff())
+        system = System([problem.model], start)
+        excess = (system.energy(phi.to(start), theta.to(start) * system.weight) @ dt.to(start)).abs()
+        if not excess <= _FOREIGN * path.action + 10 * path.error_estimate:
+            raise InputError(
+                "H does not vanish on this path, so it was found for another model or other values"
+            )
+    return path
+
+
+def _moved(result: Result, device: torch.device) -> Result:
+    tensors: dict[str, Any] = {
+        name: value.detach().to(device) for name, value in vars(result).items() if isinstance(value, Tensor)
+    }
+    others = tuple(_moved(other, device) for other in result.local_minima)
+    return dataclasses.replace(result, **tensors, local_minima=others)

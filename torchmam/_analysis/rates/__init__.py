@@ -1,1 +1,0 @@
-"""Transition rates: the prefactor that goes with an action."""

@@ -1,0 +1,124 @@
+"""The objective to second order around a path, and the steps that it gives.
+
+An element's unknowns are its log-duration, its two inner points and its two nodes. The first three are
+eliminated, which leaves a block-tridiagonal system for the nodes.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from torchmam._dynamics.derivatives import curvature
+from torchmam._numerics.block_tridiagonal import Chain, backward, forward
+from torchmam._solvers.newton.compliance import Cholesky, apply
+from torchmam._solvers.radau.objective import Objective
+from torchmam._solvers.radau.path import STAGES, Path, rule_for
+
+_ORDER = [1, 2, 0, 3]  # the nodal values among an element's unknowns
+_POINTS = [0, 1, 3]  # the places of its three points there
+_GAUGE = 10.0  # a damping
+_SLUGGISH = 0.3  # the damping of a log-duration, over that of a logarithm
+
+
+class Step(NamedTuple):
+    states: Tensor
+    momenta: Tensor
+    log_durations: Tensor
+    gain: float  # that the damped model predicts
+
+
+class Linearisation:
+    """At a path whose momenta need not be the best for it: the rest is its `defect (E, 3, n)`."""
+
+    def __init__(self, objective: Objective, path: Path) -> None:
+        self.objective, self.path, (elements, _, n) = objective, path, path.states.shape
+        chart, rule, weights = objective.chart, rule_for(path.start), path.weights
+        noise, jacobian, second = (
+            part[0] for part in curvature(chart, path.states[None], path.momenta[None])
+        )
+        (energy,), (force,), (velocity,) = chart.gradients(path.states[None], path.momenta[None])
+        self.defect, self.sizes = objective.defect(path, velocity), path.states + objective.floor
+        root = Cholesky(objective.noise(noise, objective.added_noise(path))).root
+        self._root = root * weights.sqrt()[..., None, None]
+        # The whitened defect, by the unknowns. Its square is the matrix of Gauss and Newton.
+        rows = jacobian.new_empty(elements, STAGES, n, 1 + (STAGES + 1) * n)
+        rows[..., 0], blocks = -apply(self._root, velocity), rows[..., 1:].unflatten(-1, (-1, n))
+        slopes = rule.slopes[:, _ORDER] / path.durations[:, None, None]
+        torch.mul(self._root.unsqueeze(-2), slopes[:, :, None, :, None], out=blocks)
+        for stage, (place, own) in enumerate(zip(_POINTS, (self._root @ jacobian).unbind(1), strict=True)):
+            blocks[:, stage, :, place] -= own
+        self._rows = rows.flatten(1, 2)
+        self._matrix = self._rows.mT @ self._rows
+        self._force, self._second = weights.unsqueeze(-1) * force, second.mul_(weights[..., None, None])
+
+        slope, bend = objective.barrier_slopes(path)
+        waiting = (weights * energy).sum(-1)
+        by_duration = objective.inertia * (path.durations / objective.durations).log() - waiting
+        self.gradient = self._spread(by_duration, slope - self._force)
+        self.gradient[:, 1:] += ((rule.slopes.mT * rule.weights)[_ORDER] @ path.momenta).flatten(1)
+        self.gradient[-1, -n:] += objective.spring @ (path.end - objective.anchor)
+        self._matrix[-1, -n:, -n:] += objective.spring
+        # A shift in time costs next to nothing, so the node where most is spent may not slide.
+        busiest = (weights * (path.momenta * velocity).sum(-1)).sum(-1).argmax()
+        heading = velocity[busiest, -1] / self.sizes[busiest, -1]
+        gauge = normalize(heading, dim=0, eps=1e-300) / self.sizes[busiest, -1]
+        self._matrix[busiest, -n:, -n:] += _GAUGE * objective.unit / n * gauge.outer(gauge)
+        self._diagonal = self._spread(objective.inertia + waiting.abs(), bend)
+
+    def energies(self, defect: Tensor) -> Tensor:
+        """`(E,)`: what a defect would add to the action."""
+        return 0.5 * apply(self._root, defect).square().sum((1, 2))
+
+    def factorise(self, damping: Tensor | float, *, exact: bool) -> bool:
+        """Whether the matrix is positive definite. Unless `exact`, H counts as linear in the states.
+
+        `damping` weighs the mean square of the relative changes, and may differ by element.
+        """
+        self.damping, n, matrix = damping, self.sizes.shape[-1], self._matrix.clone()
+        damping = damping * torch.full_like(self.path.durations, 1 / len(matrix))
+        shares = damping[:, None, None] * rule_for(damping).weights.unsqueeze(-1) / n / self.sizes.square()
+        dampings = self._spread(_SLUGGISH * self.objective.scale * damping, self.objective.unit * shares)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(self._diagonal + dampings)
+        for stage, place in enumerate(_POINTS if exact else ()):
+            own = slice(1 + place * n, 1 + (place + 1) * n)
+            matrix[:, own, own] -= self._second[:, stage]
+            matrix[:, own, 0] -= self._force[:, stage]
+            matrix[:, 0, own] -= self._force[:, stage]
+        self._inner, failures = torch.linalg.cholesky_ex(matrix[:, : -2 * n, : -2 * n])
+        if failures.any():
+            return False
+        self._link = forward(self._inner, matrix[:, : -2 * n, -2 * n :])
+        ends = matrix[:, -2 * n :, -2 * n :] - self._link.mT @ self._link
+        self._chain = Chain(_at_nodes(ends[:, n:, n:], ends[:, :n, :n])[None], ends[None, 1:, :n, n:])
+        return bool(self._chain.definite)
+
+    def step(self, defect: Tensor, *, descends: bool) -> Step:
+        """The step that removes a `defect`, and that also lowers the objective if it `descends`."""
+        n, white = defect.shape[-1], apply(self._root, defect).flatten(1)
+        right = -(apply(self._rows.mT, white) + descends * self.gradient).unsqueeze(-1)
+        inner = forward(self._inner, right[:, : -2 * n])
+        ends = right[:, -2 * n :] - self._link.mT @ inner
+        nodes = pad(self._chain.solve(_at_nodes(ends[:, n:], ends[:, :n])[None])[0], (0, 0, 0, 0, 1, 0))
+        ends = torch.cat([nodes[:-1], nodes[1:]], 1)
+        move = torch.cat([backward(self._inner, inner - self._link @ ends), ends], 1)[..., 0]
+        push = apply(self._root.mT, (apply(self._rows, move) + white).view_as(defect))
+        return Step(
+            move[:, 1:].unflatten(-1, (-1, n))[:, _POINTS],
+            push / self.path.weights.unsqueeze(-1),
+            move[:, 0],
+            0.5 * (right[..., 0] * move).sum().item(),
+        )
+
+    def _spread(self, by_duration: Tensor, by_points: Tensor) -> Tensor:
+        """`(E,)` and `(E, 3, n)`, laid out as the unknowns are."""
+        nodal = pad(by_points, (0, 0, 1, 0))[:, _ORDER]
+        return torch.cat([by_duration.unsqueeze(-1), nodal.flatten(1)], -1)
+
+
+def _at_nodes(right: Tensor, left: Tensor) -> Tensor:
+    """The sum of the shares of the two elements that meet at each node after the start."""
+    return torch.cat([right[:-1] + left[1:], right[-1:]])

@@ -1,0 +1,97 @@
+"""A path by its values at the Radau points of each element.
+
+A cubic has as many free values as its element has points, so whatever the flow does costs exactly nothing,
+on any mesh. With more points, a species of a million molecules pays for each error of the polynomial. The
+variables are the concentrations themselves: fast reactions keep sums of those, and not of logarithms.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmam._numerics.basis import basis_for
+from torchmam._numerics.curves import running_sum
+from torchmam._solvers.newton.mesh import Mesh
+
+STAGES = 3
+
+
+class Rule(NamedTuple):
+    """Tables that act on an element's left node and its points."""
+
+    points: Tensor  # (3,); the last is the right node
+    weights: Tensor  # (3,)
+    slopes: Tensor  # (3, 4)
+    coefficients: Tensor  # (4, 4), to those of a `Mesh`
+
+
+@cache
+def _rule(dtype: torch.dtype, device: torch.device) -> Rule:
+    basis = basis_for(STAGES, STAGES, torch.zeros(0, dtype=dtype, device=device))
+    left = torch.eye(STAGES + 1, dtype=dtype, device=device)[-2:-1]
+    coefficients = torch.linalg.inv(torch.cat([left, basis.values]))
+    return Rule(basis.points, basis.weights, basis.slopes @ coefficients, coefficients)
+
+
+def rule_for(like: Tensor) -> Rule:
+    return _rule(like.dtype, like.device)
+
+
+class Path(NamedTuple):
+    start: Tensor  # (n,)
+    states: Tensor  # (E, 3, n)
+    momenta: Tensor  # (E, 3, n)
+    durations: Tensor  # (E,)
+
+    @property
+    def end(self) -> Tensor:
+        return self.states[-1, -1]
+
+    @property
+    def times(self) -> Tensor:
+        """Of the nodes, `(E + 1,)`."""
+        return running_sum(self.durations)
+
+    @property
+    def weights(self) -> Tensor:
+        """The time that each point stands for, `(E, 3)`."""
+        return self.durations.unsqueeze(-1) * rule_for(self.start).weights
+
+    @property
+    def nodal(self) -> Tensor:
+        """`(E, 4, n)`: each element's left node, then its points."""
+        return torch.cat([torch.cat([self.start[None], self.states[:-1, -1]]).unsqueeze(1), self.states], 1)
+
+    @property
+    def velocities(self) -> Tensor:
+        return rule_for(self.start).slopes @ self.nodal / self.durations[:, None, None]
+
+    @property
+    def mesh(self) -> Mesh:
+        coefficients = rule_for(self.start).coefficients @ self.nodal
+        return Mesh(coefficients[None], self.durations[None], self.momenta[None])
+
+    def resampled(self, nodes: Tensor) -> Path:
+        """On other `nodes (E + 1,)`. Where a cubic overshoots its own values by much, it is cut off."""
+        mesh, times = self.mesh, point_times(nodes)[None]
+        inside = times[0] - 1e-6 * nodes.diff().unsqueeze(-1)
+        old = (torch.searchsorted(self.times, inside) - 1).clamp(0, len(self.durations) - 1)
+        low, high = self.momenta.aminmax(dim=1)
+        return Path(
+            self.start,
+            mesh.path_at(times)[0].maximum(0.5 * self.nodal.amin(1)[old]),
+            mesh.interpolate(mesh.momenta, times)[0].clamp((2 * low - high)[old], (2 * high - low)[old]),
+            nodes.diff(),
+        )
+
+    def then(self, other: Path) -> Path:
+        return Path(self.start, *(torch.cat(pair) for pair in zip(self[1:], other[1:], strict=True)))
+
+
+def point_times(nodes: Tensor) -> Tensor:
+    """`(E + 1,) -> (E, 3)`."""
+    return nodes[:-1, None] + nodes.diff().unsqueeze(-1) * rule_for(nodes).points
