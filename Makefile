@@ -8,15 +8,20 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 
 INSTALL = $(VENV)/bin/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: run test lint notebooks
+.PHONY: run test validate lint notebooks
 
 run: $(VENV)/.run
 	$(VENV)/bin/python -m torchmam $(ARGS)
 
 # The tests are small, so two processes of one thread beat one process of many.
-test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+PYTEST = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(VENV)/bin/python -m pytest --numprocesses 2 --dist worksteal
+
+test: $(VENV)/.dev
+	$(PYTEST) -m "not slow"
+
+validate: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/python -m ruff check .

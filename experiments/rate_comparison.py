@@ -6,17 +6,14 @@ TORCHMAM_SBML_DIR holds it, on BioModel 233 (Wilhelm, 2009). The lines are least
 """
 
 import os
-import sys
 from pathlib import Path
 
 import numpy as np
 from _figure import DOWN, GREY, THIRD, UP, figure, preset, save
 
 import torchmam
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from backward_equation import dimer_time, swirl_time
-from rate_problems import dimer_rate, swirl_rate
+from problems.backward_equation import dimer_time, swirl_time
+from problems.rates import dimer_rate, swirl_rate
 
 size = preset(quick={"runs": 1000}, paper={"runs": 10000})
 fig, (left, right) = figure(2, width=4.4, height=3.4)

@@ -1,12 +1,12 @@
 """Solves on CUDA against the same on the CPU. Run them with `pytest -m cuda` on a machine with a GPU."""
 
-import large_problems as large
 import pytest
 import torch
-from rate_problems import REFERENCES, rate_of
-from reference_problems import FIELDS, SMALL, down
 
 import torchmam
+from problems import large
+from problems.rates import REFERENCES, rate_of
+from problems.references import FIELDS, SMALL, down
 from torchmam import minimize_action, models
 
 pytestmark = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")]

@@ -5,11 +5,11 @@ import copy
 
 import pytest
 import torch
-from reference_problems import SMALL, up
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmam
+from problems.references import SMALL, up
 from torchmam import GDA, minimize_action, models
 from torchmam._checks import as_device
 from torchmam._dynamics.system import System

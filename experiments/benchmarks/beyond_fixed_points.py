@@ -5,16 +5,13 @@ python experiments/benchmarks/beyond_fixed_points.py [references] [families] [bu
 
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import torch
 
 import torchmam
-
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-from cycle_problems import REFERENCES, burgers, burgers_drift, steepness
-from seeded_families import FAMILIES
+from problems.cycles import REFERENCES, burgers, burgers_drift, steepness
+from problems.families import FAMILIES
 
 SEEDS = range(1000, 1050)
 TOLERANCE = 1e-5

@@ -8,23 +8,20 @@ Sections: references, baseline, grid, points, compile. It exits non-zero if a ta
 import sys
 import time
 import weakref
-from pathlib import Path
 
 import numpy as np
-import numpy_baseline
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchmam
+from problems import numpy_baseline
+from problems.references import FIELDS, SMALL
 from torchmam import models
 from torchmam._dynamics.system import System
 from torchmam._routes.lines import cold_starts
 from torchmam._solvers.gda.relaxation import WINDOW, Relaxation
 from torchmam._solvers.gda.scheme import Scheme
-
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-from reference_problems import FIELDS, SMALL
 
 PAPER = {"schlogl": "schlogl-4-up", "ginzburg_landau": "ginzburg-landau-up"}
 SPIRALS = ("linear-spiral", "predator-prey-focus", "kramers-0.3")  # work for the default solver

@@ -13,10 +13,10 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import torch
-from landscape_families import FAMILIES, landscape
-from landscape_judge import judge
 
 import torchmam
+from problems.grid_judge import judge
+from problems.many_wells import FAMILIES, landscape
 
 ALLOWED = 1e-4
 

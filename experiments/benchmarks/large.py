@@ -19,11 +19,9 @@ import torch
 from matplotlib.figure import Figure
 
 import torchmam
+from problems import large
+from problems.references import down, up
 from torchmam import models
-
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-import large_problems as large
-from reference_problems import down, up
 
 
 def ring(way, sites, action):

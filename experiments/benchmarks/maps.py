@@ -7,9 +7,7 @@ Each part takes one to three minutes on one core. Times are CPU seconds, without
 
 import argparse
 import math
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -17,9 +15,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from scipy.stats import multivariate_normal
 
 import torchmam
-
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-import landscape_problems as problems
+from problems import landscapes as problems
 
 
 def timed(function, *arguments, **options):

@@ -7,17 +7,13 @@ each in three systems of coordinates. `cost` is the CPU time of a rate, path inc
 """
 
 import argparse
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 
 import torchmam
+from problems.rates import REFERENCES, allen_cahn, between, gradient_problem, rate_of
 from torchmam import models
-
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-from rate_problems import REFERENCES, allen_cahn, between, gradient_problem, rate_of
 
 
 def references(_):

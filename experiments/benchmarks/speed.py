@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import collocation
-import numpy_baseline
 import torch
 from matplotlib.figure import Figure
 
 import torchmam
+from problems import numpy_baseline
 from torchmam import models
 
 Curve = list[tuple[float, float]]  # seconds and relative error

@@ -9,19 +9,15 @@ switch, solved by the general method at a finer tolerance.
 import argparse
 import math
 import statistics
-import sys
 import time
-from pathlib import Path
 from unittest import mock
 
 import torch
 from biomodels_transitions import limited
 
 import torchmam
+from problems.stiff import relay, reporters, toggle
 from torchmam._routes import survey
-
-sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-from stiff_problems import relay, reporters, toggle
 
 
 def solved(lines, way, seconds, *, general, tolerance=None):
