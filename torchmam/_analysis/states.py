@@ -15,7 +15,7 @@ from torch import Tensor
 from torchmam._checks import as_device
 from torchmam._display import brief, named_states
 from torchmam._dynamics.contract import as_model, as_states, check_hamiltonian, check_periods
-from torchmam._dynamics.cycles import MOST_VARIABLES, Cycle, polish_cycle
+from torchmam._dynamics.cycles import Cycle, polish_cycle
 from torchmam._dynamics.families import stable_families
 from torchmam._dynamics.graph import FixedPoint, Vertex, flow_graphs, record
 from torchmam._dynamics.guards import check_functions
@@ -24,9 +24,10 @@ from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.roots import extinct
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
-from torchmam._dynamics.system import MOST_DENSE, System
+from torchmam._dynamics.system import System
 from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_modes, uniform_system
 from torchmam._errors import InputError, StatesError
+from torchmam._limits import CYCLES, MOST_DENSE
 from torchmam._numerics.stability import unstable_count
 from torchmam.models._base import Model
 from torchmam.models._working import with_time, working_model
@@ -135,8 +136,8 @@ def limit_cycle(model: Model, guess: Any, *, device: str | torch.device | None =
         guess = guess.path[0]
     if (state := as_states(as_model(model), guess, "guess")).ndim != 1:
         raise InputError(f"guess must be one state, but has shape {tuple(state.shape)}")
-    if len(state) > MOST_VARIABLES:
-        raise InputError(f"cycles are found in at most {MOST_VARIABLES} variables, not {len(state)}")
+    if len(state) > CYCLES:
+        raise InputError(f"cycles are found in at most {CYCLES} variables, not {len(state)}")
     _, given = as_guesses(model, [state.detach()])
     with torch.no_grad():
         return _Survey(model, given, as_device(device, state.device), cycles=True).cycle()
@@ -238,7 +239,7 @@ class _Survey:
 
     def _cycle_from(self, row: int) -> Cycle | None:
         assert self.given is not None
-        if not (self.cycles and self.given.shape[-1] <= MOST_VARIABLES):
+        if not (self.cycles and self.given.shape[-1] <= CYCLES):
             return None
         found, _ = attractor_of(self.system, self.graph, self.searcher.on_totals(self.given)[row])
         return found if isinstance(found, Cycle) and self._keeps(found) else None

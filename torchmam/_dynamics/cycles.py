@@ -21,12 +21,12 @@ from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
+from torchmam._limits import CYCLES
 from torchmam._numerics.curves import fractions, interpolate, running_sum, wrapped
 
 if TYPE_CHECKING:
     from torchmam._dynamics.graph import Descent, Vertex
 
-MOST_VARIABLES = 128  # each element of an orbit is a dense solve in five times as many
 _STAGES = 5  # of order 9
 _ELEMENTS = (16, 1500)  # at first, and at most
 _STEPS_EACH = 5  # of the first loop, in one element
@@ -172,7 +172,7 @@ def polish_cycle(system: System, loop: Tensor, times: Tensor) -> Cycle | None:
     """The isolated periodic orbit near a `loop (K, n)` that about closes, for a system of one member."""
     chart, rule = chart_for(system, loop[None]), _radau(loop.device)
     z, times = chart.coordinates(loop), times - times[0]
-    if z.shape[-1] > MOST_VARIABLES or not z.isfinite().all():
+    if z.shape[-1] > CYCLES or not z.isfinite().all():
         return None
     miss = wrapped(z[-1] - z[0], system.wraps)
     shift, z = z[-1] - z[0] - miss, z - miss * (times / times[-1]).unsqueeze(-1)

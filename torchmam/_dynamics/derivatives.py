@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchmam._dynamics.system import System
 from torchmam._errors import is_out_of_memory
+from torchmam._limits import UNMAPPED
 from torchmam._memory import pass_size
 
-_FEW = 4  # with so few variables mapping saves little, and its first use costs most of a second
 _COPYING = 2**13  # below this, overhead is the whole cost, and copying has the least
 
 
@@ -51,7 +51,7 @@ def _blocks(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
     phi, p = phi.detach().reshape(len(phi), -1, n), p.detach().reshape(len(p), -1, n)
     per_point = len(phi) * n * system.width
     points = max(1, pass_size(phi) // per_point)  # each row of a Hessian costs one copy of the inputs
-    method = _by_copying if n <= _FEW or per_point * phi.shape[1] < _COPYING else _by_mapping
+    method = _by_copying if n <= UNMAPPED or per_point * phi.shape[1] < _COPYING else _by_mapping
     with torch.enable_grad():
         parts = [
             _by_the_model(system, *some, count) or method(system, *some, count)
@@ -62,7 +62,7 @@ def _blocks(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor]:
 
 
 def _by_the_model(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tensor] | None:
-    found = system.expansion(phi, p, count) if phi.shape[-1] > _FEW else None
+    found = system.expansion(phi, p, count) if phi.shape[-1] > UNMAPPED else None
     return found and [part for part in (found.by_p, found.pp, found.px, found.xx) if part is not None]
 
 

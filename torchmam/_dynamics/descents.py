@@ -7,16 +7,16 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.flow import SMALL_GRID, follow_flow
+from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, locate, totals_of
 from torchmam._dynamics.recurrence import is_near, reached_by
 from torchmam._dynamics.roots import with_totals
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import long_trails
+from torchmam._limits import SMALL_GRID, WIDE_SEARCH
 
 PATIENT = 1000  # steps
-FEW = 32  # variables, up to which a descent into a weak focus or a cycle is finished at a higher order
 WEAK = 4.0  # radians in each e-fold, from which a focus is such a one
 _BEFORE_TURNS = 40  # steps
 _TURNING_STEPS = (300, 1500, 6000, 24_000)  # between two looks for a cycle that is not known yet
@@ -88,7 +88,7 @@ def descend(
                 done[row] |= is_near(cycle, x[row], scales.select([row]), graph)
         return done
 
-    winds = system.width <= FEW and any(
+    winds = system.width <= WIDE_SEARCH and any(
         any(c.stable for c in graph.cycles) or any(p.stable and p.turning > WEAK for p in graph.points)
         for graph in graphs
     )

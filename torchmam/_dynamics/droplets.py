@@ -15,18 +15,17 @@ from scipy.sparse.csgraph import shortest_path
 from torch import Tensor
 
 from torchmam._dynamics.spectra import responses
-from torchmam._dynamics.system import MOST_DENSE, System
+from torchmam._dynamics.system import System
+from torchmam._limits import COUPLINGS, MOST_DENSE, SMALL
 from torchmam._memory import pass_size
 from torchmam._numerics.curves import fractions
 from torchmam.models._grid import Grid
 
 SIZES = 10  # droplets in each string
-_FEWEST = 13  # variables that make an extended system; fewer are searched as a whole
 _ALIKE = 2.0  # the ratio within which two concentrations may be one species in two cells
 _STRONG = 0.1  # of a variable's strongest coupling
 _FAINT = 1e-8  # of it: weaker ones are not even kept
 _SPARSE = 0.4  # of all pairs; with more strong couplings there are no neighbourhoods
-_MOST_COUPLED = 20_000  # variables; finding their couplings costs the square of their number
 _WIDTHS = (0.5, 1.0, 2.0, 3.5, 6.0)  # in couplings, of the droplets that rank the places on a graph
 _HEIGHTS = 12
 WEAK_SPOTS = 4  # places tried in a medium that is not homogeneous
@@ -40,13 +39,13 @@ def droplet_strings(system: System, start: Tensor, end: Tensor) -> tuple[Tensor,
     extended has none.
     """
     line = torch.lerp(start, end, fractions(SIZES + 2, start).unsqueeze(-1))
-    if len(start) < _FEWEST:
+    if len(start) <= SMALL:
         return None
     if system.on_grid and system.grid is not None:
         distances, stripes = _on_grid(system.grid, _barriers(system, line))
     elif system.positive and system.dense and not _repeats(start, end):
         return None
-    elif len(start) <= _MOST_COUPLED and (links := _links(system, line)) is not None:
+    elif len(start) <= COUPLINGS and (links := _links(system, line)) is not None:
         distances, stripes = _on_graph(links, _droplet_costs(system, line, links)), []
     else:
         return None

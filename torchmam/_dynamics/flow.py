@@ -12,7 +12,8 @@ from torch.linalg import vecdot
 from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._dynamics.scales import Scales, gap
-from torchmam._dynamics.system import CHEAP_JACOBIAN, System
+from torchmam._dynamics.system import System
+from torchmam._limits import CHEAP_JACOBIAN, SMALL, SMALL_GRID
 from torchmam._memory import pass_size
 from torchmam._numerics.curves import fractions
 
@@ -22,8 +23,6 @@ _SHARE = (0.05, 0.12)  # of a move, that its error may be: with the Jacobian, an
 # Of the stand-in over the Jacobian. With none, a mismatch of a fifth would make long steps unstable.
 _MARGIN = 2.0
 _LOST = 20.0  # spans from where it began, at which a trajectory is given up
-_FEW = 12  # variables, up to which it costs little to look between the steps
-SMALL_GRID = 32  # variables, above which a field's steps are preconditioned and form no Jacobian
 _IMPATIENT = 150  # steps after which it is formed all the same: stiff reactions need it for long steps
 _LEAST_STEPS = 12  # before a point that hardly moves counts as settled
 _STAGES = 8  # vectors that a step works on
@@ -80,7 +79,7 @@ def follow_flow(
             h = torch.where(done, h, (h * (0.85 * excess ** (-1 / 3)).clamp(0.1, 5)).minimum(duration - time))
         return torch.stack(points, 2), torch.stack(times, 2)
 
-    begin, few = scales.coordinates(phi), phi.shape[-1] <= _FEW
+    begin, few = scales.coordinates(phi), phi.shape[-1] <= SMALL
     if not system.dense:
         size = max(1, pass_size(phi) // (_STAGES * len(phi) * phi.shape[-1]))
         groups = zip(begin.split(size, 1), step.split(size, 1), strict=True)

@@ -15,12 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmam._deadline import when_out_of_time
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.davidson import leading_modes
 from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift
 from torchmam._dynamics.scales import Scales
-from torchmam._dynamics.system import CHEAP_JACOBIAN, System
+from torchmam._dynamics.system import System
 from torchmam._dynamics.uniform import is_homogeneous, is_uniform, uniform_modes
+from torchmam._limits import CHEAP_JACOBIAN
 from torchmam._numerics.curves import wrapped
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._numerics.stability import is_stable, slow_rate, spectrum, unstable_count
@@ -125,6 +127,7 @@ class FlowGraph:
 
 
 _GRAPHS: weakref.WeakKeyDictionary[Model, list[FlowGraph]] = weakref.WeakKeyDictionary()
+when_out_of_time(_GRAPHS.clear)  # a search that was cut off must not pass for a finished one
 _SEVERAL = 2  # unstable directions of a large system, beyond which a search needs no exact count
 _BEYOND = 0.55  # turns of an angle past both ends of a path, within which its saddles lie
 _KEPT = 4  # graphs of one model, at other totals or on other devices

@@ -14,7 +14,8 @@ from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.modes import Axes, Coordinates
 from torchmam._dynamics.resolvent import Resolvent
 from torchmam._dynamics.spectra import Spectra, measure, responses
-from torchmam._dynamics.system import MOST_DENSE, System
+from torchmam._dynamics.system import System
+from torchmam._limits import MOST_DENSE
 from torchmam._numerics.seeded import seeded_normal
 from torchmam.models._base import Model
 

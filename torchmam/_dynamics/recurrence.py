@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchmam._dynamics.cycles import MOST_VARIABLES, Cycle, polish_cycle
+from torchmam._dynamics.cycles import Cycle, polish_cycle
 from torchmam._dynamics.graph import Descent, FixedPoint, FlowGraph, Vertex, locate, totals_of
 from torchmam._dynamics.roots import with_totals
 from torchmam._dynamics.scales import Scales, gap
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import FENCE, long_trails
+from torchmam._limits import CYCLES
 from torchmam._numerics.curves import running_sum, wrapped
 from torchmam._numerics.seeded import seeded_normal
 
@@ -44,7 +45,7 @@ def is_near(cycle: Cycle, x: Tensor, scales: Scales, graph: FlowGraph | None = N
 
 def reached_by(system: System, graph: FlowGraph, scales: Scales, way: Descent) -> Cycle | None:
     """The stable cycle on which a descent has come to lie."""
-    if system.width > MOST_VARIABLES or not len(way.path):
+    if system.width > CYCLES or not len(way.path):
         return None
     known = (cycle for cycle in graph.cycles if cycle.stable and is_near(cycle, way.path[-1:], scales, graph))
     return next(known, None) or _followed(system, graph, way.path, way.time)
@@ -123,7 +124,7 @@ def find_cycles(system: System, graph: FlowGraph, typical: Tensor | None) -> boo
     points = [point for point in graph.points if point.isolated]
     turning = any(point.turning > _FOCUS for point in points)
     sources = [point for point in points if point.unstable > 1][:_SEEDS]
-    if graph.probes.shape[-1] > MOST_VARIABLES or not (turning or sources or system.wraps is not None):
+    if graph.probes.shape[-1] > CYCLES or not (turning or sources or system.wraps is not None):
         return False
     marks = graph.states() if points else torch.cat([graph.probes[0, :1], -graph.probes[0, :1]])
     marks = marks if typical is None else torch.cat([marks, typical[None]])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.barriers import edge_state
-from torchmam._dynamics.descents import FEW, PATIENT, WEAK, connect
+from torchmam._dynamics.descents import PATIENT, WEAK, connect
 from torchmam._dynamics.droplets import SIZES, WEAK_SPOTS, droplet_strings
 from torchmam._dynamics.edges import along_edge, track_edges
 from torchmam._dynamics.families import stable_families
@@ -22,6 +22,7 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._dynamics.uniform import is_homogeneous
 from torchmam._errors import StatesError
+from torchmam._limits import WIDE_SEARCH
 from torchmam._numerics.curves import fractions
 from torchmam._numerics.seeded import seeded_normal
 
@@ -131,7 +132,7 @@ class Search:
             if not pairs:
                 break
             home, far = min(pairs, key=lambda ab: own.distance(ab[0].state, ab[1].state).item())
-            if max(home.turning, far.turning) > WEAK and self.graph.probes.shape[-1] <= FEW:
+            if max(home.turning, far.turning) > WEAK and self.graph.probes.shape[-1] <= WIDE_SEARCH:
                 edge_state(self.system, self.graph, own, home, home.state, far.state)
             else:
                 self._try(along_edge(self.system, self.graph, own, home, far.state)[0])

@@ -10,10 +10,10 @@ from torch import Tensor
 from torchmam._dynamics.derivatives import curvature
 from torchmam._dynamics.modes import Axes, Basis, Coordinates, waves
 from torchmam._dynamics.system import System
+from torchmam._limits import OWN_BASIS
 from torchmam._numerics.seeded import seeded_normal
 from torchmam.models._grid import Grid
 
-_DENSE = 128  # the most variables off a grid that get a basis of their own
 _SAMPLES = 8  # stretches of the path that are looked at
 _TINY = 1e-150
 
@@ -32,7 +32,7 @@ def measure(system: System, phi: Tensor, p: Tensor, *, own_axes: bool = True) ->
     phi, p, grid = phi[:, ::stride], p[:, ::stride], system.grid
     if grid is not None and grid.cells > 1 and grid.size == phi.shape[-1]:
         return _of_field(system, grid, phi)
-    return _of_few(system, phi, p) if own_axes and phi.shape[-1] <= _DENSE else _of_many(system, phi)
+    return _of_few(system, phi, p) if own_axes and phi.shape[-1] <= OWN_BASIS else _of_many(system, phi)
 
 
 def _of_few(system: System, phi: Tensor, p: Tensor) -> Spectra:

@@ -10,13 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmam._deadline import check_deadline
 from torchmam._errors import is_out_of_memory
+from torchmam._limits import DENSE
 from torchmam._memory import pass_size
 from torchmam.models._base import Expansion, Model
-
-MOST_DENSE = 2048  # variables, for which a Jacobian is ever formed
-CHEAP_JACOBIAN = 1024  # with no grid to precondition by, up to here it can be the better way
-_DENSE = 256  # with more, products with it are faster than forming it at each step
 
 
 class System:
@@ -35,7 +33,7 @@ class System:
         self.positive = first._positive
         self.width = like.shape[-1]  # the model's number of variables
         self.on_grid = self.grid is not None and self.grid.cells > 1
-        self.dense = self.width <= _DENSE
+        self.dense = self.width <= DENSE
         self.wraps, self.clocked = first._wraps(like), first._clock
         self.folds = None if first._covering else self.wraps  # whole turns of these leave a state the same
         self._like = like
@@ -72,6 +70,7 @@ class System:
 
     def energy(self, phi: Tensor, p: Tensor) -> Tensor:
         """`(B, ..., n), (B, ..., n) -> (B, ...)`."""
+        check_deadline()
         theta = p if self.weight == 1.0 else p / self.weight
         if not self._varying:
             return self.model._h(phi, theta, self._shared)
@@ -107,6 +106,7 @@ class System:
 
     def drift(self, phi: Tensor) -> Tensor:
         """The noiseless velocity."""
+        check_deadline()
         if self._own_variables and not self._varying and not self._crowded(phi):
             with torch.no_grad():
                 if (drift := self.model._stated_drift(phi, self._shared)) is not None:
@@ -115,6 +115,7 @@ class System:
 
     def expansion(self, phi: Tensor, p: Tensor, blocks: int) -> Expansion | None:
         """At `(B, K, n)` points, if the model has its own way to so many blocks of the Hessian."""
+        check_deadline()
         if self._varying:
             return None
         found = self.model._expansion(phi.flatten(0, 1), p.flatten(0, 1), self._shared, blocks)

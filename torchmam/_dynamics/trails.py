@@ -17,6 +17,7 @@ from torch import Tensor
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
+from torchmam._limits import LSODA
 from torchmam._numerics.curves import interpolate
 
 FENCE = 1e3  # spans, beyond which a point slows down, since its blow-up would end the run for all
@@ -25,7 +26,6 @@ _PER_SPAN = 8  # steps, at the least, in half a period
 _PER_DURATION = 200
 _CHECK = 12  # steps between two looks at whether all are done
 _FOREVER = 1e30
-_FEW = 64  # variables, up to which LSODA's Jacobian by differences is cheap
 _MOST_STEPS = 50_000
 
 
@@ -88,7 +88,7 @@ def flow_for(
         if system.clocked:
             sizes[1, -1] = duration
         scales = Scales(system, sizes[None])
-        if len(x) <= _FEW:
+        if len(x) <= LSODA:
 
             def escaped(now: Tensor) -> Tensor:
                 return scales.distance(now[None], x[None, None])[0] > FENCE

@@ -9,8 +9,9 @@ from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.modes import Basis, Coordinates, mixed, waves
 from torchmam._dynamics.preconditioner import by_variable, keeping_totals
 from torchmam._dynamics.spectra import extreme_values
-from torchmam._dynamics.system import MOST_DENSE, System
+from torchmam._dynamics.system import System
 from torchmam._dynamics.uniform import symbols
+from torchmam._limits import MOST_DENSE
 
 _SILENT = 1e-12  # of a variable's loudest mode; the transform's rounding is near 1e-16
 

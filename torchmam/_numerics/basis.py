@@ -14,7 +14,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-SMALL = 12  # up to this many variables, overhead outweighs arithmetic and a high degree is nearly free
+from torchmam._limits import SMALL
 
 
 @dataclass(frozen=True)

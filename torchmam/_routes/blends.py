@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.derivatives import momentum_curvature
 from torchmam._dynamics.trails import flow_for
+from torchmam._limits import DENSE
 from torchmam._numerics.curves import fractions
 from torchmam._problem.problem import Guess
 from torchmam._routes.survey import FirstPath, Survey
@@ -19,7 +20,6 @@ _PHASES = 3  # of each cycle
 _MOMENTS = (48, 3)  # of a jump: that are ranked, and that are tried
 _LONG = 3.0  # relaxation times, from which the moment of a jump matters
 _ROAMS = 5.0  # spans, beyond which the flow from an end is no guide to the way there
-_FEW = 32  # variables, up to which moments are ranked
 
 
 def along_the_flow(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
@@ -92,7 +92,7 @@ def _jumps(
     paths = torch.lerp(first, last, (rises - rises[:, :1]) / (rises[:, -1:] - rises[:, :1]))
     if system.clocked:
         paths[..., -1] = times
-    if system.width > _FEW:
+    if system.width > DENSE:
         return [paths[len(paths) // 2]]
     middles = 0.5 * (paths[:, 1:] + paths[:, :-1])
     pushes = (paths.diff(dim=1) / times.diff().unsqueeze(-1) - system.drift(middles[None])[0]) / scales.span

@@ -16,7 +16,7 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import flow_for
 from torchmam._errors import InputError
-from torchmam._numerics.basis import SMALL
+from torchmam._limits import SMALL
 from torchmam._numerics.curves import wrapped
 from torchmam._problem.problem import Problem
 from torchmam._problem.result import Result

@@ -13,11 +13,11 @@ from torchmam._dynamics.propagators import gramian
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
 from torchmam._errors import InputError
+from torchmam._limits import WIDE_SEARCH
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._numerics.stability import covariance, spectrum
 from torchmam.models._event import Observable
 
-_FEW = 32  # variables, up to which several directions are tried
 _ASIDE = 0.7  # of the best direction, that is added across it
 _SCAN = (-8.0, 8.0, 129)  # decades of the distance, in standard deviations at unit noise
 _DEARER = 25.0  # times the least action, beyond which a direction is left out
@@ -91,9 +91,9 @@ def _directions(chart: Chart, measure: Observable, z: Tensor, duration: float | 
     first = normalize(along, dim=0, eps=1e-300)
     ways = [
         first,
-        *([curved, -curved] if slope.requires_grad and (len(z) <= _FEW or not along.any()) else []),
+        *([curved, -curved] if slope.requires_grad and (len(z) <= WIDE_SEARCH or not along.any()) else []),
     ]
-    if 1 < len(z) <= _FEW or not along.any():
+    if 1 < len(z) <= WIDE_SEARCH or not along.any():
         ways += [first + _ASIDE * random, first - _ASIDE * random]
     ways = [colour(normalize(way, dim=0)) for way in [*ways, -first] if way.any()]
     # Noise may reach the observable only through the nonlinear terms.

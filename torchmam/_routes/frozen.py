@@ -16,9 +16,10 @@ from torchmam._dynamics.descents import PATIENT, TOLERANCE, descend
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.separatrix import SLOW, Separatrix, has_slow_modes
+from torchmam._limits import BLOCKS
 from torchmam._numerics.curves import move_ends
 from torchmam._routes.chains import Leg, Piece, cheapest_chains, end_to_end, with_tails
-from torchmam._routes.survey import WHOLE, FirstPath, Survey
+from torchmam._routes.survey import FirstPath, Survey
 
 _FROZEN = 0.1  # of the unstable rate: a faster mode seldom misleads the other first paths
 _SETTLING = 3.0  # e-folds of the unstable mode, for the fast ones to decay
@@ -36,7 +37,7 @@ class _Pass(NamedTuple):
 def slow_passes(survey: Survey, owner: int) -> list[FixedPoint]:
     """The known saddles with slow modes, for a transition between stable states of a small system."""
     start, end = survey.points[owner]
-    plain = survey.geometric and 1 < survey.variables <= WHOLE and not survey.system.clocked
+    plain = survey.geometric and 1 < survey.variables <= BLOCKS and not survey.system.clocked
     medium = survey.extended[owner] or survey.system.on_grid
     if medium or not (plain and start and end and start.stable and end.stable):
         return []

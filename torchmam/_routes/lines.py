@@ -9,12 +9,11 @@ from torch import Tensor
 
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.system import System
+from torchmam._limits import DENSE
 from torchmam._numerics.curves import fractions
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._numerics.stability import covariance, spectrum
 from torchmam.models._grid import Grid
-
-_DENSE = 256  # the most variables for which bends are sized by the covariance
 
 
 def cold_starts(system: System, ends: Tensor, points: int) -> Tensor:
@@ -82,7 +81,7 @@ def _staggered(s: Tensor, chord: Tensor) -> Tensor:
 def _across(system: System, start: Tensor, end: Tensor) -> Tensor:
     """A direction across the chord and 0.3 times as long, both measured in standard deviations."""
     n, chord = start.shape[-1], end - start
-    if n > _DENSE:
+    if n > DENSE:
         root, along = None, chord
     else:
         noise, jacobian = linearise(system, start)

@@ -17,8 +17,9 @@ from torchmam._dynamics.contract import check_hamiltonian
 from torchmam._dynamics.descents import connect, descend
 from torchmam._dynamics.edges import track_edges
 from torchmam._dynamics.graph import FixedPoint
-from torchmam._dynamics.system import MOST_DENSE, System
+from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._limits import MOST_DENSE
 from torchmam._numerics.curves import arclength, fractions, interpolate
 from torchmam._problem.problem import Callback, Guess, Problem, Progress
 from torchmam._routes.inputs import checked

@@ -15,14 +15,14 @@ from torchmam._dynamics.barriers import connect_cycle, edge_state
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.davidson import leading_modes
-from torchmam._dynamics.descents import FEW, WEAK, connect
-from torchmam._dynamics.flow import SMALL_GRID
+from torchmam._dynamics.descents import WEAK, connect
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint, Searched, Vertex, flow_graphs, locate
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
+from torchmam._limits import BLOCKS, SMALL_GRID, WIDE_SEARCH
 from torchmam._numerics.curves import fractions, interpolate
 from torchmam._numerics.stability import unstable_count
 from torchmam._problem.problem import Guess, Problem
@@ -30,7 +30,6 @@ from torchmam._routes.ends import Ends
 from torchmam._solvers.newton.boundary_problem import NEAR, BoundaryProblem, posed
 from torchmam.models._network.spent import without_spent_species
 
-WHOLE = 72  # variables, up to which dense blocks in all of them are cheap
 _STIFF = 1e3  # the most abundant species over the rarest
 _NEARER = 0.9  # of a saddle's distance from the ends, within which a path through a medium passes it
 _SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look for a path's saddle, as parts of its action
@@ -107,7 +106,7 @@ class Survey:
     @cached_property
     def large(self) -> bool:
         """Whether Newton's steps can, and should, form no Hessian. That takes noise in every direction."""
-        many = self.variables > (SMALL_GRID if self.system.on_grid else WHOLE)
+        many = self.variables > (SMALL_GRID if self.system.on_grid else BLOCKS)
         cyclic = any(ends.origin or ends.goal for ends in self.kinds)
         return many and not cyclic and not any(modes.degenerate for modes in self.modes)
 
@@ -118,7 +117,7 @@ class Survey:
         In up to three variables, a lattice ranks all channels, and that is worth more than speed.
         """
         network = self.geometric and self.system.model._jumps(self.ends) is not None
-        if not network or not 3 < self.variables <= WHOLE or any(ends.free for ends in self.kinds):
+        if not network or not 3 < self.variables <= BLOCKS or any(ends.free for ends in self.kinds):
             return False
         least, most = self.ends.flatten(1).aminmax(dim=1)
         return bool(((least > 0) & (most > _STIFF * least)).all())
@@ -174,7 +173,7 @@ class Survey:
             found = self.search(owner).near(self.scales.select([owner]), self.points[owner])
             self.warnings[owner] += found.warnings
             self.extended[owner] = found.extended
-        if self.geometric and 1 < self.variables <= FEW and not self.extended[owner]:
+        if self.geometric and 1 < self.variables <= WIDE_SEARCH and not self.extended[owner]:
             self._track_edges(owner)
 
     def _track_edges(self, owner: int) -> None:

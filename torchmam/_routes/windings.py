@@ -13,7 +13,7 @@ from torchmam._dynamics.graph import Crossing, Vertex
 from torchmam._dynamics.neighbourhoods import Neighbourhood
 from torchmam._dynamics.pumping import pumped_path
 from torchmam._dynamics.recurrence import attractor_of
-from torchmam._numerics.basis import SMALL
+from torchmam._limits import SMALL
 from torchmam._numerics.curves import fractions, running_sum, wrapped
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._problem.problem import Guess

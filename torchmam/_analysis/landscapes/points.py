@@ -21,6 +21,7 @@ from torchmam._analysis.states import stable_states
 from torchmam._checks import as_device, as_number
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._errors import InputError, StatesError
+from torchmam._limits import PREFACTOR
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._problem.problem import Callback, Problem
 from torchmam._problem.result import Result
@@ -35,7 +36,6 @@ _PROJECTIONS = 40
 _MET = 1e-9  # of an axis's range: how nearly an observable must take its value
 _FLOOR = 1e-2  # of the largest value: smaller ones get the absolute tolerance of this
 _KEPT = 0.1  # the share of a concentration that one step must leave
-_MOST_VARIABLES = 512  # each point keeps a dense inverse Hessian
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -200,8 +200,8 @@ def _observables(model: Model, given: Sequence[Any], size: int) -> tuple[Observa
     given = [given] if callable(given) or isinstance(given, str | int) else list(given)
     if not 0 < len(given) <= 2:
         raise InputError(f"give one or two observables, not {len(given)}")
-    if size > _MOST_VARIABLES:
-        raise InputError(f"observables need at most {_MOST_VARIABLES} variables, and the model has {size}")
+    if size > PREFACTOR:
+        raise InputError(f"observables need at most {PREFACTOR} variables, and the model has {size}")
     known, parts, names = variable_names(model, size), list[Observable](), []
     for number, item in enumerate(given, 1):
         if callable(item):

@@ -20,11 +20,11 @@ from torchmam._dynamics.contract import check_hamiltonian
 from torchmam._dynamics.derivatives import linearise, momentum_curvature
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._limits import MAP
 from torchmam.models._base import Model
 
 Axes = tuple[np.ndarray, ...]
 
-MOST_VARIABLES = 3
 _MOST_POINTS = 5_000_000  # of a grid; each takes about a kilobyte while it is solved
 _SINGULAR = 1e-10  # the least eigenvalue of a correlation matrix that is not rounding error
 
@@ -143,7 +143,7 @@ def free_variables(model: Model, axes: int | None, guesses: Any) -> int:
 
 def require_few(model: Model, size: int, purpose: str) -> None:
     """Refuse a model whose states are not the points of a box in `size` variables, at most three."""
-    if not 0 < size <= MOST_VARIABLES:
+    if not 0 < size <= MAP:
         raise InputError(
             f"{purpose} needs one to three variables after conservation laws, but the model has {size}; "
             "quasipotential_at gives the landscape at chosen points, or over a plane of observables"
@@ -212,7 +212,7 @@ def nodes(axes: Axes) -> np.ndarray:
 def variable_names(model: Model, size: int) -> tuple[str, ...]:
     if model._names is not None and len(model._names) == size:
         return tuple(model._names)
-    return tuple("xyz"[:size]) if size <= MOST_VARIABLES else tuple(f"x{i + 1}" for i in range(size))
+    return tuple("xyz"[:size]) if size <= MAP else tuple(f"x{i + 1}" for i in range(size))
 
 
 def _kept(laws: Tensor | None, names: tuple[str, ...], variables: Any) -> list[int]:

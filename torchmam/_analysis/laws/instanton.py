@@ -17,9 +17,9 @@ from torchmam._analysis.laws.climb import Climb
 from torchmam._analysis.laws.ends import NoLawError, blocks_at, hamiltonian_matrix, vector_field
 from torchmam._analysis.laws.orbit import STAGES, Orbit
 from torchmam._dynamics.chart import Chart
+from torchmam._limits import PLAIN_PREFACTOR
 
 _MOST_STEPS = 25
-_FEW = 32  # variables, up to which a subspace saves nothing
 _MOST_SHARE = 0.7  # of the variables, past which it saves nothing either
 _MOST_ADDED = 24  # directions in one round
 _NOTICED = 10.0  # tolerances: a singular value sums the errors of all stages and variables
@@ -50,7 +50,7 @@ def sharpen(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Orbit
     has, and those in which the equations then fail are added, until they fail in none.
     """
     n = len(climb.start.state)
-    if n <= _FEW:
+    if n <= PLAIN_PREFACTOR:
         return _newton(climb, orbit, gauge, tolerance)
     origin = torch.cat([climb.start.state, torch.zeros_like(climb.start.state)])
     unit = torch.cat([origin.new_ones(n), orbit.nodes[:, n:].abs().max().expand(n)])

@@ -17,12 +17,12 @@ from torchmam._analysis.laws.result import Rate
 from torchmam._analysis.laws.route import SAME_ACTION, SAME_ROUTE, Route, marks_of, route_of
 from torchmam._checks import as_number
 from torchmam._errors import InputError
+from torchmam._limits import PREFACTOR
 from torchmam._problem.result import Result
 from torchmam.models._base import Model
 from torchmam.models._working import working_model
 
 TOLERANCE = 1e-4
-MOST_VARIABLES = 512  # every step is dense, and the cost grows as the cube
 _FINEST = 1e-5  # the tails are cut off at a tenth of this
 _TIE = 1e-6  # relative: sharpened actions are better than this
 
@@ -46,9 +46,9 @@ def require_law(model: Model, state: Tensor) -> None:
     """Refuse what can be refused before a path is solved."""
     if reason := model._no_prefactor or working_model(model, state)._no_prefactor:
         raise NoLawError(f"{type(model).__name__} is a class with no known prefactor: {reason}")
-    if len(state) > MOST_VARIABLES:
+    if len(state) > PREFACTOR:
         raise NoLawError(
-            f"a prefactor takes at most {MOST_VARIABLES} variables, and the model has {len(state)}"
+            f"a prefactor takes at most {PREFACTOR} variables, and the model has {len(state)}"
             + (f"; besides, {white}" if (white := validity.white_noise(model, state)) else "")
         )
 

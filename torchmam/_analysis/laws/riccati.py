@@ -16,10 +16,10 @@ from torch import Tensor
 
 from torchmam._analysis.laws.orbit import STAGES, Orbit, Rule
 from torchmam._dynamics.derivatives import Curvature
+from torchmam._limits import PLAIN_PREFACTOR
 from torchmam._numerics.seeded import seeded_normal
 
 _MOST_STEPS = 25
-_FEW = 32  # variables, up to which single precision saves nothing
 _SKEWED = 100.0  # an inverse of the eigenvectors, whose square must not use up single precision
 _DOUBLINGS = 4  # of a step of the midpoint rule, across one element
 _MOST_HALVINGS = 9  # of an element; if these do not help, Y has a pole there
@@ -117,7 +117,7 @@ class _Stepper:
         inverse = torch.linalg.inv_ex(modes)[0]
         gains = 1 / (rule.poles[:, None, None] / duration - rates - rates.unsqueeze(-1))
         into, back = rule.to_poles, rule.from_poles
-        if len(first) > _FEW and inverse.abs().max() < _SKEWED:  # the steps need few digits
+        if len(first) > PLAIN_PREFACTOR and inverse.abs().max() < _SKEWED:  # the steps need few digits
             modes, inverse, gains, into, back = (
                 z.to(torch.complex64) for z in (modes, inverse, gains, into, back)
             )

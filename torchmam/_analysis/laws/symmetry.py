@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmam._analysis.laws.climb import Climb
 from torchmam._dynamics.derivatives import linearise
+from torchmam._limits import EVERY_SWAP
 from torchmam._numerics.seeded import seeded_normal
 from torchmam.models._grid import Grid
 
@@ -21,7 +22,6 @@ _EXACT = 1e-8  # relative: a symmetry keeps H and the ends to rounding error
 _SCATTER = 0.01  # relative: off the path, which may have more symmetry than H
 _DISTINCT = 2e-3  # in units of the climb: images nearer than this are one route
 _UNIFORM = 1e-2  # in the same units: a solver leaves less unevenness than this on a flat path
-_MOST_SWAPPED = 16  # variables, among which every exchange of two is tried
 _MOST_FLIPPED = 8  # modes, among which every choice of signs is tried
 _MOST_COMPONENTS = 3  # of a chain or ring that was given as plain variables
 _MOST_IMAGES = 5000
@@ -129,7 +129,7 @@ def _candidates(climb: Climb, end: Tensor) -> Iterator[Map]:
         counts = [count for count in range(1, _MOST_COMPONENTS + 1) if size % count == 0]
         grids = [Grid((size // count,), (1.0,), components=count) for count in counts]
         grids += [Grid((size // count, count), (1.0, 1.0)) for count in counts[1:]]
-        for pair in itertools.combinations(range(size if size <= _MOST_SWAPPED else 0), 2):
+        for pair in itertools.combinations(range(size if size <= EVERY_SWAP else 0), 2):
             order = list(range(size))
             order[pair[0]], order[pair[1]] = pair[::-1]
             yield lambda phi, theta, order=order: (phi[..., order], theta[..., order])  # type: ignore[misc]

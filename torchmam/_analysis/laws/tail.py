@@ -20,13 +20,12 @@ from torchmam._analysis.laws.probability import event_problem
 from torchmam._analysis.laws.result import Rate, as_noise, log_law, warn_unreliable
 from torchmam._checks import as_tensor
 from torchmam._errors import InputError
+from torchmam._limits import WIDE_SEARCH
 from torchmam._problem.problem import Callback, Problem
 from torchmam._problem.result import Result
 from torchmam._routes.solve import Solver, solve
 from torchmam.models._base import Model
 from torchmam.models._event import Event
-
-_FEW = 32  # variables, up to which every level is also solved afresh, in case another branch has taken over
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -145,7 +144,7 @@ def event_tail(
 
 def _swept(problems: list[Problem], solver: Solver | str | None, callback: Callback | None) -> list[Result]:
     """Upwards, and then down again along any branch that only a higher level has found."""
-    few = len(problems[0].start) <= _FEW
+    few = len(problems[0].start) <= WIDE_SEARCH
 
     def solved(problem: Problem, neighbour: Result | None, explore: bool) -> Result:
         usable = neighbour and neighbour.converged and 0 < neighbour.action < math.inf

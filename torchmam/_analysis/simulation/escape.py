@@ -11,12 +11,13 @@ from torch import Tensor
 from torchmam._analysis.simulation.engines import engine_for
 from torchmam._analysis.simulation.inputs import Report, as_report, checked_ends
 from torchmam._analysis.simulation.results import EscapeTimes
-from torchmam._analysis.simulation.scales import DENSE, relaxation_time, variances
+from torchmam._analysis.simulation.scales import relaxation_time, variances
 from torchmam._analysis.simulation.statistics import log_slope, mean_time
 from torchmam._checks import as_count, as_number, as_tensor
 from torchmam._dynamics.contract import why_impossible
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._limits import CHEAP_JACOBIAN
 from torchmam.models._base import Model
 
 _PATIENCE = 1e4  # relaxation times
@@ -54,8 +55,8 @@ def escape_times(
     sizes, runs = _as_sizes(size), as_count(runs, "runs")
     if not 0 < as_number(confidence, "confidence") < 1:
         raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence:g}")
-    if ends.shape[-1] > DENSE and (max_time is None or radius is None):
-        raise InputError(f"with over {DENSE} variables, max_time and radius must be given")
+    if ends.shape[-1] > CHEAP_JACOBIAN and (max_time is None or radius is None):
+        raise InputError(f"with over {CHEAP_JACOBIAN} variables, max_time and radius must be given")
     if reason := why_impossible(model, *ends):
         raise InputError(f"no run can reach the end: {reason}")
     with torch.no_grad():

@@ -10,10 +10,9 @@ from torch import Tensor
 from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.system import System
+from torchmam._limits import CHEAP_JACOBIAN
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._numerics.stability import covariance, slow_rate, spectrum
-
-DENSE = 1024  # the most variables for which a Jacobian is built
 
 
 def time_step(system: System, states: Tensor) -> float:
@@ -21,7 +20,7 @@ def time_step(system: System, states: Tensor) -> float:
 
     The stiff modes of a field only follow the slow ones, so they need to be no more than stable.
     """
-    if states.shape[-1] > DENSE:
+    if states.shape[-1] > CHEAP_JACOBIAN:
         return 0.25 / max(_fastest_rate(system, states), 1e-300)
     eigenvalues = spectrum(linearise(system, states[None])[1][0])
     size = eigenvalues.abs()

@@ -13,12 +13,12 @@ from torch import Tensor
 from torchmam._analysis.simulation.engines import engine_for
 from torchmam._analysis.simulation.inputs import Report, as_report, checked_ends
 from torchmam._analysis.simulation.results import Trajectories
-from torchmam._analysis.simulation.scales import DENSE
 from torchmam._checks import as_count, as_number
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._limits import CHEAP_JACOBIAN
 from torchmam.models._base import Model
 from torchmam.models._working import with_time
 
@@ -91,7 +91,9 @@ def _flow(system: System, start: Tensor, time: Tensor) -> Tensor:
 
     first, when = start.cpu().numpy(), time.cpu().numpy()
     scale = np.abs(first).max() or np.abs(drift(0, first)).max() * when[1] or 1.0
-    method: dict[str, Any] = {"method": "BDF", "jac": jacobian} if len(start) <= DENSE else {"method": "RK45"}
+    method: dict[str, Any] = (
+        {"method": "BDF", "jac": jacobian} if len(start) <= CHEAP_JACOBIAN else {"method": "RK45"}
+    )
     if system.clocked:  # a long step would miss a pulse
         method["max_step"] = when[-1] / _FORCED_STEPS
     with np.errstate(all="ignore"):

@@ -93,7 +93,7 @@ def as_candidates(
                     mesh,
                     softening=work.softening[owner],
                     action=path.estimate or math.inf,
-                    steered=bool(p.any()),
+                    has_multipliers=bool(p.any()),
                 )
             )
             continue
@@ -186,7 +186,7 @@ def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate |
         if memory.softening and mesh_kept
         else work.softening[path.owner] or memory.softening,
         damping=1e-3,
-        steered=bool(memory.softening),
+        has_multipliers=bool(memory.softening),
         action=memory.action,
         terminals=terminals,
     )

@@ -11,12 +11,11 @@ import torch
 
 from torchmam._dynamics.barriers import connect_cycle
 from torchmam._dynamics.cycles import Cycle
-from torchmam._dynamics.descents import FEW
 from torchmam._dynamics.graph import Crossing, FixedPoint
 from torchmam._dynamics.recurrence import cycle_in, is_near
 from torchmam._dynamics.ridges import down_ridges
 from torchmam._dynamics.scales import gap
-from torchmam._numerics.basis import SMALL
+from torchmam._limits import SMALL, WIDE_SEARCH
 from torchmam._numerics.curves import arclength, running_sum
 from torchmam._routes.newton.candidates import descends_freely
 from torchmam._routes.newton.coarse import SADDLE_SEARCHES, sampled
@@ -106,7 +105,9 @@ def across_corners(survey: Survey, work: Workspace, ranked: list[Candidate]) -> 
 def at_an_earlier_cycle(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
     """A path that is still winding when it has all but paid may be passing a barrier that was not known."""
     best, owner = ranked[0], ranked[0].owner
-    if not (1 < survey.variables <= FEW and survey.geometric and descends_freely(work, owner, best.action)):
+    if not (
+        1 < survey.variables <= WIDE_SEARCH and survey.geometric and descends_freely(work, owner, best.action)
+    ):
         return []
     system, graph, scales = survey.system.select([owner]), survey.graphs[owner], survey.scales.select([owner])
     mesh, top = best.mesh, best.crossing.saddle if best.crossing else None

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchmam._dynamics.graph import FixedPoint, Vertex
+from torchmam._limits import MEASURED_POLYGON
 from torchmam._problem.result import Result
 from torchmam._routes import ranking
 from torchmam._routes.newton.candidates import as_candidates
@@ -21,7 +22,6 @@ from torchmam._solvers.newton.workspace import Workspace
 
 _ELEMENTS_PER_STOP = 4  # of a coarse mesh, for each fixed point on the way
 _MOST_CHALLENGES = 6  # rounds, each of which has found a lower path
-_MEASURED = 128  # variables, up to which the action of a polygon is cheap to measure
 
 
 def undercut(
@@ -33,7 +33,7 @@ def undercut(
         for p in paths
         if p.estimate is not None and p.estimate < (1 - 30 * tolerance) * results[p.owner].action
     ]
-    if not paths or survey.variables > _MEASURED:
+    if not paths or survey.variables > MEASURED_POLYGON:
         return list(results)
     work = Workspace(survey.posed(list(range(len(results))), tolerance), Newton(), tolerance, None)
     as_candidates(

@@ -90,11 +90,11 @@ def _routes(survey: Survey, owner: int, paths: Sequence[FirstPath]) -> list[_Rou
 
 def _climb(survey: Survey, work: Workspace, owner: int, route: _Route) -> Climb:
     (crossing, states, times, momenta), chart = route, work.bvp.chart.select([owner])
-    jumps, steered = survey.problems[owner].model._jumps(states), momenta is not None
+    jumps, has_multipliers = survey.problems[owner].model._jumps(states), momenta is not None
     assert jumps is not None
     z, p = chart.lower(states.clamp_min(0), torch.zeros_like(states) if momenta is None else momenta)
-    path = meshes.fitted(z, p, times - times[0], steered * len(z) // _SAMPLES)
-    return Climb(work, owner, crossing, path, chart.coordinates(jumps), steered=steered)
+    path = meshes.fitted(z, p, times - times[0], has_multipliers * len(z) // _SAMPLES)
+    return Climb(work, owner, crossing, path, chart.coordinates(jumps), has_multipliers=has_multipliers)
 
 
 def _race(survey: Survey, work: Workspace, climbs: Sequence[Climb]) -> None:

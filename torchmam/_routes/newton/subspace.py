@@ -18,11 +18,11 @@ from torchmam._dynamics.davidson import orthonormal
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.preconditioner import Preconditioner
-from torchmam._dynamics.system import MOST_DENSE
-from torchmam._numerics.basis import SMALL, degree_for
+from torchmam._limits import BLOCKS, MOST_DENSE, SMALL
+from torchmam._numerics.basis import degree_for
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._problem.result import Result
-from torchmam._routes.survey import WHOLE, FirstPath, Survey
+from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.workspace import block_budget, element_bytes
 
@@ -55,7 +55,7 @@ class Subspace:
         self._noise_held = False
         self._actions: dict[int, list[float]] = {}
         self._idle = 0  # rounds that found no direction to add
-        self.finishes_whole = survey.variables <= WHOLE and self.whole_fits  # whose Hessian tests every way
+        self.finishes_whole = survey.variables <= BLOCKS and self.whole_fits  # whose Hessian tests every way
         if self.finishes_whole and not all(survey.low_rank):
             return
         if any(ends.origin or ends.goal for ends in survey.kinds) or survey.system.model._radial_rates():

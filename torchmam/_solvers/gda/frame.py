@@ -10,10 +10,10 @@ from torch import Tensor
 from torchmam._dynamics.modes import Axes, Basis
 from torchmam._dynamics.spectra import Spectra, measure
 from torchmam._dynamics.system import System
+from torchmam._limits import TABULATED_FFT
 from torchmam._solvers.gda.settings import GDA
 
 _RUNG = 1.5  # modes whose rates are within this factor may share a triangular system
-_TABULATED = 96  # up to this many variables, a table of the transform is faster than calling the FFT
 _SEPARATE = 8  # up to this many modes, each has its own
 
 
@@ -48,7 +48,7 @@ class Frame:
         self.verbatim = settings.alpha is not None and not settings.precondition
         self.metric = (alpha * system.weight if self.verbatim else alpha / noise)[:, None, slots.flatten()]
         self.basis: Basis = _Scaled(spectra.basis, alpha.sqrt(), alive, slots.flatten(), places, filled)
-        if phi.shape[-1] <= _TABULATED:
+        if phi.shape[-1] <= TABULATED_FFT:
             eye = torch.eye(slots.numel(), dtype=phi.dtype, device=phi.device).expand(len(phi), -1, -1)
             self.basis = Axes(self.basis.synthesise(eye, 0), self.basis.synthesise(eye, 1))
         self.conserves, self._totals = self._find_totals(system.model._conserved(), phi)

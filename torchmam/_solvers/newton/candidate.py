@@ -30,7 +30,7 @@ class Candidate:
     pieces: Tensor | None = None  # (1, E): the action of each element
     element_errors: list[float] = field(default_factory=list)
     softening_error: float = 0.0
-    steered: bool = False  # its momenta are good enough to serve as multipliers
+    has_multipliers: bool = False  # its momenta are good enough to serve as multipliers
     multipliers: Tensor | None = None  # of its last round, if noise was added
     remainders: list[float] = field(default_factory=list)  # what that noise added to H, in each round
     origin: Cycle | None = None  # it begins on this cycle, at any phase

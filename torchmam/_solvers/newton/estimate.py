@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmam._limits import SMALL
 from torchmam._memory import pass_size
-from torchmam._numerics.basis import SMALL, basis_for
+from torchmam._numerics.basis import basis_for
 from torchmam._solvers.newton import softening
 from torchmam._solvers.newton.adapt import element_errors
 from torchmam._solvers.newton.candidate import Candidate

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from torchmam._numerics.basis import SMALL
+from torchmam._limits import SMALL
 from torchmam._solvers.newton import softening
 from torchmam._solvers.newton.adapt import Plan, end_distances
 from torchmam._solvers.newton.candidate import Candidate, best_actions
@@ -129,7 +129,7 @@ def _review(work: Workspace, candidate: Candidate, outcome: Outcome, tolerance: 
     candidate.relaxed = candidate.relaxed and tolerance <= work.tolerance
     _loosen(work, candidate, outcome)
     if (
-        candidate.steered
+        candidate.has_multipliers
         and candidate.remainders
         and outcome.status == Status.MOVING
         and outcome.gain > candidate.remainders[-1]

@@ -60,7 +60,7 @@ def lighten(bvp: BoundaryProblem, candidate: Candidate) -> None:
         )
 
     allowed = _FIRST_WEIGHT if bvp.lacks_noise.any() else _FIRST_WEIGHT_IF_EVENED
-    if candidate.steered:
+    if candidate.has_multipliers:
         trusted = candidate.settled or not candidate.history
         while trusted and candidate.softening > LEAST and weight() > _WEIGHT * candidate.action > 0:
             candidate.softening *= _SHRINK
@@ -68,7 +68,7 @@ def lighten(bvp: BoundaryProblem, candidate: Candidate) -> None:
         candidate.softening *= _SHRINK ** (1 + 1.5 * min(share, 1.0))
         candidate.remainders = []
     else:
-        candidate.steered, candidate.remainders = bool(multipliers.any()), []
+        candidate.has_multipliers, candidate.remainders = bool(multipliers.any()), []
 
 
 def tighten(candidate: Candidate) -> None:
@@ -81,7 +81,12 @@ def tighten(candidate: Candidate) -> None:
 def retreat(candidate: Candidate) -> None:
     """After a round that found no minimum, and fell below zero."""
     candidate.softening *= _SHRINK
-    candidate.remainders, candidate.relaxed, candidate.settled, candidate.steered = [], False, False, False
+    candidate.remainders, candidate.relaxed, candidate.settled, candidate.has_multipliers = (
+        [],
+        False,
+        False,
+        False,
+    )
 
 
 def shortcuts(bvp: BoundaryProblem, mesh: Mesh) -> list[float]:

@@ -130,7 +130,9 @@ class Workspace:
         bvp = self.rows(group)
         if stage == "refine" and bvp.softening is not None:
             multipliers = softening.multipliers_of(mesh).nan_to_num(0.0, 0.0, 0.0)
-            multipliers = multipliers * like.new_tensor([c.steered for c in group])[:, None, None, None]
+            multipliers = (
+                multipliers * like.new_tensor([c.has_multipliers for c in group])[:, None, None, None]
+            )
             bvp.with_multipliers(multipliers, mesh)
             for candidate, own in zip(group, multipliers.split(1), strict=True):
                 candidate.multipliers = own

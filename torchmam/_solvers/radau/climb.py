@@ -45,7 +45,7 @@ _STUCK = "no step lowers the action, although the path is not stationary"
 
 
 class Climb:
-    """Works on its `candidate`. With `steered`, the first path's momenta are about right.
+    """Works on its `candidate`. With `has_multipliers`, the first path's momenta are about right.
 
     Attributes:
         tolerance: of the present round, and `fall` what the last one gained.
@@ -53,21 +53,28 @@ class Climb:
     """
 
     def __init__(
-        self, work: Workspace, owner: int, crossing: Crossing, path: Path, jumps: Tensor, *, steered: bool
+        self,
+        work: Workspace,
+        owner: int,
+        crossing: Crossing,
+        path: Path,
+        jumps: Tensor,
+        *,
+        has_multipliers: bool,
     ) -> None:
         self._work, self._bvp, self._jumps = work, work.bvp.select([owner]), jumps
         top = self._bvp.chart.coordinates(crossing.saddle.state)
         self._saddle, self._floor = Saddle(self._bvp.chart, top, path.start), _FLOOR * top.minimum(path.start)
         self._path = path._replace(states=path.states.maximum(1e-2 * self._floor))
-        self._descent, self._softening = Descent(_FREE if steered else 1.0), _SOFT
+        self._descent, self._softening = Descent(_FREE if has_multipliers else 1.0), _SOFT
         self._ends, self._rounding = self._bvp.chart.state(torch.stack([path.start, top])[None])[0], _ROUNDING
-        self._steered = self._recut = steered
+        self._steered = self._recut = has_multipliers
         self._idle, self._slips, self._pushed = 0, 0, False
         self._coarse: tuple[float, float | None] | None = None  # its action and gain left, before halving
-        self.tolerance, self.fall = max(work.tolerance, ROUGH / (10 if steered else 1)), math.inf
+        self.tolerance, self.fall = max(work.tolerance, ROUGH / (10 if has_multipliers else 1)), math.inf
         self.candidate = Candidate(owner, self._path.mesh, crossing)
         self.resolved: Candidate | None = None
-        if steered:
+        if has_multipliers:
             self._scale = (path.weights * (path.momenta * path.velocities).sum(-1)).sum().abs().item()
         else:  # a first look, with next to no added noise
             molecules = ((top - path.start).abs() / jumps.abs().amax(0)).sum().item()
