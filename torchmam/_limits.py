@@ -42,7 +42,9 @@ PLAIN_PREFACTOR = Limit(
     "A prefactor is computed in all variables and in double precision",
     "a subspace and single precision then save time",
 )
-LSODA = Limit(64, "The flow over a fixed time is followed by LSODA", "its Jacobian is taken by differences")
+FEW_FOR_LSODA = Limit(
+    64, "The flow over a fixed time is followed by LSODA", "its Jacobian is taken by differences"
+)
 TABULATED_FFT = Limit(96, "GDA transforms by a table", "the FFT is then faster")
 OWN_BASIS = Limit(128, "A system with no grid gets a basis of its own modes", "that is a dense eigenproblem")
 DENSE = Limit(256, "Jacobians are formed at each step", "products with them are then faster")

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
-from torchmam._limits import LSODA
+from torchmam._limits import FEW_FOR_LSODA
 from torchmam._numerics.curves import interpolate
 
 FENCE = 1e3  # spans, beyond which a point slows down, since its blow-up would end the run for all
@@ -88,7 +88,7 @@ def flow_for(
         if system.clocked:
             sizes[1, -1] = duration
         scales = Scales(system, sizes[None])
-        if len(x) <= LSODA:
+        if len(x) <= FEW_FOR_LSODA:
 
             def escaped(now: Tensor) -> Tensor:
                 return scales.distance(now[None], x[None, None])[0] > FENCE
