@@ -22,8 +22,8 @@ def up(model, **options):
     [
         models.Toy(nu=0.5),
         models.MaierStein(beta=10.0),
-        models.Schlogl(sites=2, gamma=0.05),
-        models.GinzburgLandau(points=6, diffusivity=0.02),
+        pytest.param(models.Schlogl(sites=2, gamma=0.05), marks=pytest.mark.slow),
+        pytest.param(models.GinzburgLandau(points=6, diffusivity=0.02), marks=pytest.mark.slow),
     ],
     ids=["toy", "maier-stein", "two-boxes", "field"],
 )
@@ -77,6 +77,7 @@ def test_extinction_where_the_momentum_does_not_vanish():
     assert found["R"].item() == pytest.approx(1 / 2 - 1 / 4, rel=1e-4)  # S = ln R - 1 + 1 / R
 
 
+@pytest.mark.slow
 def test_an_optimiser_designs_a_barrier():
     beta, result = leaf(8.0), None
     model, optimiser = models.MaierStein(beta=beta), torch.optim.SGD([beta], lr=600.0)

@@ -41,6 +41,7 @@ def test_three_wells_in_a_row(tmp_path):
     assert torchmam.load(tmp_path / "network.npz").table() == network.table()
 
 
+@pytest.mark.slow
 def test_opposite_corners_are_not_adjacent_and_equal_wells_tie():
     network = torchmam.state_network(torchmam.Diffusion(lambda x: x - x**3, sigma=[1.0, 2.0]))
     x, y, never = 0.5, 0.125, math.inf

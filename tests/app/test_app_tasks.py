@@ -139,6 +139,7 @@ def test_a_merge_names_jobs_that_left_nothing_and_runs_that_do_not_fit(tmp_path,
     assert "differ in target" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_failed_job_does_not_stop_a_multirun_of_boundaries(tmp_path):
     line = f"-m {BOX} task=boundary task.parameter=lambda0 task.range=[0.79,0.82] model.lambda1=2.95,2.9"
     command(line, tmp_path / "jobs", status=2)
@@ -148,6 +149,7 @@ def test_a_failed_job_does_not_stop_a_multirun_of_boundaries(tmp_path):
     assert merged.critical[0].item() == summary(tmp_path / "jobs" / "1")["critical_value"]
 
 
+@pytest.mark.slow
 def test_joblib_runs_a_scan_that_merges_with_another_into_a_plane(tmp_path):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     from joblib.externals.loky import get_reusable_executor
@@ -164,6 +166,7 @@ def test_joblib_runs_a_scan_that_merges_with_another_into_a_plane(tmp_path):
 
 
 # Submitit does not wait for the process that it starts, nor close its log files.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_submitit_runs_a_job_in_its_local_mode(tmp_path):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")

@@ -63,6 +63,7 @@ def test_a_guess_that_comes_to_rest_is_told_so():
         limit_cycle(Diffusion(rings), [0.5, 0])
 
 
+@pytest.mark.slow
 def test_a_network_of_states_crosses_an_unstable_cycle_both_ways():
     model = Diffusion(rings)
     states = stable_states(model)
@@ -81,12 +82,14 @@ def test_a_network_of_states_crosses_an_unstable_cycle_both_ways():
         assert result.cumulative_action[-1] == pytest.approx(result.action)
 
 
+@pytest.mark.slow
 def test_a_route_past_a_cycle_is_the_sum_of_its_legs():
     result = minimize_action(Diffusion(rings), [0, 0], [2.3, 0])
     assert result.action == pytest.approx(rise(0, 1) + rise(2, 2.3), rel=1e-5)
     assert result.path[-1].tolist() == [2.3, 0]
 
 
+@pytest.mark.slow
 def test_the_action_does_not_depend_on_the_phase_of_the_guess():
     actions = []
     for guess in ([0, 3], [-1.5, 2.2]):
@@ -95,6 +98,7 @@ def test_the_action_does_not_depend_on_the_phase_of_the_guess():
     assert actions == pytest.approx([0.154231] * 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_duration_from_a_cycle_gives_its_quasipotential():
     model = Diffusion(hopf)
     result = minimize_action(model, limit_cycle(model, [1, 0]), [1.5, 0], duration=6.0)
@@ -126,11 +130,13 @@ def test_a_cycle_of_another_model_is_refused():
         minimize_action(Diffusion(lambda z: -z), limit_cycle(Diffusion(hopf), [1, 0]), [2, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lorenz", "morris-lecar"])
 def test_reference_cycles(name):
     assert_solves(REFERENCES[name](), bound=name == "morris-lecar")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_change_of_coordinates_keeps_a_cycles_quasipotential(seed):
     assert_solves(distorted_cycle(seed), 1e-5)

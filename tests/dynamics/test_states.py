@@ -150,6 +150,7 @@ def test_what_cannot_be_answered_is_refused(drift, guesses, message):
         stable_states(torchmam.Diffusion(drift), guesses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "guess", "words"),
     [

@@ -69,6 +69,7 @@ def test_the_active_term_changes_the_stable_phase():
         assert names["model"].drift(result.saddle).abs().max() < 1e-8
 
 
+@pytest.mark.slow
 def test_coloured_noise_in_detailed_balance_gives_the_free_energy_barrier():
     def smooth(force):
         return torch.fft.irfft(torch.fft.rfft(force) / (1 + (torch.pi / 4 * torch.arange(9).double()) ** 2))

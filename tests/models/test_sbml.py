@@ -278,6 +278,7 @@ def test_biomodels_states(number):
         (318, None),
     ],
 )
+@pytest.mark.slow
 def test_biomodels_actions(number, actions):
     model, reference = biomodel(number)
     low, high = torchmam.stable_states(model, reference["stable"], saddles=False).values()

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from marks import slow_except
 from scipy.interpolate import make_interp_spline
 
 import torchmam
@@ -34,7 +35,7 @@ def test_the_reference_probability():
     assert 3 <= event.observable(law.path.path[-1:]) < 3 + 1e-9
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", slow_except(range(5), 0, 1))
 def test_gaussian_tails(seed):
     case = gaussian_tail(seed)
     assert_law(event_probability(*case[:3], duration=case.duration), case.action, case.prefactor)
@@ -104,6 +105,7 @@ def test_a_large_field_reaches_a_level_with_no_dense_blocks():
     assert result.action == pytest.approx(0.5 / VARIANCE, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_burgers_steepens_under_six_noises():
     assert_solves(Known(burgers_field(128), 0, Event(steepness, 3), 1.0, 2.138317), 1e-5)
 
@@ -145,6 +147,7 @@ def test_a_checkpoint_belongs_to_its_event(tmp_path):
         solve(lambda x: 2 * x[:, 0])
 
 
+@pytest.mark.slow
 def test_burgers_prefactor_beyond_a_pole_is_the_determinant_over_all_noises():
     """At this level the Riccati equation has one pole. The Hessian in the noises themselves has none."""
     points, steps = 32, 50

@@ -45,6 +45,7 @@ def test_the_action_does_not_depend_on_a_shift_of_the_forcing():
     assert (speeds - drift[:, 0])[free].abs().median() < 5e-3
 
 
+@pytest.mark.slow
 def test_a_narrow_window_for_a_jump_is_found():
     def drift(x, t):
         return x - x**3 + 0.3 * torch.exp(-((t - 19) ** 2))

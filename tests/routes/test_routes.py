@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from marks import slow_except
 
 import torchmam
 from problems import grid_judge, many_wells
@@ -28,7 +29,7 @@ def seeded(seed):
     return many_wells.landscape(many_wells.FAMILIES[seed % 3], seed)
 
 
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("name", slow_except(EXACT, "wells-both", "ring-80-down", "field-30", "toggle-spent"))
 def test_the_lowest_route_is_found_and_is_sure(name):
     case = EXACT[name]()
     result = minimize_action(*case[:3])
@@ -36,6 +37,7 @@ def test_the_lowest_route_is_found_and_is_sure(name):
     assert (result.unstable_directions, result.warnings) == (1, ())
 
 
+@pytest.mark.slow
 def test_a_wall_enters_a_spin_chain_at_either_end():
     case = spin_chain(30, 3.033441)
     result = minimize_action(*case[:3])
@@ -44,6 +46,7 @@ def test_a_wall_enters_a_spin_chain_at_either_end():
     assert "tie" in result.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BOUNDED)
 def test_time_is_spent_where_waiting_is_cheapest(name):
     case = BOUNDED[name]()
@@ -57,13 +60,15 @@ def test_a_long_duration_is_waited_out_at_a_fixed_point_off_the_way():
 
 # 92 and 100 cut a corner at a saddle, 203 climbs steeply by jumps, and 250 passes a second saddle for free.
 @pytest.mark.parametrize(
-    ("seed", "variables"), [(7, 2), (92, 2), (100, 2), (203, 2), (250, 2), (3, 24), (4, 9)]
+    ("seed", "variables"),
+    slow_except([(7, 2), (92, 2), (100, 2), (203, 2), (250, 2), (3, 24), (4, 9)], (250, 2)),
 )
 def test_no_grid_search_finds_a_lower_route(seed, variables):
     problem = seeded(seed)
     assert 0.98 < action(*problem.problem(variables, seed)) / grid_judge.judge(problem)[0] < 1 + 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [11, 12, 13])
 def test_rotating_among_decaying_variables_changes_no_action(seed):
     problem = seeded(seed)
@@ -112,6 +117,7 @@ def test_a_longer_ring_has_the_same_way_up():
     assert long == pytest.approx(short, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [21, 22, 23])
 def test_a_stop_on_the_way_never_lowers_the_action(seed):
     problem = seeded(seed)
@@ -152,6 +158,7 @@ def test_the_nucleus_forms_at_the_weakest_spot():
     assert minimize_action(*field(tilt)).saddle.argmax() == 13
 
 
+@pytest.mark.slow
 def test_a_barrier_with_several_unstable_directions_is_left_for_a_lower_one():
     model, low, high = field(0.2)
     cells = torch.arange(80, dtype=torch.float64)
@@ -212,6 +219,7 @@ def grid_polygon(name):
     return case, polygon, grid_judge.segments(plain, polygon[:-1], polygon[1:], 8).sum()
 
 
+@pytest.mark.slow
 def test_a_given_polygon_leads_to_the_minimum_below_it():
     case, polygon, _ = grid_polygon("both")
     assert action(*case[:3], initial=polygon) == pytest.approx(case.action, rel=2e-5)
@@ -279,6 +287,7 @@ def corpus_model(number, folder):
 
 
 @pytest.mark.skipif("TORCHMAM_SBML_DIR" not in os.environ, reason="needs the BioModels corpus")
+@pytest.mark.slow
 def test_a_species_that_is_spent_at_both_ends_of_a_real_model_cannot_return(tmp_path):
     model = corpus_model(69, tmp_path)
     ends = torch.stack(list(torchmam.stable_states(model, saddles=False).values()))
@@ -287,6 +296,7 @@ def test_a_species_that_is_spent_at_both_ends_of_a_real_model_cannot_return(tmp_
 
 
 @pytest.mark.skipif("TORCHMAM_SBML_DIR" not in os.environ, reason="needs the BioModels corpus")
+@pytest.mark.slow
 def test_eight_species_of_a_real_model_die_out_at_once_and_cannot_return(tmp_path):
     model = corpus_model(257, tmp_path)
     gone, alive = torchmam.stable_states(model, saddles=False).values()

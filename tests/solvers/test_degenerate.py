@@ -14,12 +14,14 @@ def test_one_noise_gives_the_controllability_gramian(seed):
     assert_solves(one_noise(seed), 1e-5)
 
 
+@pytest.mark.slow
 def test_weak_friction_takes_all_its_turns():
     result = assert_solves(REFERENCES["kramers 0.02"](), 1e-5)
     climb = result.path[result.momentum.any(-1)]
     assert (climb[1:, 1] * climb[:-1, 1] < 0).sum() > 150
 
 
+@pytest.mark.slow
 def test_one_noise_tips_an_ocean_of_four_boxes_both_ways():
     assert minimize_action(*REFERENCES["ocean high"]()[:3]).action == pytest.approx(0.0815, abs=5e-5)
     assert_solves(REFERENCES["ocean low"](), bound=True)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from marks import slow_except
 
 import torchmam
 from problems.references import FIELDS, SMALL, tensor
@@ -17,7 +18,9 @@ ROWS += ["ginzburg-landau-up", "ginzburg-landau-down"]
 MAIER_STEIN = SMALL["maier-stein-10"]
 
 
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize(
+    "name", slow_except(ROWS, "maier-stein-10", "toy-0.5-up", "two-site-T10-up", "schlogl-4-up")
+)
 def test_reference_actions_lie_within_the_error_estimate(name):
     case = (SMALL | FIELDS)[name]
     result = minimize_action(*case[:3], duration=case.duration, solver="gda")

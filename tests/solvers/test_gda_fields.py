@@ -64,6 +64,7 @@ def test_a_second_climb_is_not_taken_for_part_of_the_descent():
     assert result.action.item() == pytest.approx(2 * 2 * 2.0, rel=1e-3)  # two barriers of 2 per unit length
 
 
+@pytest.mark.slow
 def test_the_step_count_does_not_grow_with_the_grid():
     coarse, fine = (
         minimize_action(*up(models.GinzburgLandau(points=points), 0)[:3], solver="gda")

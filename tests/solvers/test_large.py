@@ -47,6 +47,7 @@ def test_a_long_ring_needs_one_nucleus():
     assert result.unstable_directions == 1
 
 
+@pytest.mark.slow
 def test_driving_fronts_against_the_flow_costs_in_proportion_to_the_length():
     per_site = (0.3187997 - 0.2696344) / 20
     assert_exact(
@@ -54,6 +55,7 @@ def test_driving_fronts_against_the_flow_costs_in_proportion_to_the_length():
     )
 
 
+@pytest.mark.slow
 def test_allen_cahn_in_the_plane():
     model, low, high = large.allen_cahn((64, 64), 20.0)
     result = minimize_action(model, low, high)
@@ -61,6 +63,7 @@ def test_allen_cahn_in_the_plane():
     assert_barrier(model, low, result)
 
 
+@pytest.mark.slow
 def test_the_way_back_in_the_plane_climbs_to_the_same_nucleus(torus):
     model, low, high, onward = torus
     assert_barrier(model, low, onward, 0.25)
@@ -68,6 +71,7 @@ def test_the_way_back_in_the_plane_climbs_to_the_same_nucleus(torus):
     assert_exact(minimize_action(model, high, low), onward.action.item() + rise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("boundary", "points", "length"), [("periodic", (10, 10, 10), 7.5), ("neumann", (9, 8, 7), 7.0)]
 )
@@ -76,6 +80,7 @@ def test_three_dimensions(boundary, points, length):
     assert_barrier(model, low, minimize_action(model, low, high), 0.32)
 
 
+@pytest.mark.slow
 def test_an_orthogonal_drift_changes_the_path_but_not_the_action():
     model, low, high = large.allen_cahn((80,), 40.0, twist=large.stirred)
     assert_exact(minimize_action(model, low, high), 0.6148150)
@@ -85,6 +90,7 @@ def test_two_components_that_turn_into_each_other():
     assert_exact(minimize_action(*large.rotating_pair((150,), 75.0)), 0.6148150)
 
 
+@pytest.mark.slow
 def test_a_nucleus_that_travels_is_no_fixed_point_but_still_the_route():
     model, low, high = large.allen_cahn((40,), 20.0, twist=lambda u, _, space: 0.1 * space.derivative(u))
     result = minimize_action(model, low, high, tolerance=1e-3)
@@ -92,11 +98,13 @@ def test_a_nucleus_that_travels_is_no_fixed_point_but_still_the_route():
     assert result.saddle is None
 
 
+@pytest.mark.slow
 def test_a_lattice_of_reactions_one_cell_wide_is_a_ring():
     model, low, high = large.schlogl_lattice((100, 3), 4.0)
     assert_exact(minimize_action(model, low, high), 3 * 0.1613027)
 
 
+@pytest.mark.slow
 def test_a_barrier_with_two_unstable_directions_is_left_for_a_lower_one():
     result = minimize_action(*large.ginzburg_landau((24, 24)), tolerance=1e-3)
     assert result.unstable_directions == 1
@@ -108,6 +116,7 @@ def test_a_neural_drift_with_no_grid():
     assert_exact(minimize_action(*case[:3]), case.action)
 
 
+@pytest.mark.slow
 def test_units_on_a_graph():
     model, low, high, potential = large.units_on_a_graph(260, shortcuts=0.0, disorder=0.0)
     result = minimize_action(model, low, high)

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from marks import slow_except
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
@@ -93,7 +94,7 @@ def test_ends_need_not_be_fixed_points(start, end, exact):
     assert [result.path[0].tolist(), result.path[-1].tolist()] == [start, end]
 
 
-@pytest.mark.parametrize("radius", [1.5, 2.0])
+@pytest.mark.parametrize("radius", slow_except([1.5, 2.0], 1.5))
 def test_a_path_from_a_limit_cycle_takes_enough_turns(radius):
     def drift(z):
         """A stable cycle of radius 1, inside an unstable one of radius 2."""
@@ -144,7 +145,7 @@ def test_extinction_through_an_exposed_stage_ends_on_the_boundary():
     assert result.path.min() >= 0
 
 
-@pytest.mark.parametrize("birth", [0.0, 0.5])
+@pytest.mark.parametrize("birth", slow_except([0.0, 0.5], 0.5))
 def test_extinction_in_a_fixed_time_uses_all_of_it(birth):
     decay = math.exp(birth - 1)
     model = ReactionNetwork(["X -> ; 1", *[f"X -> 2 X; {birth}"] * (birth > 0)])
@@ -163,7 +164,7 @@ def test_the_momentum_stays_below_a_pole_of_the_hamiltonian():
     assert_action(minimize_action(shot_noise, [1], [3]), 2 - math.log(3))
 
 
-@pytest.mark.parametrize("place", [0.35, 0.43, -0.71])
+@pytest.mark.parametrize("place", slow_except([0.35, 0.43, -0.71], 0.43))
 def test_a_narrow_barrier_is_not_stepped_over(place):
     def drift(x):
         return x - x**3 - 0.6 * math.e ** -(((x - place) / 0.01) ** 2)
@@ -177,6 +178,7 @@ def test_emptying_a_box_costs_its_mean_content():
     assert_action(minimize_action(ReactionNetwork([" -> X; 3", "X -> ; 1"]), [3], [0]), 3.0)
 
 
+@pytest.mark.slow
 def test_a_conservation_law_that_the_model_does_not_declare_is_kept():
     def hamiltonian(x, theta):
         jump = theta[..., 1] - theta[..., 0]
@@ -186,6 +188,7 @@ def test_a_conservation_law_that_the_model_does_not_declare_is_kept():
     assert_action(result, 0.2 * math.log(0.3) + 0.8 * math.log(2.4))
 
 
+@pytest.mark.slow
 def test_an_end_that_no_noise_reaches_is_not_converged():
     with pytest.raises(torchmam.ConvergenceError, match="stalled"):
         minimize_action(Diffusion(lambda x: x - x**3, sigma=[1.0, 0.0]), [-1, -1], [1, 1])
@@ -236,6 +239,7 @@ def test_cyclic_reduction_equals_a_dense_solve(count):
     assert torch.allclose(chain.solve(right)[0].flatten(), torch.linalg.solve(dense, right[0].flatten()))
 
 
+@pytest.mark.slow
 def test_a_species_dies_out_beside_others_that_are_orders_more_abundant():
     """What it feeds has no effect on it, so the action is that of a logistic birth and death."""
     reactions = ["-> y; 2*y*(1 - y/1e8)", "y -> ; 0.5"]

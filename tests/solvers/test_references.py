@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from marks import slow_except
 
 import torchmam
 from problems.random_drifts import problem as random_problem
@@ -12,7 +13,21 @@ def solved(case, **options):
     return torchmam.minimize_action(case.model, case.start, case.end, duration=case.duration, **options)
 
 
-@pytest.mark.parametrize("name", SMALL | FIELDS)
+@pytest.mark.parametrize(
+    "name",
+    slow_except(
+        SMALL | FIELDS,
+        "maier-stein-10",
+        "linear-spiral",
+        "ornstein-uhlenbeck",
+        "two-site-T10-up",
+        "muller-brown",
+        "kramers-1",
+        "schlogl-4-up",
+        "schlogl-4-down",
+        "ginzburg-landau-up",
+    ),
+)
 def test_the_default_solver_finds_the_reference_action(name):
     case = (SMALL | FIELDS)[name]
     result = solved(case)
@@ -28,7 +43,7 @@ def test_the_default_solver_finds_the_reference_action(name):
         assert case.model.drift(result.saddle).abs().max() < 1e-8
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", slow_except(range(12), 0, 3))
 def test_the_error_estimate_holds_on_random_problems(seed):
     model, start, end, exact = random_problem(seed)
     result = torchmam.minimize_action(model, start, end)
@@ -51,7 +66,7 @@ def test_the_tolerance_drives_the_error_at_a_fixed_duration():
 
 
 @pytest.mark.parametrize("name", ["maier-stein-10", "two-boxes-up", "two-site-T10-up", "kramers-3"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", slow_except(range(3), 0))
 def test_units_and_axes_change_the_action_only_as_theory_says(name, seed):
     case, generator = SMALL[name], torch.Generator().manual_seed(seed)
     time, noise, stretch = (10.0 ** (8 * torch.randint(2, (3,), generator=generator) - 4)).double()

@@ -36,7 +36,11 @@ def three_wells():
 
 @pytest.mark.parametrize(
     ("problem", "exact"),
-    [(double_well([1e-2], 1e-3), 0.5), (double_well([1e-2, 1e-4], 0.1), 0.5), (three_wells(), 19 / 12)],
+    [
+        (double_well([1e-2], 1e-3), 0.5),
+        (double_well([1e-2, 1e-4], 0.1), 0.5),
+        pytest.param(three_wells(), 19 / 12, marks=pytest.mark.slow),
+    ],
     ids=["quiet", "two rates", "three wells"],
 )
 def test_a_slow_readout_leaves_the_barrier_of_the_potential(problem, exact):
@@ -44,6 +48,7 @@ def test_a_slow_readout_leaves_the_barrier_of_the_potential(problem, exact):
     assert abs(result.action.item() - exact) <= result.error_estimate <= 1e-5 * exact
 
 
+@pytest.mark.slow
 def test_a_slow_reporter_leaves_the_birth_death_action():
     lines, (_, down) = self_activation(40)
     lines += ["0 -> m; 0.01 + 5*X^2/(400 + X^2)", "m -> 0; 1", "0 -> Y; 100*m", "Y -> 0; 0.01"]
@@ -53,6 +58,7 @@ def test_a_slow_reporter_leaves_the_birth_death_action():
     assert abs(result.action.item() - down) <= result.error_estimate <= 1e-5 * down
 
 
+@pytest.mark.slow
 def test_a_path_that_crosses_the_ridge_three_times_is_mended_or_refused(monkeypatch):
     monkeypatch.setattr(first_paths, "frozen_routes", lambda *_: [])
     assert torchmam.minimize_action(*double_well([1e-2], 0.1)).action.item() == pytest.approx(0.5, rel=1e-5)

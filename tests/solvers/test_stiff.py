@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from marks import slow_except
 
 import torchmam
 from problems.stiff import redundant, relay, reporters, self_activation, toggle
@@ -54,7 +55,7 @@ def test_many_different_species_are_no_medium_but_cells_written_out_are():
     assert droplet_strings(System([chain], low), low, high) is not None
 
 
-@pytest.mark.parametrize(("way", "tolerance"), [(0, 1e-3), (0, 1e-7), (1, 1e-5)])
+@pytest.mark.parametrize(("way", "tolerance"), slow_except([(0, 1e-3), (0, 1e-7), (1, 1e-5)], (0, 1e-3)))
 def test_species_that_nothing_reads_back_leave_the_birth_death_action(reported, way, tolerance):
     model, *ends, actions = reported
     start, end = ends[way], ends[1 - way]
@@ -67,6 +68,7 @@ def test_species_that_nothing_reads_back_leave_the_birth_death_action(reported, 
     assert (result.path / result.saddle).log().abs().amax(-1).min() < 0.01
 
 
+@pytest.mark.slow
 def test_derivatives_and_a_warm_start():
     lines, _ = self_activation(40)
     decay = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
@@ -83,6 +85,7 @@ def test_derivatives_and_a_warm_start():
     assert warm.action.item() == pytest.approx(alone.action.item(), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lines", [toggle(1), relay(0)], ids=["toggle", "relay"])
 def test_collocation_agrees_with_the_general_method(monkeypatch, lines):
     model, low, high = with_states(lines)
@@ -94,6 +97,7 @@ def test_collocation_agrees_with_the_general_method(monkeypatch, lines):
     assert abs(collocated.action - general.action) <= collocated.error_estimate + general.error_estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [survey._STIFF, torch.inf], ids=["collocation", "general"])
 def test_a_symmetric_first_path_is_not_left_on_its_ridge(monkeypatch, threshold):
     monkeypatch.setattr(survey, "_STIFF", threshold)

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from marks import slow_except
 from scipy import integrate
 
 import torchmam
@@ -25,7 +26,10 @@ def bent_well(rotation=0.0):
     return torchmam.Diffusion(drift)
 
 
-@pytest.mark.parametrize("name", ["maier-stein-10", "toy-0.5-up", "two-site-0.03-up", "two-boxes-up"])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(["maier-stein-10", "toy-0.5-up", "two-site-0.03-up", "two-boxes-up"], "maier-stein-10"),
+)
 def test_the_minimum_action_lies_below_the_orbit_out_of_equilibrium(name):
     model, start, end, *_ = SMALL[name]
     orbit = torchmam.string_method(model, start, end)
@@ -47,6 +51,7 @@ def test_a_gradient_system_gives_its_barrier_and_its_momentum():
     assert (forward.cumulative_action[forward.path[:, 0] >= 0] == forward.action).all()
 
 
+@pytest.mark.slow
 def test_a_transverse_drift_costs_a_known_factor_and_the_error_bar_holds():
     rotation = 0.5
     # Against the flow theta = -2 b, so the action is 2 ∫|b|^2 dt = 2 (1 + rotation^2) ΔU.

@@ -32,6 +32,7 @@ def test_a_crossing_is_found_between_ends_of_one_sign():
     assert abs(abs(found.value) - 0.1**0.5) <= found.error_estimate
 
 
+@pytest.mark.slow
 def test_a_flat_gap_does_not_throw_newton_off():
     model = torchmam.Diffusion(lambda x, a: x - x**3 + 0.2 * torch.tanh(a - 7 + 0 * x), parameters={"a": 0.0})
     found = torchmam.critical_value(model, "a", (-20, 20), states=[[-1], [1]])
@@ -80,6 +81,7 @@ def test_the_line_is_exact_and_ends_where_bistability_does():
     assert (samples[-1].done, samples[-1].total) == (6, 6)
 
 
+@pytest.mark.slow
 def test_the_line_stays_antisymmetric_through_changes_of_mechanism():
     """Going up, the path is flat at kappa = -0.6 and nucleated from -0.4, where a warm start stays flat."""
     model, values = models.GinzburgLandauTwoSite(), np.linspace(-0.6, 0.6, 7)

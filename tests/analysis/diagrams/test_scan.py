@@ -61,6 +61,7 @@ def two_passes(point, c):
     return -torch.stack([radial * x, radial * y + y + 3 * c * y * y], -1)
 
 
+@pytest.mark.slow
 def test_a_warm_start_does_not_hide_a_lower_channel(monkeypatch):
     solve = family.solve  # without the other minima, only comparing neighbours can reveal the change
     monkeypatch.setattr(
@@ -78,6 +79,7 @@ def test_a_warm_start_does_not_hide_a_lower_channel(monkeypatch):
     assert found.saddle[:, 0, 1].sign().tolist() == (-np.sign(values)).tolist()
 
 
+@pytest.mark.slow
 def test_the_change_from_nucleated_to_flat_is_where_cold_solves_put_it():
     model, grid = models.GinzburgLandauTwoSite(h=-0.13), {"diffusivity": np.linspace(0.036, 0.06, 7)}
     warm, cold = (torchmam.scan(model, grid, tolerance=1e-4, warm_start=flag) for flag in (True, False))

@@ -33,6 +33,7 @@ def manual():
     return names
 
 
+@pytest.mark.slow
 def test_a_rotating_drift_with_skewed_noise_converges_in_second_order_or_better():
     model = known.rotating(known.bowl, 3.0, known.skewed)
     coarse, fine = (torchmam.quasipotential(model, square(n), states=[[0, 0]]) for n in (65, 129))
@@ -96,6 +97,7 @@ def test_a_stored_map_gives_the_same_paths_and_figures(manual, tmp_path):
     assert file.getvalue().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_the_map_from_a_cycle():
     found = torchmam.quasipotential(RING, square(65, 1.4), start=[0.5, 0])
     assert found.start == "cycle"
@@ -163,6 +165,7 @@ def test_chosen_points_lie_on_the_global_landscape():
     assert found.value.diff().item() == pytest.approx(known.wells(points).diff().item(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_chosen_points_from_a_cycle():
     found = torchmam.quasipotential_at(RING, [1.2, 0], start=[0.5, 0])
     assert found.value.item() == pytest.approx(0.44**2 / 2, rel=1e-4)

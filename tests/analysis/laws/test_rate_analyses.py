@@ -38,6 +38,7 @@ def exact_coexistence(noise, a=1.0):
     return scipy.optimize.brentq(lambda h: np.subtract(*exact_logs(h, noise, a)), 0, 0.25, xtol=1e-12)
 
 
+@pytest.mark.slow
 def test_passage_times_through_a_third_state():
     drift = -np.polynomial.Polynomial.fromroots([-2, -1, 0, 0.9, 2])
     model = Diffusion(lambda x: -(x + 2) * (x + 1) * x * (x - 0.9) * (x - 2))
@@ -103,6 +104,7 @@ def test_a_scan_marks_a_point_without_a_law_and_one_without_rates_says_so():
         torchmam.scan(TILTED, {"h": [0.9]}, states=GUESSES).log_rates(0.1)
 
 
+@pytest.mark.slow
 def test_the_coexistence_line_at_a_finite_size():
     line = torchmam.transition_line(TILTED, "h", (0, 0.2), "a", [0.9, 1.0], states=GUESSES, noise=0.05)
     errors = line.coexistence - line.coexistence.new_tensor([exact_coexistence(0.05, a) for a in (0.9, 1.0)])
@@ -156,6 +158,7 @@ def test_the_rates_task_on_extinction_and_on_bad_input(well, tmp_path, capsys):
     assert "not both" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_escape_figure_has_no_fitted_constant(well, tmp_path):
     content = command(f"{well} task=escape task.size=[5,6] task.runs=8 task.step=0.05", tmp_path)
     assert content["escape_times"][0]["predicted"] == pytest.approx(math.exp(2.5) / KRAMERS, rel=1e-4)

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from marks import slow_except
 from test_device import Operations
 
 import torchmam
@@ -48,7 +49,9 @@ def eyring_kramers(model, start, saddle):
     return (-top[0] / (2 * math.pi) * (0.5 * (well.log().sum() - top.abs().log().sum())).exp()).item()
 
 
-@pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.parametrize(
+    "name", slow_except(REFERENCES, "maier-stein-10", "kramers-3", "schlogl-up", "sis-4", "nucleus")
+)
 def test_reference_laws(name):
     rate = rate_of(law := REFERENCES[name]())
     assert rate.prefactor.item() == pytest.approx(law.prefactor, rel=1e-4)
@@ -59,7 +62,8 @@ def test_reference_laws(name):
 
 
 @pytest.mark.parametrize(
-    ("seed", "coordinates"), [(0, "plain"), (17, "plain"), (3, "linear"), (10, "curved")]
+    ("seed", "coordinates"),
+    slow_except([(0, "plain"), (17, "plain"), (3, "linear"), (10, "curved")], (10, "curved")),
 )
 def test_eyring_and_kramers_law_in_any_coordinates(seed, coordinates):
     rate = rate_of(law := gradient_problem(seed, coordinates))
@@ -120,6 +124,7 @@ def test_a_second_mode_that_grows_slowly_leaves_the_law_intact():
     assert time(40) ** (4 / 3) / time(20) ** (1 / 3) * rate(0.05).item() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_gillespie_agrees_on_a_ring():
     model = models.Schlogl(sites=2, gamma=4.0, **BOX)
     found = torchmam.escape_times(model, 0.2, 2.5, size=20, runs=150, confidence=0.999)

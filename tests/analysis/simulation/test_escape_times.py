@@ -19,6 +19,7 @@ def assert_within(value, interval):
     assert interval[0] < value < interval[1]
 
 
+@pytest.mark.slow
 def test_the_slope_for_jumps_is_the_action():
     # The master equation's own slope is within 2% of the action here, but 9% above it from 15 to 45.
     found = escape_times(SCHLOGL, 0.2, 2.5, size=[30, 40, 50], runs=200)
