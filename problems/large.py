@@ -7,10 +7,10 @@ import torchmam
 from problems.references import Case
 
 
-def uniform_ends(model, coefficients):
+def uniform_ends(shape, coefficients):
     """The outer roots of a cubic, in every cell."""
     low, _, high = np.sort(np.roots(coefficients).real)
-    return (torch.full((model._size,), value, dtype=torch.float64) for value in (low, high))
+    return (torch.full((int(np.prod(shape)),), value, dtype=torch.float64) for value in (low, high))
 
 
 def allen_cahn(points, length, *, tilt=0.2, twist=None, **options):
@@ -21,17 +21,17 @@ def allen_cahn(points, length, *, tilt=0.2, twist=None, **options):
         return force if twist is None else force + twist(u, force, space)
 
     model = torchmam.Field(drift, points=points, length=length, sigma=2**0.5, **options)
-    return model, *uniform_ends(model, [-1, 0, 1, tilt])
+    return model, *uniform_ends(points, [-1, 0, 1, tilt])
 
 
 def free_energy(model, state, tilt=0.2):
-    grid = model._grid
-    u = state.reshape(grid.shape).numpy()
-    mode = "wrap" if grid.boundary == "periodic" else "edge"
+    axes = [axis.numpy() for axis in model.coordinates]
+    u, spacing = state.reshape([len(axis) for axis in axes]).numpy(), [axis[1] - axis[0] for axis in axes]
+    mode = "wrap" if axes[0][0] == 0 else "edge"  # between walls, the points are the centres of cells
     padded = np.pad(u, [(0, 1)] * u.ndim, mode)
     inner = tuple(slice(0, count) for count in u.shape)
-    slopes = sum((np.diff(padded, axis=a)[inner] / step) ** 2 for a, step in enumerate(grid.spacing))
-    return (slopes / 2 + u**4 / 4 - u**2 / 2 - tilt * u).sum() * grid.cell_volume
+    slopes = sum((np.diff(padded, axis=a)[inner] / step) ** 2 for a, step in enumerate(spacing))
+    return (slopes / 2 + u**4 / 4 - u**2 / 2 - tilt * u).sum() * np.prod(spacing)
 
 
 def stirred(u, force, space):
@@ -43,7 +43,7 @@ def stirred(u, force, space):
 def schlogl_lattice(sites, hopping=1.5):
     reactions = ["-> X; 0.8", "X -> ; 2.9", "2 X -> 3 X; 3.1", "3 X -> 2 X; 1"]
     model = torchmam.ReactionNetwork(reactions, sites=sites, hopping=hopping)
-    return model, *uniform_ends(model, [-1, 3.1, -2.9, 0.8])
+    return model, *uniform_ends(sites, [-1, 3.1, -2.9, 0.8])
 
 
 def ginzburg_landau(points):
@@ -52,7 +52,7 @@ def ginzburg_landau(points):
         points=points,
         sigma=2**0.5,
     )
-    return model, *uniform_ends(model, [-1, 1, 1, -0.5])
+    return model, *uniform_ends(points, [-1, 1, 1, -0.5])
 
 
 def neural(size, *, stiffness=10.0, twist=1.0, seed=0):
@@ -104,7 +104,7 @@ def units_on_a_graph(size, *, shortcuts=0.05, disorder=1.0, seed=0):
         return ((x**4 / 4 - x**2 / 2 - 0.33 * x).sum() + (strength * (x[a] - x[b]) ** 2).sum() / 2).item()
 
     model = torchmam.Diffusion(drift, [2**0.5] * size)
-    return model, *uniform_ends(model, [-1, 0, 1, 0.33]), potential
+    return model, *uniform_ends(size, [-1, 0, 1, 0.33]), potential
 
 
 def maier_stein_field(points, beta):

@@ -22,12 +22,12 @@ def tensor(values):
 
 
 def up(model, action, duration=None):
-    low, high = model._known_states().values()
+    low, high = torchmam.stable_states(model, saddles=False).values()
     return Case(model, low, high, action, duration)
 
 
 def down(model, action, duration=None):
-    low, high = model._known_states().values()
+    low, high = torchmam.stable_states(model, saddles=False).values()
     return Case(model, high, low, action, duration)
 
 

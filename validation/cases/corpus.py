@@ -1,0 +1,77 @@
+"""Transitions of curated BioModels files, from the folder that TORCHMAM_SBML_DIR names."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import tarfile
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torchmam
+from validation.measure import Cases, Skipped, solve, uncounted
+from validation.outcome import Outcome
+
+# The models of corpus_states.json. 943, and 954 from its first state to its second, take minutes.
+LISTED = (26, 30, 69, 116, 204, 257, 318, 625, 630, 744, 748, 792, 800, 919)
+# Actions from an independent solver, from the first stable state to the second and back.
+INDEPENDENT = {233: (None, 1.184902), 485: (3.363556, 7.318890), 507: (0.11694, 8.244985)}
+# With states near 2e14, these move by up to 3e-5 with the schedule of the added noise.
+LOOSE = {744: 1e-4, 792: 1e-4}
+
+
+def folder() -> Path:
+    given = os.environ.get("TORCHMAM_SBML_DIR")
+    if not given or not Path(given, "corpus.tar.xz").is_file():
+        raise Skipped("TORCHMAM_SBML_DIR names no folder with the BioModels corpus")
+    return Path(given)
+
+
+def unpacked() -> Path:
+    """Once in a run, whose workers share a temporary folder."""
+    archive, place = folder() / "corpus.tar.xz", Path(tempfile.gettempdir(), "corpus")
+    if not place.exists():
+        draft = Path(tempfile.mkdtemp())
+        with uncounted(), tarfile.open(archive) as corpus:
+            for member in corpus:
+                if content := corpus.extractfile(member):
+                    (draft / Path(member.name).name).write_bytes(content.read())
+        with contextlib.suppress(OSError):  # another worker was first
+            draft.rename(place)
+    return place
+
+
+def read(number: int, **options: Any) -> torchmam.ReactionNetwork:
+    name = f"BIOMD{number:010}"
+    file = next(folder().glob(f"{name}_*.xml"), None) or unpacked() / f"{name}.xml"
+    return torchmam.ReactionNetwork.from_file(file, **options)
+
+
+def listed(number: int, start: int, end: int) -> Outcome:
+    """Between states that were checked in libRoadRunner."""
+    facts = json.loads((folder() / "corpus_states.json").read_text(encoding="utf-8"))[f"BIOMD{number:010}"]
+    model = read(number, **facts["overrides"])
+    columns = [facts["species"].index(species) for species in model.species]
+    states = torch.tensor(facts["stable_states"], dtype=torch.float64)[:, columns].clamp_min(0)
+    return solve((model, states[start], states[end]), tolerance=LOOSE.get(number, 1e-5))
+
+
+def searched(number: int, start: int, end: int, reference: float | None = None) -> Outcome:
+    """Between states that `stable_states` finds."""
+    model = read(number, ignore=["events"])
+    states = list(torchmam.stable_states(model, saddles=False).values())
+    return solve((model, states[start], states[end]), reference=reference, margin=1e-4)
+
+
+CASES: Cases = {}
+for a, b in ((0, 1), (1, 0)):
+    CASES |= {f"corpus/listed/{n}-from-{a}": partial(listed, n, a, b) for n in LISTED}
+    CASES |= {
+        f"corpus/known/{n}-from-{a}": partial(searched, n, a, b, known[a]) for n, known in INDEPENDENT.items()
+    }
+CASES["corpus/listed/954-from-1"] = partial(listed, 954, 1, 0)

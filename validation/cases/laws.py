@@ -1,0 +1,71 @@
+"""Rates and the probabilities of events, with their prefactors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torchmam
+from problems import cycles, families, rates
+from problems.families import Known
+from torchmam import Diffusion, Event
+from validation.measure import PREFACTOR, Cases, action_of, answer, law, seeded
+from validation.outcome import Outcome, Quantity
+
+TAIL = 1e-3  # the default tolerance of `event_tail`
+
+
+def rate(make: Callable[..., rates.Law], *arguments: Any, **options: Any) -> Outcome:
+    known = make(*arguments, **options)
+    return law(rates.rate_of(known), known.action, known.prefactor, known.power)
+
+
+def probability(known: Known, **terms: Any) -> Outcome:
+    found = torchmam.event_probability(*known[:3], duration=known.duration)
+    return law(found, known.action, known.prefactor, 0.5, **terms)
+
+
+def two_modes() -> Known:
+    return Known(
+        cycles.two_modes(), [0, 0], Event(lambda z: z[:, 0] + 2 * z[:, 1], 3), 1.0, 4.610382, 0.128861
+    )
+
+
+def poisson() -> Known:
+    model, event = torchmam.ReactionNetwork(["-> X; 1", "X -> ; 1"]), Event(lambda x: x[:, 0], 2)
+    return Known(model, [1], event, None, 2 * math.log(2) - 1, 1 / math.sqrt(math.pi))
+
+
+def cubed_tail() -> Outcome:
+    """Of the cube of a Gaussian variable, whose rate function is concave."""
+    gaps, variance, quantities = (1.0, 2.0, 3.0), (1 - math.exp(-2)) / 2, {}
+    levels = [gap**3 for gap in gaps]
+    tail = torchmam.event_tail(Diffusion(lambda x: -x), [0], lambda x: x[:, 0] ** 3, levels, duration=1.0)
+    for gap, level, found in zip(gaps, levels, tail.laws, strict=True):
+        exact = math.sqrt(variance / (2 * math.pi)) / gap
+        quantities[f"prefactor at {level:g}"] = Quantity(
+            found.prefactor.item(), TAIL, found.error_estimate, exact
+        )
+        quantities[f"action at {level:g}"] = action_of(found.path, gap**2 / (2 * variance), PREFACTOR)
+    return answer(tail, **quantities)
+
+
+def ring(sites: int) -> Outcome:
+    """No independent prefactor is known. The two sizes lie either side of the switch to a subspace."""
+    found = rates.rate_of(rates.between(torchmam.models.Schlogl(gamma=4.0, sites=sites), 1, None, None))
+    return law(found, None, None, None)
+
+
+CASES: Cases = {
+    **{f"rates/known/{name}": partial(rate, make) for name, make in rates.REFERENCES.items()},
+    **seeded("rates/rings", ring, (32, 40)),
+    "events/two-modes": lambda: probability(two_modes()),
+    "events/poisson": lambda: probability(poisson()),
+    "events/cubed-tail": cubed_tail,
+    **seeded("events/gaussian", lambda seed: probability(families.gaussian_tail(seed)), range(1000, 1050)),
+}
+for coordinates in ("plain", "linear", "curved"):
+    gradient = partial(rate, rates.gradient_problem, coordinates=coordinates)
+    CASES |= seeded(f"rates/gradient-{coordinates}", gradient, range(1000, 1018))
