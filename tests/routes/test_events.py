@@ -11,8 +11,6 @@ import torchmam
 from problems.cycles import assert_solves, burgers, burgers_drift, burgers_field, hopf, steepness, two_modes
 from problems.families import Known, gaussian_tail
 from torchmam import Diffusion, Event, InputError, event_probability, event_tail, minimize_action
-from torchmam._dynamics.derivatives import Curvature
-from torchmam._dynamics.propagators import propagators
 
 DECAY, WELL = Diffusion(lambda x: -x), Diffusion(lambda x: x - x**3)
 VARIANCE = (1 - math.exp(-2)) / 2  # of DECAY, at time 1
@@ -113,14 +111,6 @@ def test_burgers_steepens_under_six_noises():
 def test_the_prefactor_of_burgers():
     law = event_probability(burgers(24), [0] * 24, Event(steepness, 3), duration=1.0, tolerance=1e-3)
     assert [law.action, law.prefactor] == pytest.approx([2.138317, 0.1210], rel=3e-3)
-
-
-def test_riccatis_equation_passes_through_its_poles():
-    """dQ/dt = 1 + Q^2 is solved by tan t, and the integral of Q by -log |cos t|."""
-    one = torch.ones(7, 1, 1, dtype=torch.float64)
-    whole = propagators(Curvature(one, 0 * one, one), torch.full((7,), 0.3, dtype=torch.float64)).chained()
-    found = [whole.kick.item(), whole.growth.item(), whole.sign.item()]
-    assert found == pytest.approx([math.tan(2.1), -math.log(-math.cos(2.1)), -1], rel=1e-10)
 
 
 @pytest.mark.parametrize(

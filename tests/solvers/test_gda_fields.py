@@ -12,7 +12,7 @@ from problems import numpy_baseline
 from problems.references import FIELDS, up
 from torchmam import GDA, minimize_action, models
 from torchmam._dynamics import modes
-from torchmam._dynamics.davidson import leading_modes
+from torchmam._dynamics.preconditioner import leading_modes
 from torchmam._dynamics.system import System
 from torchmam._numerics.stability import unstable_count
 from torchmam.models._grid import Grid

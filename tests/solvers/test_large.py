@@ -14,7 +14,7 @@ from problems.references import down, up
 from torchmam import InputError, Newton, _memory, minimize_action, models
 from torchmam._dynamics.graph import flow_graphs
 from torchmam._dynamics.system import System
-from torchmam._numerics.gmres import gmres
+from torchmam._numerics.krylov import gmres
 from torchmam._solvers.newton.krylov import hessian, products
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 import torchmam
 from problems.references import SMALL, tensor
 from torchmam import Diffusion, ReactionNetwork, minimize_action, models
-from torchmam._numerics.block_tridiagonal import Chain
+from torchmam._numerics.condensation import BlockCholesky
 
 DOUBLE_WELL = Diffusion(lambda x: x - x**3)
 GRADIENT = models.MaierStein(beta=1.0)
@@ -234,7 +234,7 @@ def test_cyclic_reduction_equals_a_dense_solve(count):
     for k, block in enumerate(upper[0]):
         dense[3 * k : 3 * k + 3, 3 * k + 3 : 3 * k + 6] = block
         dense[3 * k + 3 : 3 * k + 6, 3 * k : 3 * k + 3] = block.T
-    chain = Chain(diagonal, upper)
+    chain = BlockCholesky(diagonal, upper)
     assert chain.definite.tolist() == [True, False]
     assert torch.allclose(chain.solve(right)[0].flatten(), torch.linalg.solve(dense, right[0].flatten()))
 

@@ -7,22 +7,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from numpy.polynomial import legendre
 from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._limits import CYCLES
+from torchmam._numerics.condensation import CondensedStages
 from torchmam._numerics.curves import fractions, interpolate, running_sum, wrapped
+from torchmam._numerics.piecewise import collocation, equidistributed, evaluate, times_at
 
 if TYPE_CHECKING:
     from torchmam._dynamics.graph import Descent, Vertex
@@ -45,7 +47,7 @@ class Cycle:
     """A vertex of the graph. Its phase is a time, which goes on from turn to turn."""
 
     times: Tensor  # (E + 1,), from 0 to the period
-    powers: Tensor  # (E, s + 1, n), of the fraction of each element
+    powers: Tensor  # (E, s + 1, n), as `evaluate` takes them
     logs: Tensor | None  # (n,): where the polynomials are those of a logarithm
     shift: Tensor  # (n,): what one turn adds to angles and to a clock
     wraps: Tensor | None  # as in `System`
@@ -77,7 +79,7 @@ class Cycle:
         times = self.subdivided(8)
         points = self._plain(self.at(times))
         length = running_sum((points.diff(dim=0) / _extent(points)).norm(dim=-1) + 0.1 / len(times))
-        return interpolate(times.unsqueeze(-1), length / length[-1], fractions(_OUTLINE + 1, times))[:-1, 0]
+        return equidistributed(times, length, _OUTLINE)[:-1]
 
     @cached_property
     def outline(self) -> Tensor:
@@ -85,12 +87,13 @@ class Cycle:
 
     def subdivided(self, parts: int) -> Tensor:
         """The times that cut each element into `parts`, with both ends."""
-        return _subdivided(self.times, parts)
+        inner = times_at(self.times, fractions(parts + 1, self.times)[:-1])
+        return torch.cat([inner.flatten(), self.times[-1:]])
 
     def at(self, phases: Tensor) -> Tensor:
         """`(..., n)`. It can be differentiated."""
         turns = torch.floor(phases.detach() / self.period)
-        value = _evaluate(self.times, self.powers, phases - turns * self.period)
+        value = evaluate(self.times, self.times.diff(), self.powers, phases - turns * self.period)
         value = value if self.logs is None else torch.where(self.logs, (value * self.logs).exp(), value)
         return value + turns.unsqueeze(-1) * self.shift
 
@@ -152,25 +155,9 @@ class Cycle:
         return next((way for way in self.descents or () if foot and way.foot is foot), None)
 
 
-class _Rule(NamedTuple):
-    points: Tensor  # (s + 1,): 0, then the stages, of which the last is 1
-    slopes: Tensor  # (s, s + 1): from the values at those points to the derivatives at the stages
-    powers: Tensor  # (s + 1, s + 1): from the same to the powers of the fraction
-
-
-@cache
-def _radau(device: torch.device) -> _Rule:
-    roots = (legendre.Legendre.basis(_STAGES) - legendre.Legendre.basis(_STAGES - 1)).roots().real
-    points = np.concatenate([[0.0], (np.sort(roots)[:-1] + 1) / 2, [1.0]])
-    powers = np.linalg.inv(np.vander(points, increasing=True))
-    slopes = (np.vander(points[1:], _STAGES, increasing=True) * np.arange(1, _STAGES + 1)) @ powers[1:]
-    with torch.inference_mode(False):
-        return _Rule(*(torch.tensor(table, device=device) for table in (points, slopes, powers)))
-
-
 def polish_cycle(system: System, loop: Tensor, times: Tensor) -> Cycle | None:
     """The isolated periodic orbit near a `loop (K, n)` that about closes, for a system of one member."""
-    chart, rule = chart_for(system, loop[None]), _radau(loop.device)
+    chart, rule = chart_for(system, loop[None]), collocation(_STAGES, loop.device, radau=True)
     z, times = chart.coordinates(loop), times - times[0]
     if z.shape[-1] > CYCLES or not z.isfinite().all():
         return None
@@ -180,22 +167,21 @@ def polish_cycle(system: System, loop: Tensor, times: Tensor) -> Cycle | None:
     length = running_sum((z.diff(dim=0) / unit).norm(dim=-1))
     # An integrator's own steps show where the orbit is sharp.
     count = max(_ELEMENTS[0], min(len(z) // _STEPS_EACH, _ELEMENTS[1] // 6))
-    share = (length / length[-1] + times / times[-1] + 4 * fractions(len(z), z)) / 6
-    nodes = interpolate(times.unsqueeze(-1), share, fractions(count + 1, z))[:, 0]
-    values = interpolate(z, times, _at_points(nodes, rule).flatten()).view(count, -1, z.shape[-1])
+    monitor = length / length[-1] + times / times[-1] + 4 * fractions(len(z), z)
+    nodes, shares = equidistributed(times, monitor, count), pad(rule.points, (1, 0))
+    values = interpolate(z, times, times_at(nodes, shares).flatten()).view(count, -1, z.shape[-1])
     for _ in range(_ROUNDS):
         if (solved := _newton(chart, nodes, values, shift, unit)) is None:
             return None
         nodes, values, flows = solved
-        powers = rule.powers @ values
-        roughness = (powers[:, -1] / unit).abs().amax(-1) / math.comb(2 * _STAGES, _STAGES)
+        roughness = (rule.highest @ values / unit).abs().amax(-1)
         if roughness.max() < _ROUGHNESS:
             return _classified(chart, nodes, values, flows, unit, roughness.max().item() / 20)
         need = running_sum((3 * roughness / _ROUGHNESS).pow(1 / _STAGES).clamp(0.6, 4))
         if (count := math.ceil(need[-1].item())) > _ELEMENTS[1]:
             return None
-        finer = interpolate(nodes.unsqueeze(-1), need / need[-1], fractions(count + 1, z))[:, 0]
-        nodes, values = finer, _evaluate(nodes, powers, _at_points(finer, rule))
+        finer = equidistributed(nodes, need, count)
+        nodes, values = finer, evaluate(nodes, nodes.diff(), rule.powers @ values, times_at(finer, shares))
     return None
 
 
@@ -203,21 +189,18 @@ def _newton(
     chart: Chart, nodes: Tensor, values: Tensor, shift: Tensor, unit: Tensor
 ) -> tuple[Tensor, Tensor, Tensor] | None:
     """The nodes and `values (E, s + 1, n)` of the orbit, and the linearised flow over each element."""
-    rule, n, first = _radau(values.device), values.shape[-1], _extent(values.flatten(0, 1)).norm()
-    eye = torch.eye(n, dtype=values.dtype, device=values.device)
-    inner, left = (
-        torch.kron(rule.slopes[:, 1:].contiguous(), eye),
-        torch.kron(rule.slopes[:, :1].clone(), eye),
+    slopes, first = (
+        collocation(_STAGES, values.device, radau=True).slopes,
+        _extent(values.flatten(0, 1)).norm(),
     )
     for _ in range(_NEWTON_STEPS):
         h = nodes.diff()[:, None, None]
         drift, jacobian = (part[0] for part in drift_and_jacobian(chart, values[None, :, 1:]))
         drift, jacobian = h * drift / unit, h.unsqueeze(-1) * jacobian * unit / unit.unsqueeze(-1)
-        blocks = torch.diag_embed(jacobian.movedim(1, -1), dim1=1, dim2=3).reshape(len(h), *inner.shape)
-        defect = drift - rule.slopes @ (values - values[:, :1]) / unit
-        sources = [-left.expand(len(h), -1, -1), drift.flatten(1)[..., None], defect.flatten(1)[..., None]]
+        defect = drift - slopes @ (values - values[:, :1]) / unit
         # Each element's stages, as a function of its left node and of the period.
-        responses = torch.linalg.solve_ex(inner - blocks, torch.cat(sources, -1))[0].unflatten(1, (-1, n))
+        stages = CondensedStages(slopes[:, 1:], jacobian)
+        responses = torch.cat([stages.response, stages.solve(torch.stack([drift, defect], -1))], -1)
         if (found := _closed(responses[:, -1], drift[:, -1].roll(1, 0), chart.clocked)) is None:
             return None
         moves, stretch = found
@@ -230,7 +213,7 @@ def _newton(
         if _extent(values.flatten(0, 1)).norm() < _COLLAPSED * first:
             return None
         if size < _SETTLED:
-            return nodes, values, responses[:, -1, :, :n]
+            return nodes, values, stages.response[:, -1]
     return None
 
 
@@ -279,10 +262,10 @@ def _classified(
         return None
     states = chart.state(values[None])[0]
     logs = None if chart.logs is None else (states > 0).all(0).all(0)
-    turn = states[-1, -1] - states[0, 0]
+    turn, rule = states[-1, -1] - states[0, 0], collocation(_STAGES, nodes.device, radau=True)
     return Cycle(
         nodes,
-        _radau(nodes.device).powers @ (states if logs is None else torch.where(logs, states.log(), states)),
+        rule.powers @ (states if logs is None else torch.where(logs, states.log(), states)),
         logs,
         turn - wrapped(turn, chart.system.wraps),
         chart.system.wraps,
@@ -296,21 +279,3 @@ def _extent(points: Tensor) -> Tensor:
     """Of each variable. One that hardly moves takes a share of the widest."""
     extent = points.amax(0) - points.amin(0)
     return torch.where(extent > 1e-4 * extent.max(), extent, extent.max().clamp_min(1e-300))
-
-
-def _at_points(nodes: Tensor, rule: _Rule) -> Tensor:
-    return nodes[:-1, None] + nodes.diff().unsqueeze(-1) * rule.points
-
-
-def _subdivided(nodes: Tensor, parts: int) -> Tensor:
-    inner = nodes[:-1, None] + nodes.diff().unsqueeze(-1) * fractions(parts + 1, nodes)[:-1]
-    return torch.cat([inner.flatten(), nodes[-1:]])
-
-
-def _evaluate(nodes: Tensor, powers: Tensor, times: Tensor) -> Tensor:
-    element = (torch.searchsorted(nodes, times.detach().contiguous()) - 1).clamp(0, len(powers) - 1)
-    x, own = ((times - nodes[element]) / nodes.diff()[element]).unsqueeze(-1), powers[element]
-    value = own[..., -1, :]
-    for order in reversed(range(_STAGES)):
-        value = own[..., order, :].addcmul(value, x)
-    return value

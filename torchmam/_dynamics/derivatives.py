@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -11,16 +9,10 @@ from torchmam._dynamics.system import System
 from torchmam._errors import is_out_of_memory
 from torchmam._limits import UNMAPPED
 from torchmam._memory import pass_size
+from torchmam._numerics.lyapunov import covariance
+from torchmam._numerics.riccati import Curvature
 
 _COPYING = 2**13  # below this, overhead is the whole cost, and copying has the least
-
-
-class Curvature(NamedTuple):
-    """Blocks of the Hessian of H, each `(B, ..., n, n)`."""
-
-    pp: Tensor  # the noise covariance, at p = 0
-    px: Tensor  # [i, j] = d2H / dp_i dphi_j: the Jacobian of the drift, at p = 0
-    xx: Tensor
 
 
 def curvature(system: System, phi: Tensor, p: Tensor) -> Curvature:
@@ -37,6 +29,12 @@ def linearise(system: System, phi: Tensor) -> tuple[Tensor, Tensor]:
     """The noise covariance and the Jacobian of the drift at `(B, ..., n)` points."""
     _, noise, jacobian = _blocks(system, phi, torch.zeros_like(phi), 2)
     return noise, jacobian
+
+
+def stationary_covariance(system: System, phi: Tensor) -> Tensor:
+    """Of the linearised fluctuations around `(B, ..., n)` points, at unit noise."""
+    noise, jacobian = (block.nan_to_num(0.0, 0.0, 0.0) for block in linearise(system, phi))
+    return covariance(jacobian, noise)
 
 
 def drift_and_jacobian(system: System, phi: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,8 +12,9 @@ from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.system import System
 from torchmam._numerics.curves import wrapped
+from torchmam._numerics.roots import polish_root
 from torchmam._numerics.seeded import seeded_normal
-from torchmam._numerics.stability import newton_step, spectrum
+from torchmam._numerics.stability import spectrum
 
 _NEUTRAL = 1e-8  # of the fastest rate
 _STRIDE = 0.1  # of a state's size, in one step along its family
@@ -85,7 +87,4 @@ def _along(
     _, sizes, axes = torch.linalg.svd(jacobian[0].nan_to_num(0.0, 0.0, 0.0))
     step = torch.einsum("kai,kaj,kj->ki", axes[:, -count:], axes[:, -count:], move)
     x = x + step * (longest / step.abs().amax(-1, keepdim=True).clamp_min(1e-300)).clamp_max(1)
-    for _ in range(5):
-        drift, jacobian = (part[0] for part in drift_and_jacobian(system, x[None]))
-        x = x + newton_step(jacobian, drift, 1e6 * sizes[:, -count - 1])
-    return x
+    return polish_root(partial(drift_and_jacobian, system), x[None], 1e6 * sizes[:, -count - 1], 0.0, 5)[0][0]

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchmam._deadline import when_out_of_time
 from torchmam._dynamics.cycles import Cycle
-from torchmam._dynamics.davidson import leading_modes
+from torchmam._dynamics.preconditioner import leading_modes
 from torchmam._dynamics.roots import extinct, find_roots, relaxed_drift
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System

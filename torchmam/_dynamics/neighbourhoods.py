@@ -14,17 +14,18 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.cycles import Cycle
-from torchmam._dynamics.derivatives import Curvature, linearise
-from torchmam._dynamics.propagators import propagators
+from torchmam._dynamics.derivatives import linearise
 from torchmam._numerics.curves import running_sum, wrapped
-from torchmam._numerics.stability import covariance, filled, inverse, spectrum
+from torchmam._numerics.dense import identity
+from torchmam._numerics.lyapunov import PeriodicSteps, covariance, filled, inverse
+from torchmam._numerics.riccati import periodic_solution
+from torchmam._numerics.stability import spectrum, unstable_covector
 
 _STEP = 0.08  # radians or e-folds between two points of a tail
 _LASTING = 5.0  # times the slowest decay: faster modes are gone before they could be drawn
@@ -110,9 +111,8 @@ class NearPoint(Neighbourhood):
             spread = filled(spread, variance.diag(), 0.0) if reached else filled(spread, variance.diag())
             self._stiffness, self._generator, self._readout = inverse(spread[None])[0], jacobian.mT, spread
         else:
-            growth, covectors = torch.linalg.eig(jacobian.mT)
-            normal = covectors[:, growth.real.argmax()].real
-            self._stiffness = 2 * growth.real.max() * normal.outer(normal) / (normal @ noise @ normal)
+            growth, normal = unstable_covector(jacobian)
+            self._stiffness = 2 * growth * normal.outer(normal) / (normal @ noise @ normal)
             self._generator, self._readout = jacobian - noise @ self._stiffness, -self._stiffness
         self._decay = values.real.abs().min().item()
         self._step = _STEP / values[values.real.abs() <= _LASTING * self._decay].abs().max().item()
@@ -164,28 +164,21 @@ class NearCycle(Neighbourhood):
         unit = torch.where(self.extent > 1e-4 * self.extent.max(), self.extent, self.extent.max())
         noise, jacobian = (block[0] for block in linearise(chart, middles[None]))
         noise, jacobian = noise / unit / unit.unsqueeze(-1), jacobian * unit / unit.unsqueeze(-1)
-        flows, kicks, *_ = propagators(Curvature(noise, jacobian, torch.zeros_like(noise)), steps)
-        eye = torch.eye(len(unit), dtype=unit.dtype, device=unit.device)
+        eye = identity(unit)
         tangents = torch.nn.functional.normalize(chart.drift(nodes[None])[0] / unit, dim=-1)
         normals = eye[-1] / tangents[:, -1:] if chart.clocked else tangents
-        across = eye - tangents.unsqueeze(-1) * normals.unsqueeze(-2)
-        onto = across.roll(-1, 0)
-        flows, kicks = onto @ flows @ across, onto @ kicks @ onto.mT
+        turn = PeriodicSteps(noise, jacobian, steps, tangents, normals)
         if side == 0:
-            spreads = _periodic_covariance(flows, kicks)
-            size = spreads.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None]
-            whole = spreads + size * (tangents.unsqueeze(-1) * tangents.unsqueeze(-2) + 1e-12 * eye)
-            stiffness = across.mT @ inverse(whole) @ across
-            self._maps = flows.mT * unit / unit.unsqueeze(-1)
-            self._readout = across @ whole * unit * unit.unsqueeze(-1)
+            spreads = turn.covariance()
+            stiffness, readout = turn.precision(spreads)
+            self._maps = turn.flows.mT * unit / unit.unsqueeze(-1)
+            self._readout = readout * unit * unit.unsqueeze(-1)
             self.spread = torch.einsum("k,kij->ij", steps / cycle.period, spreads) * unit * unit.unsqueeze(-1)
         else:
-            stiffness = _periodic_arrival(flows, kicks)
-            maps = torch.linalg.solve_ex(eye + kicks @ stiffness.roll(-1, 0), flows)[0]
-            self._maps, self._readout = (
-                maps * unit.unsqueeze(-1) / unit,
-                -stiffness / unit / unit.unsqueeze(-1),
-            )
+            stiffness = periodic_solution(turn.flows, turn.increments)
+            maps = torch.linalg.solve_ex(eye + turn.increments @ stiffness.roll(-1, 0), turn.flows)[0]
+            self._maps = maps * unit.unsqueeze(-1) / unit
+            self._readout = -stiffness / unit / unit.unsqueeze(-1)
         self._stiffness = stiffness / unit / unit.unsqueeze(-1)
         rows = torch.searchsorted(self._times, cycle.phases[::2].contiguous()).clamp_max(len(nodes) - 1)
         self._samples = nodes[rows], self._stiffness[rows], unit
@@ -251,35 +244,3 @@ def _orbit(flow: Tensor, first: Tensor, count: int) -> Tensor:
     while len(points) < count:
         points, flow = torch.cat([points, points @ flow.mT]), flow @ flow
     return points[:count]
-
-
-def _periodic_covariance(flows: Tensor, kicks: Tensor) -> Tensor:
-    """Before each step. Running compositions give every phase, and the last one a whole turn."""
-    for power in range(math.ceil(math.log2(len(flows)))):
-        later, gap = flows[2**power :], 2**power
-        kicks = torch.cat([kicks[:gap], kicks[gap:] + later @ kicks[:-gap] @ later.mT])
-        flows = torch.cat([flows[:gap], later @ flows[:-gap]])
-    spread, turn = kicks[-1], flows[-1]
-    for _ in range(26):  # enough for any multiplier that is told from 1
-        spread, turn = spread + turn @ spread @ turn.mT, turn @ turn
-    return (kicks + flows @ spread @ flows.mT).roll(1, 0)
-
-
-def _periodic_arrival(flows: Tensor, kicks: Tensor) -> Tensor:
-    """`l l^T / g` before each step: `l` is the unstable covector, and `g` the noise yet to come along it."""
-    steps, noise = flows.nan_to_num(0.0, 0.0, 0.0).cpu().numpy(), kicks.cpu().numpy()
-    whole = steps[0]
-    for flow in steps[1:]:
-        whole = flow @ whole / abs(whole).max()
-    values, covectors = np.linalg.eig(whole.T)
-    normal, variance = covectors[:, abs(values).argmax()].real, 0.0
-    for _ in range(2):
-        normals, shrunk = [], 1.0
-        for flow, kick in zip(steps[::-1], noise[::-1], strict=True):
-            variance, normal = variance + normal @ kick @ normal, normal @ flow
-            square = normal @ normal
-            normal, variance, shrunk = normal / math.sqrt(square), variance / square, shrunk / square
-            normals.append(normal / math.sqrt(max(variance, 1e-300)))
-        variance /= max(1 - shrunk, 1e-9)  # the sum over all later turns
-    rows = flows.new_tensor(np.array(normals[::-1]))
-    return rows.unsqueeze(-1) * rows.unsqueeze(-2)

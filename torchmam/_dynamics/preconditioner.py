@@ -16,6 +16,7 @@ from torchmam._dynamics.resolvent import Resolvent
 from torchmam._dynamics.spectra import Spectra, measure, responses
 from torchmam._dynamics.system import System
 from torchmam._limits import MOST_DENSE
+from torchmam._numerics.krylov import MOST_GROWING, davidson
 from torchmam._numerics.seeded import seeded_normal
 from torchmam.models._base import Model
 
@@ -126,3 +127,33 @@ def jacobian_product(system: System, phi: Tensor) -> Callable[[Tensor], Tensor]:
         phi, p = phi.detach().contiguous().requires_grad_(), phi.new_zeros(phi.shape).requires_grad_()
         (by_phi,) = torch.autograd.grad(system.energy(phi, p).sum(), phi, create_graph=True)
     return lambda vectors: torch.autograd.grad(by_phi, p, vectors, retain_graph=True)[0]
+
+
+def leading_modes(
+    system: System, phi: Tensor, marks: Tensor, most: int = MOST_GROWING
+) -> tuple[Tensor, Tensor, bool]:
+    """Eigenvalues `(k,)` and real modes `(k, n)` at `phi (n,)`, and whether all that grow are among them.
+
+    This is Davidson's method, preconditioned for the states `marks (1, K, n)`. Modes are scaled to white
+    noise, where a gradient flow is symmetric.
+    """
+    diagonal = Preconditioner(system, marks)
+    basis, (rates,), (noise,) = diagonal.spectra
+    unit = torch.where(noise > 0, noise, noise.max()).clamp_min(1e-300).sqrt()
+
+    def vectors(rows: Tensor) -> Tensor:
+        return diagonal.keep_totals(basis.synthesise((rows * unit)[None], 0))
+
+    def amplitudes(states: Tensor) -> Tensor:
+        return basis.analyse(states.nan_to_num(0.0, 0.0, 0.0), 0)[0] / unit
+
+    def preconditioned(rows: Tensor) -> Tensor:
+        return amplitudes(diagonal.solve(vectors(rows)))
+
+    def product(rows: Tensor) -> Tensor:
+        return amplitudes(jacobian_product(system, phi.expand(1, len(rows), -1))(vectors(rows)))
+
+    values, rows, counted = davidson(
+        product, preconditioned, lambda rows: amplitudes(vectors(rows / rates)), unit, most
+    )
+    return values, vectors(rows)[0] + 0j, counted

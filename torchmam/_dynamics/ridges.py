@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchmam._dynamics.davidson import orthonormal
 from torchmam._dynamics.edges import track_edges
 from torchmam._dynamics.graph import FixedPoint, FlowGraph, locate, totals_of
 from torchmam._dynamics.roots import relaxed_drift
 from torchmam._dynamics.scales import Scales, gap
 from torchmam._dynamics.system import System
 from torchmam._numerics.curves import fractions
+from torchmam._numerics.krylov import orthonormal
 from torchmam._numerics.seeded import seeded_normal
 
 _RIDGE_STEP = 0.1  # spans

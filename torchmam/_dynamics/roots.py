@@ -19,8 +19,8 @@ from torchmam._dynamics.preconditioner import Preconditioner, jacobian_product
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._memory import pass_size
-from torchmam._numerics.gmres import gmres
-from torchmam._numerics.stability import newton_step
+from torchmam._numerics.krylov import gmres
+from torchmam._numerics.roots import newton_step
 
 _FACTOR = 20.0  # the most that one step multiplies or divides a concentration by
 _COLLAPSE = 7  # after this many steps straight down, a concentration is tried at zero

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart, wants_logs
-from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.derivatives import stationary_covariance
 from torchmam._dynamics.preconditioner import by_variable
 from torchmam._dynamics.system import System
 from torchmam._numerics.curves import wrapped
-from torchmam._numerics.stability import covariance, spectrum
 
 _LOG_SPAN = 4.0  # e-folds of a concentration that count as one span
 _MOST_INFLATION = 30.0  # a noisy variable's span over its own move, where a quiet one sets the pace
@@ -62,17 +61,15 @@ class Scales:
         widest = extent.amax(-1, keepdim=True)
         moves = extent > 1e-7 * widest
         self.span = torch.where(moves, extent, torch.where(widest > 0, widest, size))
+        known = self.span * (moves | (widest == 0))
         if noisy and system.dense:
-            noise, jacobian = (block.nan_to_num(0.0, 0.0, 0.0) for block in linearise(system, marks[:, :1]))
-            variance = covariance(jacobian, noise, spectrum(jacobian)).diagonal(dim1=-2, dim2=-1)
-            span = expected_moves(self.span * (moves | (widest == 0)), variance.sqrt().nan_to_num(0.0, 0.0))[
-                0
-            ]
+            variance = stationary_covariance(system, marks[:, :1]).diagonal(dim1=-2, dim2=-1)
+            span, _ = expected_moves(known, variance.sqrt().nan_to_num(0.0, 0.0))
             self.span = torch.where(moves, span.minimum(_MOST_INFLATION * extent), span)
         elif noisy:  # among so many variables, some move next to nothing by chance
             _, rate, noise = by_variable(system, marks[:, :1])
             deviation = (noise / rate).sqrt().nan_to_num(0.0, 0.0).unsqueeze(1)
-            self.span = expected_moves(self.span * (moves | (widest == 0)), deviation)[0]
+            self.span = expected_moves(known, deviation)[0]
         if system.clocked:
             self.span[..., -1:] = (marks[..., -1:].amax(1) - marks[..., -1:].amin(1)).unsqueeze(1)
             self.span[..., -1:] += self.span[..., -1:] == 0

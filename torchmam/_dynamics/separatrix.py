@@ -17,6 +17,7 @@ from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.derivatives import drift_and_jacobian
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.scales import Scales
+from torchmam._numerics.stability import growing_mode
 
 SLOW = 0.2  # of the unstable rate
 _DOMINANT = 0.5  # of it, for any other mode that grows
@@ -56,14 +57,6 @@ class Trail(NamedTuple):
 
     tangents: list[Tangent]
     durations: list[float]  # from each to the next
-
-
-def growing_mode(jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The falling real parts of its spectrum, and the first's right and left eigenvectors, with product 1."""
-    (values, vectors), (covalues, covectors) = torch.linalg.eig(jacobian), torch.linalg.eig(jacobian.mT)
-    rates, order = values.real.sort(descending=True)
-    way, normal = vectors[:, order[0]].real, covectors[:, covalues.real.argmax()].real
-    return rates, way, normal / (normal @ way)
 
 
 def has_slow_modes(saddle: FixedPoint, share: float = SLOW) -> bool:

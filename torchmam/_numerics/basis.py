@@ -15,6 +15,7 @@ from numpy.polynomial import legendre
 from torch import Tensor
 
 from torchmam._limits import SMALL
+from torchmam._numerics.piecewise import quadrature
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def monomials(count: int, powers: int, dtype: torch.dtype, device: torch.device)
 def _tables(degree: int, count: int, dtype: torch.dtype, device: torch.device) -> Basis:
     shapes = [legendre.Legendre.basis(k).integ(lbnd=-1) for k in range(1, degree)]
     shapes += [legendre.Legendre([0.5, -0.5]), legendre.Legendre([0.5, 0.5])]
-    x, weights = _radau(count) if count == degree else legendre.leggauss(count)
+    x, weights = quadrature(count, radau=count == degree)
     weights = weights / 2
     values = np.stack([shape(x) for shape in shapes], -1)
     slopes = np.stack([2 * shape.deriv()(x) for shape in shapes], -1)
@@ -79,10 +80,3 @@ def _tables(degree: int, count: int, dtype: torch.dtype, device: torch.device) -
         np.linalg.inv(np.vander(x, increasing=True)),
     )
     return Basis(*(torch.tensor(table, dtype=dtype, device=device) for table in tables))
-
-
-def _radau(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights on [-1, 1], the last of which is the right end."""
-    below = legendre.Legendre.basis(count - 1)
-    x = np.append(np.sort((legendre.Legendre.basis(count) - below).roots().real)[:-1], 1.0)
-    return x, (1 + x) / (count * below(x)) ** 2

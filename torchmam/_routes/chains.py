@@ -5,19 +5,20 @@ A front takes a new direction for each width that it moves, so no roadmap in a f
 
 from __future__ import annotations
 
-import heapq
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmam._dynamics.descents import TAIL
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
+from torchmam._dynamics.search import linked
 from torchmam._memory import pass_size
 from torchmam._numerics.curves import fractions, running_sum
+from torchmam._numerics.graphs import ShortestPaths
 from torchmam._problem.problem import Guess
 from torchmam._routes.survey import FirstPath, Survey
 
@@ -68,22 +69,22 @@ def cheapest_chains(survey: Survey, owner: int, most: int) -> list[tuple[float, 
 def _cheapest(
     survey: Survey, owner: int, start: FixedPoint, end: FixedPoint
 ) -> dict[FixedPoint, tuple[float, list[Leg]]]:
-    """Dijkstra's algorithm. Only the climbs that it reaches are measured."""
-    ways = [(top, way) for top in survey.graphs[owner].points for way in top.descents or () if way.target]
-    order, reached = itertools.count(), {}
-    queue: list[tuple[float, int, FixedPoint, list[Leg]]] = [(0.0, -1, start, [])]
-    while queue:
-        cost, _, point, legs = heapq.heappop(queue)
-        if point in reached:
-            continue
-        reached[point] = cost, legs
-        for top, way in ways if point is not end else ():
-            if way.target is point and top not in reached:
-                climbed = cost + _retraced(survey, owner, top, way)
-                heapq.heappush(queue, (climbed, next(order), top, [*legs, Leg(top, way, True)]))
-            elif top is point and way.target:
-                heapq.heappush(queue, (cost, next(order), way.target, [*legs, Leg(top, way, False)]))
-    return reached
+    """The cost of the cheapest chain to each point that has one, and its legs. No chain goes past `end`."""
+    index = {point: place for place, point in enumerate(linked(survey.graphs[owner], start))}
+    costs, legs = np.full((len(index),) * 2, np.inf), {}
+    ways = [(top, way, way.target) for top in index for way in top.descents or () if way.target]
+    for top, way, foot in ways:
+        down, up = (index[top], index[foot]), (index[foot], index[top])
+        if top is not end and down not in legs:
+            costs[down], legs[down] = 0.0, Leg(top, way, False)
+        if foot is not end and (cost := _retraced(survey, owner, top, way)) < costs[up]:
+            costs[up], legs[up] = cost, Leg(top, way, True)
+    paths = ShortestPaths(costs)
+    return {
+        point: (float(cost), [legs[edge] for edge in paths.edges(0, place)])
+        for (point, place), cost in zip(index.items(), paths.distances[0], strict=True)
+        if cost < math.inf
+    }
 
 
 def _retraced(survey: Survey, owner: int, top: FixedPoint, way: Descent) -> float:

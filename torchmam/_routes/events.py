@@ -9,13 +9,14 @@ from torch.nn.functional import normalize
 from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.graph import Descent
-from torchmam._dynamics.propagators import gramian
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
 from torchmam._errors import InputError
 from torchmam._limits import WIDE_SEARCH
+from torchmam._numerics.lyapunov import covariance
+from torchmam._numerics.riccati import gramian
 from torchmam._numerics.seeded import seeded_normal
-from torchmam._numerics.stability import covariance, spectrum
+from torchmam._numerics.stability import spectrum
 from torchmam.models._event import Observable
 
 _ASIDE = 0.7  # of the best direction, that is added across it

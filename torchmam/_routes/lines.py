@@ -11,8 +11,9 @@ from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.system import System
 from torchmam._limits import DENSE
 from torchmam._numerics.curves import fractions
+from torchmam._numerics.lyapunov import covariance
 from torchmam._numerics.seeded import seeded_normal
-from torchmam._numerics.stability import covariance, spectrum
+from torchmam._numerics.stability import spectrum
 from torchmam.models._grid import Grid
 
 

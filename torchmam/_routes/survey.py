@@ -14,9 +14,9 @@ from torch import Tensor
 from torchmam._dynamics.barriers import connect_cycle, edge_state
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.cycles import Cycle
-from torchmam._dynamics.davidson import leading_modes
 from torchmam._dynamics.descents import WEAK, connect
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint, Searched, Vertex, flow_graphs, locate
+from torchmam._dynamics.preconditioner import leading_modes
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search

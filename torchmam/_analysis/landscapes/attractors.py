@@ -9,8 +9,10 @@ import numpy as np
 import scipy.interpolate
 import scipy.linalg
 import scipy.spatial
+import torch
 
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, nodes
+from torchmam._numerics.lyapunov import PeriodicSteps
 
 _SEED_CELLS = (0, 1.6, 1.6, 1.8)  # the radius, by the number of variables: more than a cell's diagonal
 _CYCLE_POINTS = 4000
@@ -62,7 +64,7 @@ def in_cells(axes: Axes, points: np.ndarray) -> np.ndarray:
 def fixed_point(space: PhaseSpace, point: np.ndarray, length: np.ndarray) -> Attractor:
     """The form is the inverse of the stationary covariance. `length (d,)` is a scale of the drift."""
     (noise,), (jacobian,) = space.linearised(point[None])
-    form = np.linalg.inv(covariance(noise, jacobian))
+    form = np.linalg.inv(space.covariance(point))
     # The cubic term P solves `grad P . (J + D Z) d = -H(x + d, Z d)`, whose right side is cubic in d.
     size = len(point)
     rays = np.random.default_rng(0).normal(size=(4 * size**3, size))
@@ -77,42 +79,19 @@ def fixed_point(space: PhaseSpace, point: np.ndarray, length: np.ndarray) -> Att
     return Attractor(point[None], form[None], cubic)
 
 
-def covariance(noise: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-    """At a stable point and unit noise. Balancing keeps its digits when the variables differ in size."""
-    unit = np.sqrt(np.diag(noise))
-    scaled = scipy.linalg.solve_continuous_lyapunov(
-        jacobian * unit / unit[:, None], -noise / np.outer(unit, unit)
-    )
-    return scaled * np.outer(unit, unit)
-
-
 def cycle(space: PhaseSpace, path: np.ndarray, period: float) -> Attractor:
     """From a closed polygon that is uniform in time, by the periodic Lyapunov equation across the flow."""
-    size, times = path.shape[1], np.linspace(0, period, len(path))
+    times = np.linspace(0, period, len(path))
     spline = scipy.interpolate.CubicHermiteSpline(times, path, space.drift(path))
     unit = np.ptp(path, axis=0).clip(1e-3 * np.ptp(path, axis=0).max())
     # Points are shared between time and length, so that neither slow nor fast stretches are left bare.
     length = np.concatenate([[0], np.linalg.norm(np.diff(path / unit, axis=0), axis=1).cumsum()])
     times = np.interp(np.linspace(0, 2, _CYCLE_POINTS + 1), times / period + length / length[-1], times)
-    points, steps = spline(times), np.diff(times)[:, None, None]
+    points = spline(times[:-1])
     noise, jacobian = space.linearised(spline(0.5 * (times[1:] + times[:-1])))
-    noise, jacobian = noise / np.outer(unit, unit), jacobian * unit / unit[:, None]
-    half = scipy.linalg.expm(0.5 * steps * jacobian)
-    whole = half @ half
-    gained = (
-        steps / 6 * (noise + 4 * half @ noise @ half.swapaxes(1, 2) + whole @ noise @ whole.swapaxes(1, 2))
-    )
-    along = space.drift(points[1:]) / unit
+    along = space.drift(points) / unit
     along /= np.linalg.norm(along, axis=1, keepdims=True)
-    tangential = along[:, :, None] * along[:, None]
-    across = np.eye(size) - tangential
-    whole, gained = across @ whole, across @ gained @ across
-    maps, sums = np.empty_like(whole), np.empty_like(whole)
-    product, total = np.eye(size), np.zeros((size, size))
-    for k in range(len(whole)):
-        maps[k] = product = whole[k] @ product
-        sums[k] = total = whole[k] @ total @ whole[k].T + gained[k]
-    spread = maps @ scipy.linalg.solve_discrete_lyapunov(product, total) @ maps.swapaxes(1, 2) + sums
-    scale = np.trace(spread, axis1=1, axis2=2)[:, None, None]
-    forms = np.linalg.inv(spread + scale * tangential) - tangential / scale
-    return Attractor(points[1:], forms / np.outer(unit, unit))
+    parts = noise / np.outer(unit, unit), jacobian * unit / unit[:, None], np.diff(times), along, along
+    turn = PeriodicSteps(*map(torch.from_numpy, parts))
+    forms, _ = turn.precision(turn.covariance())
+    return Attractor(points, forms.numpy() / np.outer(unit, unit))

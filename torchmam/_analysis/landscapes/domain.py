@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from torchmam._analysis.landscapes import chains
-from torchmam._analysis.landscapes.attractors import covariance
 from torchmam._analysis.landscapes.chains import Chain
 from torchmam._analysis.landscapes.markov import without_traps
 from torchmam._analysis.landscapes.mesh import bounds, widened
@@ -196,8 +195,7 @@ class Domain:
 
     def _reach(self, point: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Around a stable state `(1, d)`. Where the others are far, so may the paths to them swing."""
-        noise, jacobian = self.space.linearised(point)
-        deviation = np.sqrt(self.noise * np.diag(covariance(noise[0], jacobian[0])))
+        deviation = np.sqrt(self.noise * np.diag(self.space.covariance(point[0])))
         return deviation * np.clip(_SWING * (abs(others - point) / deviation).max(), *_DEVIATIONS)
 
     @property

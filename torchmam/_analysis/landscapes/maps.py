@@ -17,6 +17,7 @@ from torchmam._analysis.landscapes.skeleton import Skeleton
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, even_axes, nodes, window_of
 from torchmam._analysis.landscapes.wells import Well
 from torchmam._analysis.states import States
+from torchmam._numerics.graphs import ShortestPaths
 
 # By the number of variables.
 _POINTS = (0, 0, 129, 49)
@@ -137,17 +138,11 @@ def _default_grid(skeleton: Skeleton, points: int) -> Axes:
 
 
 def _join(skeleton: Skeleton, wells: list[Well], grid: Axes, inside: np.ndarray) -> _Joined:
-    barriers, errors = (
-        np.stack(part) for part in zip(*(_barriers(skeleton, well) for well in wells), strict=True)
-    )
-    np.fill_diagonal(barriers, 0.0)
-    np.fill_diagonal(errors, 0.0)
-    direct = np.ones(barriers.shape, bool)
-    for middle in range(len(wells)):
-        around = barriers[:, middle, None] + barriers[middle]
-        direct &= around >= barriers
-        errors = np.where(around < barriers, errors[:, middle, None] + errors[middle], errors)
-        barriers = np.minimum(barriers, around)
+    own, own_errors = np.stack([_barriers(skeleton, well) for well in wells], 1)
+    paths, errors = ShortestPaths(own), np.zeros_like(own)
+    for pair in np.ndindex(own.shape):
+        errors[pair] = sum(own_errors[edge] for edge in paths.edges(*pair))
+    barriers = paths.distances
     levels = _levels(barriers, skeleton.start)
     shifts = np.zeros_like(levels)
     for row in range(len(wells)):
@@ -156,19 +151,16 @@ def _join(skeleton: Skeleton, wells: list[Well], grid: Axes, inside: np.ndarray)
         shifts += np.nan_to_num(abs(_levels(moved, skeleton.start) - levels))
     value, error, owner = np.full(inside.shape, np.inf), np.zeros(inside.shape), np.full(inside.shape, -1)
     for index, well in enumerate(wells):
-        own, doubt = well.on(grid)
-        lower = inside & (levels[index] + own < value)
-        value[lower], error[lower], owner[lower] = (
-            levels[index] + own[lower].clip(0),
-            shifts[index] + doubt[lower],
-            index,
-        )
-    doubts = np.nan_to_num(np.where(direct, errors / barriers, 0.0)).max(1)
+        height, doubt = well.on(grid)
+        lower = inside & (levels[index] + height < value)
+        value[lower], owner[lower] = levels[index] + height[lower].clip(0), index
+        error[lower] = shifts[index] + doubt[lower]
+    doubts = np.nan_to_num(np.where(own <= barriers, errors / barriers, 0.0)).max(1)
     return _Joined(barriers, doubts, levels, value, error, owner)
 
 
-def _barriers(skeleton: Skeleton, well: Well) -> tuple[np.ndarray, np.ndarray]:
-    """To each attractor, with errors. A mesh errs on the free way down, so saddles come first."""
+def _barriers(skeleton: Skeleton, well: Well) -> np.ndarray:
+    """`(2, K)`: to each attractor, and errors. A mesh errs on the free way down, so saddles come first."""
     tops, top_errors = well.at(skeleton.saddles)
     held = within(skeleton.hull, skeleton.saddles)
     rows = []
@@ -180,7 +172,7 @@ def _barriers(skeleton: Skeleton, well: Well) -> tuple[np.ndarray, np.ndarray]:
         if len(passes):
             foot, error = tops[passes].min(), top_errors[passes[tops[passes].argmin()]]
         rows.append((max(foot, 0.0), error))
-    return np.array(rows)[:, 0], np.array(rows)[:, 1]
+    return np.array(rows).T
 
 
 def _levels(barriers: np.ndarray, start: int | None) -> np.ndarray:

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis.diagrams.results import Rows, grid_rows
-from torchmam._analysis.landscapes.attractors import covariance
 from torchmam._analysis.landscapes.skeleton import state_of
 from torchmam._analysis.landscapes.space import PhaseSpace, as_axes, nodes, variable_index, variable_names
 from torchmam._analysis.network import state_network
@@ -229,7 +228,7 @@ def _least(
     The inverse Hessian starts as the covariance at the state, which is exact for a linear system.
     """
     chart, origin = space.chart, space.coordinates(space.anchor)
-    spread = space.tensor(covariance(*(part[0] for part in space.linearised(origin[None]))))
+    spread = space.tensor(space.covariance(origin))
     inverse, count = spread.repeat(len(targets), 1, 1), len(targets)
     ranges = (targets - measure(space.anchor)).abs().amax(0).clamp_min(1e-300)
 

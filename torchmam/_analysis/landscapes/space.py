@@ -17,7 +17,7 @@ from torchmam._checks import as_tensor
 from torchmam._display import some
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.contract import check_hamiltonian
-from torchmam._dynamics.derivatives import linearise, momentum_curvature
+from torchmam._dynamics.derivatives import linearise, momentum_curvature, stationary_covariance
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam._limits import MAP
@@ -99,6 +99,10 @@ class PhaseSpace:
         """The covariance of the noise and the Jacobian of the drift."""
         noise, jacobian = linearise(self.chart, self.tensor(x)[None])
         return noise[0].cpu().numpy(), jacobian[0].cpu().numpy()
+
+    def covariance(self, x: np.ndarray) -> np.ndarray:
+        """Of the fluctuations around a stable state, at unit noise."""
+        return stationary_covariance(self.chart, self.tensor(x)[None])[0].cpu().numpy()
 
     def is_diffusion(self, x: np.ndarray) -> bool:
         """Whether H is quadratic in the momentum at the points `(K, d)`."""

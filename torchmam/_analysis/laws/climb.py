@@ -21,10 +21,9 @@ from torchmam._analysis.laws.ends import (
 )
 from torchmam._analysis.laws.orbit import STAGES, Orbit, mesh, stage_times
 from torchmam._dynamics.chart import Chart, chart_for
-from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.derivatives import stationary_covariance
 from torchmam._dynamics.system import System
 from torchmam._numerics.curves import interpolate
-from torchmam._numerics.stability import covariance, spectrum
 from torchmam._problem.result import Result
 from torchmam.models._base import Model
 from torchmam.models._network.spent import without_spent_species
@@ -94,8 +93,7 @@ def _chart(system: System, path: Tensor, action: float) -> Chart:
     """A variable's unit is its range, or else how far it fluctuates at a noise as large as the action."""
     free = chart_for(system, path[None], logs=False)
     z = free.coordinates(path)
-    noise, jacobian = (block[0].nan_to_num(0.0, 0.0, 0.0) for block in linearise(free, z[:1]))
-    variance = covariance(jacobian, noise, spectrum(jacobian)).diagonal().nan_to_num(0.0, 0.0, 0.0)
+    variance = stationary_covariance(free, z[:1])[0].diagonal().nan_to_num(0.0, 0.0, 0.0)
     unit = torch.maximum(z.amax(0) - z.amin(0), (action * variance.clamp_min(0)).sqrt())
     unit = torch.where(unit > 1e-12 * z.abs().amax(0), unit, unit.max()).unsqueeze(-1)
     if free.basis is None or free.dual is None:
@@ -141,7 +139,7 @@ def _with_tails(
     chart: Chart, start: Start, top: Top, times: Tensor, z: Tensor, middle: int, density: float
 ) -> Orbit:
     """The points `z`, continued exponentially into both fixed points."""
-    fixed = torch.stack([torch.cat([start.state, torch.zeros_like(start.state)]), top.point])
+    fixed = torch.stack([start.point, top.point])
     lengths, (phi, p) = _size(z.diff(dim=0), z), z.chunk(2, -1)
     speeds = (lengths / times.diff()).log().nan_to_num(0.0, 0.0, 0.0)
     momenta = p.abs().amax(-1, keepdim=True)

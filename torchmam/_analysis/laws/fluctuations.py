@@ -17,14 +17,13 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from torchmam._dynamics.chart import chart_for
-from torchmam._dynamics.derivatives import Curvature, curvature, linearise
+from torchmam._dynamics.derivatives import curvature, stationary_covariance
 from torchmam._dynamics.neighbourhoods import NearPoint
-from torchmam._dynamics.propagators import Propagator, propagators
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._memory import pass_size
 from torchmam._numerics.curves import fractions, interpolate
-from torchmam._numerics.stability import covariance, spectrum
+from torchmam._numerics.riccati import Curvature, Propagator, propagators
 from torchmam._problem.result import Result
 from torchmam.models._base import Model
 from torchmam.models._event import Observable
@@ -57,8 +56,7 @@ class Fluctuations:
         )
         self.first = z.new_zeros(len(z[0]), len(z[0]))
         if result.duration is None:
-            noise, jacobian = (block[0] for block in linearise(chart, z[:1]))
-            self.first = covariance(jacobian, noise, spectrum(jacobian))
+            self.first = stationary_covariance(chart, z[:1])[0]
             # The last stretch to a fixed point has only a stand-in, and here it counts to first order.
             near = NearPoint(chart, 0, z[0], self.unit.square())
             tail = near.tail(near.anchor(z[1]), z[1], _FOLDS).select(slice(None, None, 4))
@@ -98,17 +96,17 @@ class Fluctuations:
             blocks = Curvature(noise / square, jacobian * unit / unit.unsqueeze(-1), second * square)
             whole = whole.then(propagators(blocks, some[2]).chained())
         whole = whole.then(_stretch(0 * square, self.multiplier * self.bend * square))
-        variance = (self.slope * unit) @ whole.kick @ (self.slope * unit)
+        variance = (self.slope * unit) @ whole.covariance @ (self.slope * unit)
         phi, momentum = self.chart.lift(z[None], p[None])
         first_order = self.chart.model._correction(phi[0], momentum[0] / self.chart.weight) @ durations
         log = 0.5 * whole.growth + first_order - 0.5 * (2 * math.pi * variance.abs()).log()
         return Gaussian(log.item() - math.log(self.multiplier), bool(whole.sign * variance > 0))
 
 
-def _stretch(kick: Tensor, focus: Tensor) -> Propagator:
+def _stretch(covariance: Tensor, hessian: Tensor) -> Propagator:
     """One that takes no time."""
-    eye = torch.eye(len(kick), dtype=kick.dtype, device=kick.device)
-    return Propagator(eye, kick, focus, kick.new_zeros(()), kick.new_ones(()))
+    eye = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
+    return Propagator(eye, covariance, hessian, covariance.new_zeros(()), covariance.new_ones(()))
 
 
 def _derivatives(function: Observable, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,10 +14,13 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis.laws.climb import Climb
-from torchmam._analysis.laws.ends import NoLawError, blocks_at, hamiltonian_matrix, vector_field
-from torchmam._analysis.laws.orbit import STAGES, Orbit
+from torchmam._analysis.laws.ends import NoLawError, blocks_at, vector_field
+from torchmam._analysis.laws.orbit import Orbit
 from torchmam._dynamics.chart import Chart
 from torchmam._limits import PLAIN_PREFACTOR
+from torchmam._numerics.condensation import CondensedStages
+from torchmam._numerics.dense import apply, identity
+from torchmam._numerics.riccati_sweeps import TwoPointSweep
 
 _MOST_STEPS = 25
 _MOST_SHARE = 0.7  # of the variables, past which it saves nothing either
@@ -52,7 +55,7 @@ def sharpen(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Orbit
     n = len(climb.start.state)
     if n <= PLAIN_PREFACTOR:
         return _newton(climb, orbit, gauge, tolerance)
-    origin = torch.cat([climb.start.state, torch.zeros_like(climb.start.state)])
+    origin = climb.start.point
     unit = torch.cat([origin.new_ones(n), orbit.nodes[:, n:].abs().max().expand(n)])
     eye = torch.eye(n, dtype=origin.dtype, device=origin.device)
     resolvent = torch.linalg.inv_ex(climb.top.eigenvalues[0].real * eye - climb.start.jacobian)[0]
@@ -62,8 +65,7 @@ def sharpen(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Orbit
         found = _in_subspace(climb, orbit, gauge, tolerance, basis)
         if found is None:
             return None
-        orbit, slopes = found, found.rule.slopes / found.times.diff()[:, None, None]
-        defect = vector_field(climb.chart, orbit.stages) - slopes @ orbit.rises
+        orbit, defect = found, vector_field(climb.chart, found.stages) - found.velocities
         errors = torch.cat([defect[..., :n] @ resolvent.mT, defect[..., n:] @ resolvent], -1) / unit
         basis, known = _widened(basis, errors, tolerance), len(basis)
         if len(basis) == known:
@@ -85,7 +87,7 @@ def _widened(basis: Tensor, z: Tensor, tolerance: float) -> Tensor:
 def _in_subspace(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float, basis: Tensor) -> Orbit | None:
     """Galerkin's method on the plane through the start."""
     start, top, both = climb.start, climb.top, torch.block_diag(basis, basis)
-    origin = torch.cat([start.state, torch.zeros_like(start.state)])
+    origin = start.point
     small = orbit._replace(nodes=(orbit.nodes - origin) @ both.mT, stages=(orbit.stages - origin) @ both.mT)
     reduced = climb._replace(
         chart=Chart(climb.chart, start.state[None], basis, basis),
@@ -123,59 +125,23 @@ def _newton(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Orbit
 
 
 class _Jacobian:
-    """Each element's stages are eliminated, and the nodes are swept from the top with `dp = Y dphi + s`."""
+    """Each element's stages are eliminated, and the nodes are swept from the top."""
 
     def __init__(self, climb: Climb, orbit: Orbit, gauge: Gauge) -> None:
-        self.climb, self.gauge, self.middle = climb, gauge, orbit.middle
-        rule, width = orbit.rule, orbit.nodes.shape[-1]
-        self.n = n = width // 2
-        eye = torch.eye(width, dtype=orbit.nodes.dtype, device=orbit.nodes.device)
-        self.slopes = rule.slopes / orbit.times.diff()[:, None, None]
-        matrix = eye.new_zeros(len(self.slopes), STAGES, width, STAGES, width)
-        matrix.diagonal(dim1=2, dim2=4).add_(self.slopes.unsqueeze(-1))
-        local = hamiltonian_matrix(blocks_at(climb.chart, orbit.stages))
-        matrix.diagonal(dim1=1, dim2=3).sub_(local.movedim(1, -1))
-        self.factor = torch.linalg.lu_factor_ex(matrix.view(len(matrix), STAGES * width, -1))[:2]
-        del matrix, local
-        # Of the stages, to a change of the left node.
-        self.response = self._solve(self.slopes.sum(-1)[..., None, None] * eye)
-        transfer = (1 - rule.onward.sum()) * eye + torch.einsum("s,esij->eij", rule.onward, self.response)
-        self.noise = transfer[:, :n, n:]
-        hessians, gains = [climb.top.hessian], []
-        for index in reversed(range(len(transfer))):
-            rows = self._before(hessians[-1], index + 1) @ transfer[index, :n] - transfer[index, n:]
-            gains.append(torch.linalg.inv_ex(-rows[:, n:])[0])
-            hessians.append(gains[-1] @ rows[:, :n])
-        self.hessians, self.gains = torch.stack(hessians[::-1]), torch.stack(gains[::-1])
-        self.closing = torch.linalg.inv_ex(eye[:n, :n] - climb.start.covariance @ hessians[-1])[0]
+        self.climb, self.gauge, self.onward = climb, gauge, orbit.rule.onward[1:]
+        slopes = orbit.rule.slopes[:, 1:] / orbit.times.diff()[:, None, None]
+        self.stages = CondensedStages(slopes, blocks_at(climb.chart, orbit.stages).matrix)
+        transfer = torch.einsum("s,esij->eij", self.onward, self.stages.response)
+        transfer += orbit.rule.onward[0] * identity(transfer)
+        ends = climb.start.covariance, climb.top.hessian
+        self.nodes = TwoPointSweep(transfer, *ends, orbit.middle, gauge.stiffness)
 
     def step(self, orbit: Orbit) -> tuple[Tensor, Tensor]:
-        """The change of the nodes and of the stages. A node holds the momentum after any spring."""
-        n, start, top, nodes = self.n, self.climb.start, self.climb.top, orbit.nodes
-        defect = vector_field(self.climb.chart, orbit.stages) - self.slopes @ orbit.rises
-        inner = self._solve(defect.unsqueeze(-1)).squeeze(-1)
-        jumps = orbit.rule.onward @ (orbit.rises + inner) - nodes.diff(dim=0)
-        pull = self.gauge.stiffness @ (
-            nodes[self.middle, :n] - self.gauge.anchor + jumps[self.middle - 1, :n]
-        )
-        sources = (self.hessians[1:] @ jumps[:, :n, None]).squeeze(-1) - jumps[:, n:]
-        sources[self.middle - 1] -= pull
-        miss = nodes[-1] - top.point
-        shifts = [top.hessian @ miss[:n] - miss[n:]]
-        for gain, source in zip(self.gains.flip(0), sources.flip(0), strict=True):
-            shifts.append(gain @ (shifts[-1] + source))
-        shift = torch.stack(shifts[::-1]).unsqueeze(-1)
-        moves = [self.closing @ (start.covariance @ (nodes[0, n:] + shifts[-1]) + start.state - nodes[0, :n])]
-        pushes = (self.noise @ shift[:-1]).squeeze(-1) + jumps[:, :n]
-        for onward, push in zip(self.gains.mT, pushes, strict=True):  # the transpose, since it is symplectic
-            moves.append(torch.addmv(push, onward, moves[-1]))
-        move = torch.stack(moves).unsqueeze(-1)
-        change = torch.cat([move, self.hessians @ move + shift], -2)
-        return change.squeeze(-1), inner + (self.response @ change[:-1, None]).squeeze(-1)
-
-    def _before(self, hessian: Tensor, node: int) -> Tensor:
-        return hessian - self.gauge.stiffness if node == self.middle else hessian
-
-    def _solve(self, right: Tensor) -> Tensor:
-        """`(E, s, 2 n, k)`."""
-        return torch.linalg.lu_solve(*self.factor, right.flatten(1, 2)).view(right.shape)
+        """The change of the nodes and of the stages."""
+        climb, nodes = self.climb, orbit.nodes
+        defect = vector_field(climb.chart, orbit.stages) - orbit.velocities
+        inner = self.stages.solve(defect.unsqueeze(-1)).squeeze(-1)
+        jumps = self.onward @ (orbit.rises + inner) - nodes.diff(dim=0)
+        stretch = nodes[orbit.middle].chunk(2)[0] - self.gauge.anchor
+        change = self.nodes.solve(jumps, nodes[0] - climb.start.point, nodes[-1] - climb.top.point, stretch)
+        return change, inner + apply(self.stages.response, change[:-1, None])

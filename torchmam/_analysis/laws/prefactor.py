@@ -13,12 +13,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmam._analysis.laws import riccati
 from torchmam._analysis.laws.climb import Climb
 from torchmam._analysis.laws.ends import blocks_at, vector_field
 from torchmam._analysis.laws.instanton import Gauge, sharpen
 from torchmam._analysis.laws.orbit import STAGES, Orbit
 from torchmam._analysis.laws.symmetry import slide
+from torchmam._numerics.dense import identity
+from torchmam._numerics.lyapunov import doubled
+from torchmam._numerics.riccati import Curvature
+from torchmam._numerics.riccati_sweeps import Sweep, collocated_sweep
 
 _MOST_MESHES = 8
 _MOST_RESTARTS = 3
@@ -31,6 +34,7 @@ _LINEAR = 1e-6  # of the largest momentum: from here on the committor is an erro
 _DECAY = 2.5  # e-folds of the momentum in an element, at that roughness, while the flow is still nonlinear
 _NONLINEAR = 1e-3  # in units of the climb: the distance from the saddle down to which it is
 
+_DOUBLINGS = 4  # of a step of the midpoint rule, across one element
 _UNSOLVED = "Hamilton's equations could not be solved near the path"
 _NO_MINIMUM = "the path is no strict minimum, as at a change of mechanism or under a continuous symmetry"
 
@@ -42,7 +46,7 @@ class Prefactor(NamedTuple):
     action: float
     error: float  # relative
     orbit: Orbit
-    spread: Tensor  # see `riccati.spread`
+    spread: Tensor  # see `_spread`
     failure: str
 
 
@@ -91,7 +95,9 @@ def gauge_at(climb: Climb, z: Tensor, axes: list[int]) -> Gauge:
 def _flux(climb: Climb, orbit: Orbit, gauge: Gauge, axes: list[int], tolerance: float) -> _Flux | None:
     start, top, n = climb.start, climb.top, len(climb.start.state)
     blocks = blocks_at(climb.chart, orbit.stages)
-    swept = riccati.sweep(orbit, blocks, top.hessian, gauge.stiffness, climb.action, tolerance)
+    swept = collocated_sweep(
+        orbit.times.diff(), blocks, top.hessian, orbit.middle, gauge.stiffness, climb.action, tolerance
+    )
     if swept is None:
         return None
     values, vectors = torch.linalg.eigh(start.covariance)
@@ -103,9 +109,7 @@ def _flux(climb: Climb, orbit: Orbit, gauge: Gauge, axes: list[int], tolerance: 
     energy = climb.chart.energy(orbit.stages[None, ..., :n], p[None])[0]
     action = (((p * field[..., :n]).sum(-1) - energy) * orbit.weights).sum()
     correction = climb.model._correction(*climb.lift(orbit.stages))
-    roughness = torch.maximum(
-        swept.roughness, climb.distance(orbit.rule.highest @ orbit.rises) ** (1 / STAGES)
-    )
+    roughness = swept.roughness.maximum(climb.distance(orbit.rule.highest[1:] @ orbit.rises) ** (1 / STAGES))
     if top.extinct:  # the last few die independently, so the committor is its exponential alone
         committor, left = swept.traces.sum(), climb.distance(orbit.nodes[-1], top.point)
     else:
@@ -113,20 +117,16 @@ def _flux(climb: Climb, orbit: Orbit, gauge: Gauge, axes: list[int], tolerance: 
         roughness = torch.maximum(roughness, rough)
     # The Jacobian from where the springs stand to the time and place of the transition.
     centre = orbit.nodes[orbit.middle]
-    moves = torch.stack([vector_field(climb.chart, centre), *(slide(climb, centre, axis) for axis in axes)])[
-        :, :n
-    ]
-    springs = torch.linalg.slogdet(gauge.covectors @ moves.mT / math.sqrt(2 * math.pi))[1]
+    moves = torch.stack([vector_field(climb.chart, centre), *(slide(climb, centre, axis) for axis in axes)])
+    springs = torch.linalg.slogdet(gauge.covectors @ moves[:, :n].mT / math.sqrt(2 * math.pi))[1]
     log = committor + springs + (correction * orbit.weights).sum() - 0.5 * closing.log().sum()
-    left = left + climb.distance(orbit.nodes[0], torch.cat([start.state, 0 * start.state]))
+    left = left + climb.distance(orbit.nodes[0], start.point)
     total, spent, truncation = torch.stack([log, action, left]).tolist()
-    spread = riccati.spread(orbit, blocks, swept, start.covariance)
+    spread = _spread(orbit, blocks, swept, start.covariance)
     return _Flux(total, spent, truncation, roughness, spread) if math.isfinite(total) else None
 
 
-def _from_saddle(
-    climb: Climb, orbit: Orbit, swept: riccati.Sweep, force: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def _from_saddle(climb: Climb, orbit: Orbit, swept: Sweep, force: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The logarithm of the committor's amplitude, its error from the tail, and each element's roughness.
 
     Where the momentum is small, `Y = -p p^T / v` and the amplitude is `1 / sqrt(2 pi v)`. The decay of `p` is
@@ -153,3 +153,19 @@ def _from_saddle(
 def _squares(p: Tensor, climb: Climb) -> Tensor:
     """Of momenta `(..., n)`, in a metric that does not depend on the coordinates."""
     return ((p @ climb.start.covariance) * p).sum(-1).clamp_min(0)
+
+
+def _spread(orbit: Orbit, blocks: Curvature, swept: Sweep, first: Tensor) -> Tensor:
+    """`(2, n, n)`: roughly, the covariance of transition paths and of free ones, at the middle node.
+
+    Both have the `first` one at the start. Conditioning on the transition adds `D Y` to the Jacobian.
+    """
+    half, eye = orbit.middle, identity(first)
+    noise, jacobian = (torch.einsum("s,esij->eij", orbit.rule.weights, block[:half]) for block in blocks[:2])
+    steps = orbit.times.diff()[:half, None, None] / 2**_DOUBLINGS
+    jacobians = torch.stack([jacobian + noise @ swept.means[:half], jacobian])
+    inverse = torch.linalg.inv_ex(eye - 0.5 * steps * jacobians)[0]
+    flows, increments = doubled(2 * inverse - eye, steps * inverse @ noise @ inverse.mT, _DOUBLINGS)
+    for flow, increment in zip(flows.unbind(1), increments.unbind(1), strict=True):
+        first = flow @ first @ flow.mT + increment
+    return first

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import chart_for
-from torchmam._dynamics.derivatives import linearise
+from torchmam._dynamics.derivatives import linearise, stationary_covariance
 from torchmam._dynamics.system import System
 from torchmam._limits import CHEAP_JACOBIAN
 from torchmam._numerics.seeded import seeded_normal
-from torchmam._numerics.stability import covariance, slow_rate, spectrum
+from torchmam._numerics.stability import slow_rate, spectrum
 
 
 def time_step(system: System, states: Tensor) -> float:
@@ -41,10 +41,7 @@ def relaxation_time(system: System, state: Tensor) -> float:
 def variances(system: System, ends: Tensor) -> Tensor:
     """Of each variable around the second of `ends (2, n)`, at size 1."""
     chart = chart_for(system, ends[None], logs=False)
-    noise, jacobian = (
-        block.nan_to_num(0.0, 0.0, 0.0) for block in linearise(chart, chart.coordinates(ends[1:]))
-    )
-    spread = covariance(jacobian, noise, spectrum(jacobian))[0]
+    spread = stationary_covariance(chart, chart.coordinates(ends[1:]))[0]
     return (spread if chart.basis is None else chart.basis.mT @ spread @ chart.basis).diagonal().clamp_min(0)
 
 

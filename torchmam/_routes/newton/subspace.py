@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchmam._dynamics.chart import Chart, spanned_chart, wants_logs
-from torchmam._dynamics.davidson import orthonormal
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._limits import BLOCKS, MOST_DENSE, SMALL
 from torchmam._numerics.basis import degree_for
+from torchmam._numerics.krylov import orthonormal
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._problem.result import Result
 from torchmam._routes.survey import FirstPath, Survey

@@ -13,19 +13,13 @@ from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.derivatives import linearise, momentum_curvature
 from torchmam._dynamics.neighbourhoods import NearCycle, Neighbourhood
-from torchmam._dynamics.propagators import gramian
 from torchmam._dynamics.scales import expected_moves
 from torchmam._dynamics.system import System
 from torchmam._numerics.curves import fractions
-from torchmam._numerics.stability import (
-    covariance,
-    filled,
-    inverse,
-    newton_step,
-    slow_rate,
-    spectrum,
-    unstable_count,
-)
+from torchmam._numerics.lyapunov import covariance, filled, inverse
+from torchmam._numerics.riccati import gramian
+from torchmam._numerics.roots import newton_step
+from torchmam._numerics.stability import slow_rate, spectrum, unstable_count
 from torchmam._solvers.newton.compliance import Cholesky, Compliance
 from torchmam._solvers.newton.mesh import Mesh, lowered, norms
 from torchmam._solvers.newton.terminals import Terminals

@@ -9,7 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchmam._numerics.block_tridiagonal import forward
+from torchmam._numerics.dense import apply, forward
 
 
 class Compliance(Protocol):
@@ -48,8 +48,3 @@ class Cholesky:
         if self.root.ndim > 2:
             chosen.root, chosen.concave = self.root[rows], self.concave[rows]
         return chosen
-
-
-def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """`(..., n, n), (..., n) -> (..., n)`."""
-    return (matrices @ vectors.unsqueeze(-1)).squeeze(-1)

@@ -8,7 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmam._numerics.curves import fractions, interpolate, running_sum
+from torchmam._numerics.curves import fractions, running_sum
+from torchmam._numerics.piecewise import equidistributed
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.mesh import Mesh, lowered, norms, polygon
 
@@ -53,9 +54,8 @@ def fit(
         times = times * bvp.durations.unsqueeze(-1)
     monitor = running_sum(need.nan_to_num(1.0))
     elements = min(math.floor(monitor[:, -1].max().item() + 0.5), _MOST_ELEMENTS)
-    nodes = interpolate(times.unsqueeze(-1), monitor / monitor[:, -1:], fractions(elements + 1, path))
     fine = polygon(path, times, torch.zeros_like(path) if momenta is None else momenta)
-    return fine.resample(nodes.squeeze(-1), DEGREE)
+    return fine.resample(equidistributed(times, monitor, elements), DEGREE)
 
 
 def follow(
@@ -82,10 +82,8 @@ def follow(
         need = need + (distance.clamp_max(near) / near).diff().abs()
     monitor = running_sum(need.nan_to_num(1.0))
     elements = afforded(math.ceil(monitor[0, -1].item()))
-    nodes = interpolate(times.unsqueeze(-1), monitor / monitor[:, -1:], fractions(elements + 1, path))
-    return polygon(path, times, torch.zeros_like(path[..., :1]).expand_as(path)).resample(
-        nodes.squeeze(-1), degree
-    )
+    fine = polygon(path, times, torch.zeros_like(path[..., :1]).expand_as(path))
+    return fine.resample(equidistributed(times, monitor, elements), degree)
 
 
 def refit(bvp: BoundaryProblem, mesh: Mesh, least: int) -> Mesh:

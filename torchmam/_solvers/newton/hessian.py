@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
-from torch.nn.functional import pad
 
 from torchmam._dynamics.derivatives import curvature
-from torchmam._numerics.block_tridiagonal import Chain, backward, forward
+from torchmam._numerics.condensation import CondensedCholesky
+from torchmam._numerics.dense import apply
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
-from torchmam._solvers.newton.compliance import Cholesky, apply
+from torchmam._solvers.newton.compliance import Cholesky
 from torchmam._solvers.newton.legendre import Iterate
 from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.quadratic import Factor, Quadratic, Step
@@ -38,10 +38,8 @@ class DenseQuadratic(Quadratic):
         """Add the costs to the gradient. Returns their Hessians `(B, 2, n, n)`, and which ends have one."""
         ends = self.mesh.nodes[:, [0, -1]]
         eye = torch.eye(ends.shape[-1], dtype=ends.dtype, device=ends.device)
-        hessians, gradient = (
-            torch.zeros_like(ends).diag_embed(),
-            self.gradient.view_as(self.mesh.coefficients),
-        )
+        hessians = torch.zeros_like(ends).diag_embed()
+        gradient = self.gradient.view_as(self.mesh.coefficients)
         for row, pair in enumerate(terminals):
             for side, terminal in enumerate(pair):
                 if terminal is not None:
@@ -49,7 +47,7 @@ class DenseQuadratic(Quadratic):
                     gradient[row, -side, side - 2] += slope[0]
                     hessians[row, side] = product(eye)
         free = [[terminal is not None for terminal in pair] for pair in terminals]
-        return hessians, ends.new_tensor(free)[..., None, None]
+        return hessians, ends.new_tensor(free)
 
     def convexify(self, members: Tensor) -> None:
         """Leave out the part of `H_xx` that bends the action down, as in the Gauss-Newton method."""
@@ -73,62 +71,40 @@ class DenseFactor(Factor):
 
     def __init__(self, model: DenseQuadratic, damping: Tensor) -> None:
         super().__init__(model, damping)
-        self.n = n = model.mesh.coefficients.shape[-1]
+        n = model.mesh.coefficients.shape[-1]
         matrix = torch.addcmul(model.matrix, damping[:, None, None, None], model.mass)
         if model.geometric:
             matrix.addcmul_(model.coupling / self.pivot[..., None, None], model.coupling.mT, value=-1)
-        self.inner, failures = torch.linalg.cholesky_ex(matrix[..., : -2 * n, : -2 * n])
-        self.link = forward(self.inner, matrix[..., : -2 * n, -2 * n :])
-        ends = matrix[..., -2 * n :, -2 * n :] - self.link.mT @ self.link
-        diagonal = ends[:, :-1, n:, n:] + ends[:, 1:, :n, :n]
-        if model.geometric:
             gauge = model.gauge.unsqueeze(-1)
-            diagonal.addcmul_(model.gauge_penalty[:, None, None, None] * gauge, gauge.mT)
-        upper = ends[:, 1:-1, :n, n:]
-        if model.ends is not None:  # an end that is fixed joins the chain with no link to it
-            hessians, free = model.ends
-            outer = torch.stack([ends[:, 0, :n, :n], ends[:, -1, n:, n:]], 1) + hessians
-            outer = torch.where(free > 0, outer, torch.eye(n, dtype=outer.dtype, device=outer.device))
-            diagonal, upper = torch.cat([outer[:, :1], diagonal, outer[:, 1:]], 1), ends[..., :n, n:].clone()
-            upper[:, 0] *= free[:, 0]
-            upper[:, -1] *= free[:, 1]
-        self.chain = Chain(diagonal, upper)
-        self.definite = self.chain.definite & (failures == 0).all(1)
+            matrix[:, :-1, -n:, -n:].addcmul_(model.gauge_penalty[:, None, None, None] * gauge, gauge.mT)
+        hessians, free = model.ends or (None, None)
+        if hessians is not None:
+            matrix[:, 0, -2 * n : -n, -2 * n : -n] += hessians[:, 0]
+            matrix[:, -1, -n:, -n:] += hessians[:, 1]
+        self._cholesky = CondensedCholesky(matrix, n, free)
+        self.definite = self._cholesky.definite
 
     def step(self) -> Step:
-        return self._newton_step(self._solve(-self.gradient))
+        return self._newton_step(self._cholesky.solve(-self.gradient))
 
     def softest_mode(self, seed: Tensor) -> Step:
         """By inverse iteration from `seed`."""
         model, move = self.model, seed
         for _ in range(8):
-            move = self._solve(model.mass @ move)
+            move = self._cholesky.solve(model.mass @ move)
             size = (move * (model.mass @ move)).sum((1, 2, 3))
             move = move * (model.action.abs() / size).sqrt()[:, None, None, None]
         return self._downhill(move)
 
     def degree_gains(self) -> Tensor:
         bubbles = self.model.mesh.coefficients[:, :, :-2]
-        return 0.5 * apply(self.inner.mT, bubbles.flatten(2)).square().view_as(bubbles).sum(-1)
+        return 0.5 * apply(self._cholesky.inner.mT, bubbles.flatten(2)).square().view_as(bubbles).sum(-1)
 
     def held_back(self, step: Step) -> Tensor:
         if not self.model.geometric:
             return torch.zeros_like(step.gain)
         penalty, slides = self.model.gauge_penalty, vecdot(step.coefficients[:, :-1, -1], self.model.gauge)
         return 0.5 * (penalty - 1) * penalty * slides.square().sum(-1)
-
-    def _solve(self, right: Tensor) -> Tensor:
-        n = self.n
-        inner = forward(self.inner, right[:, :, : -2 * n])
-        ends = right[:, :, -2 * n :] - self.link.mT @ inner
-        forces = ends[:, :-1, n:] + ends[:, 1:, :n]
-        if self.model.ends is None:
-            nodes = pad(self.chain.solve(forces), (0, 0, 0, 0, 1, 1))
-        else:
-            first, last = (torch.stack([ends[:, 0, :n], ends[:, -1, n:]], 1) * self.model.ends[1]).chunk(2, 1)
-            nodes = self.chain.solve(torch.cat([first, forces, last], 1))
-        ends = torch.cat([nodes[:, :-1], nodes[:, 1:]], 2)
-        return torch.cat([backward(self.inner, inner - self.link @ ends), ends], 2)
 
 
 def _assemble(mesh: Mesh, root: Tensor, jacobian: Tensor, second: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmam._numerics.basis import Basis, basis_for, monomials, points_for
 from torchmam._numerics.curves import fractions, running_sum
+from torchmam._numerics.piecewise import evaluate
 
 
 class Mesh(NamedTuple):
@@ -68,11 +69,11 @@ class Mesh(NamedTuple):
 
     def path_at(self, times: Tensor) -> Tensor:
         """`(B, ..., n)` at `times (B, ...)`."""
-        return self._evaluate(self.basis.powers @ self.coefficients, times)
+        return evaluate(self.times, self.durations, self.basis.powers @ self.coefficients, times)
 
     def interpolate(self, values: Tensor, times: Tensor) -> Tensor:
         """`values (B, E, Q, k)`, known at the Gauss points, at `times (B, ...)`."""
-        return self._evaluate(self.basis.gauss_powers @ values, times)
+        return evaluate(self.times, self.durations, self.basis.gauss_powers @ values, times)
 
     def resample(self, times: Tensor, degree: int) -> Mesh:
         """The paths on new nodes at `times (B, E + 1)`: exact where old nodes are kept and the degree is."""
@@ -91,16 +92,6 @@ class Mesh(NamedTuple):
         nodes = nodes + (1 - s) * (start - nodes[:, 0]).unsqueeze(1) + s * (end - nodes[:, -1]).unsqueeze(1)
         nodes[:, 0], nodes[:, -1] = start, end
         return self._replace(coefficients=with_nodes(self.coefficients[:, :, :-2], nodes))
-
-    def _evaluate(self, powers: Tensor, times: Tensor) -> Tensor:
-        known, wanted = self.times, times.flatten(1).contiguous()
-        element = (torch.searchsorted(known, wanted) - 1).clamp(0, self.elements - 1)
-        x = 2 * (wanted - known.gather(1, element)) / self.durations.gather(1, element).clamp_min(1e-300) - 1
-        rows = torch.arange(len(known), device=known.device).unsqueeze(1)
-        x, values = x.clamp(-1, 1).unsqueeze(-1), powers[rows, element, -1]
-        for order in reversed(range(powers.shape[2] - 1)):
-            values = powers[rows, element, order].addcmul_(values, x)
-        return values.reshape(*times.shape, -1)
 
 
 def _evenly(powers: Tensor, per_element: int) -> Tensor:

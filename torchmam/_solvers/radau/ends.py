@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.separatrix import growing_mode
 from torchmam._numerics.curves import running_sum
-from torchmam._numerics.stability import spectrum
+from torchmam._numerics.stability import growing_mode, spectrum
 from torchmam._solvers.radau.path import Path, point_times
 
 _NEAR = 0.2  # of each species: how far from the saddle an end may be held

@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from torchmam._dynamics.derivatives import curvature
-from torchmam._numerics.block_tridiagonal import Chain, backward, forward
-from torchmam._solvers.newton.compliance import Cholesky, apply
+from torchmam._numerics.condensation import CondensedCholesky
+from torchmam._numerics.dense import apply
+from torchmam._solvers.newton.compliance import Cholesky
 from torchmam._solvers.radau.objective import Objective
 from torchmam._solvers.radau.path import STAGES, Path, rule_for
 
@@ -88,23 +89,14 @@ class Linearisation:
             matrix[:, own, own] -= self._second[:, stage]
             matrix[:, own, 0] -= self._force[:, stage]
             matrix[:, 0, own] -= self._force[:, stage]
-        self._inner, failures = torch.linalg.cholesky_ex(matrix[:, : -2 * n, : -2 * n])
-        if failures.any():
-            return False
-        self._link = forward(self._inner, matrix[:, : -2 * n, -2 * n :])
-        ends = matrix[:, -2 * n :, -2 * n :] - self._link.mT @ self._link
-        self._chain = Chain(_at_nodes(ends[:, n:, n:], ends[:, :n, :n])[None], ends[None, 1:, :n, n:])
-        return bool(self._chain.definite)
+        self._cholesky = CondensedCholesky(matrix[None], n, matrix.new_tensor([[0, 1]]), early=True)
+        return bool(self._cholesky.definite)
 
     def step(self, defect: Tensor, *, descends: bool) -> Step:
         """The step that removes a `defect`, and that also lowers the objective if it `descends`."""
         n, white = defect.shape[-1], apply(self._root, defect).flatten(1)
         right = -(apply(self._rows.mT, white) + descends * self.gradient).unsqueeze(-1)
-        inner = forward(self._inner, right[:, : -2 * n])
-        ends = right[:, -2 * n :] - self._link.mT @ inner
-        nodes = pad(self._chain.solve(_at_nodes(ends[:, n:], ends[:, :n])[None])[0], (0, 0, 0, 0, 1, 0))
-        ends = torch.cat([nodes[:-1], nodes[1:]], 1)
-        move = torch.cat([backward(self._inner, inner - self._link @ ends), ends], 1)[..., 0]
+        move = self._cholesky.solve(right[None])[0, ..., 0]
         push = apply(self._root.mT, (apply(self._rows, move) + white).view_as(defect))
         return Step(
             move[:, 1:].unflatten(-1, (-1, n))[:, _POINTS],
@@ -117,8 +109,3 @@ class Linearisation:
         """`(E,)` and `(E, 3, n)`, laid out as the unknowns are."""
         nodal = pad(by_points, (0, 0, 1, 0))[:, _ORDER]
         return torch.cat([by_duration.unsqueeze(-1), nodal.flatten(1)], -1)
-
-
-def _at_nodes(right: Tensor, left: Tensor) -> Tensor:
-    """The sum of the shares of the two elements that meet at each node after the start."""
-    return torch.cat([right[:-1] + left[1:], right[-1:]])

@@ -11,9 +11,10 @@ from torch.nn.functional import pad
 
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.derivatives import curvature, drift_and_jacobian
-from torchmam._numerics.curves import fractions, interpolate, running_sum
+from torchmam._numerics.curves import interpolate, running_sum
+from torchmam._numerics.dense import apply
+from torchmam._numerics.piecewise import equidistributed
 from torchmam._numerics.stability import spectrum
-from torchmam._solvers.newton.compliance import apply
 from torchmam._solvers.radau.path import STAGES, Path, point_times
 
 ENOUGH = 1.3  # parts that an element may need, and yet be left whole
@@ -72,7 +73,7 @@ def fitted(states: Tensor, momenta: Tensor, times: Tensor, elements: int = 0) ->
     logs = (states + _TRACE[0] * states.amax(0)).log()
     length = running_sum(logs.diff(dim=0).norm(dim=-1) + 1e-9)
     monitor = torch.lerp(length / length[-1], times / times[-1], _BY_TIME)
-    nodes = interpolate(times.unsqueeze(-1), monitor, fractions(elements + 1, times))[:, 0]
+    nodes = equidistributed(times, monitor, elements)
     both = interpolate(torch.cat([states, momenta], -1), times, point_times(nodes).flatten())
     x, p = both.unflatten(0, (elements, STAGES)).chunk(2, -1)
     return Path(states[0], x, p, nodes.diff())

@@ -15,30 +15,21 @@ from torch import Tensor
 
 from torchmam._numerics.basis import basis_for
 from torchmam._numerics.curves import running_sum
+from torchmam._numerics.piecewise import Collocation, collocation, times_at
 from torchmam._solvers.newton.mesh import Mesh
 
 STAGES = 3
 
 
-class Rule(NamedTuple):
-    """Tables that act on an element's left node and its points."""
-
-    points: Tensor  # (3,); the last is the right node
-    weights: Tensor  # (3,)
-    slopes: Tensor  # (3, 4)
-    coefficients: Tensor  # (4, 4), to those of a `Mesh`
-
-
 @cache
-def _rule(dtype: torch.dtype, device: torch.device) -> Rule:
-    basis = basis_for(STAGES, STAGES, torch.zeros(0, dtype=dtype, device=device))
-    left = torch.eye(STAGES + 1, dtype=dtype, device=device)[-2:-1]
-    coefficients = torch.linalg.inv(torch.cat([left, basis.values]))
-    return Rule(basis.points, basis.weights, basis.slopes @ coefficients, coefficients)
+def _to_mesh(device: torch.device) -> Tensor:
+    """From the values at an element's left node and at its points to the coefficients of a `Mesh`."""
+    rule = collocation(STAGES, device, radau=True)
+    return torch.linalg.solve(basis_for(STAGES, STAGES, rule.points).powers, rule.powers)
 
 
-def rule_for(like: Tensor) -> Rule:
-    return _rule(like.dtype, like.device)
+def rule_for(like: Tensor) -> Collocation:
+    return collocation(STAGES, like.device, radau=True)
 
 
 class Path(NamedTuple):
@@ -72,7 +63,7 @@ class Path(NamedTuple):
 
     @property
     def mesh(self) -> Mesh:
-        coefficients = rule_for(self.start).coefficients @ self.nodal
+        coefficients = _to_mesh(self.start.device) @ self.nodal
         return Mesh(coefficients[None], self.durations[None], self.momenta[None])
 
     def resampled(self, nodes: Tensor) -> Path:
@@ -94,4 +85,4 @@ class Path(NamedTuple):
 
 def point_times(nodes: Tensor) -> Tensor:
     """`(E + 1,) -> (E, 3)`."""
-    return nodes[:-1, None] + nodes.diff().unsqueeze(-1) * rule_for(nodes).points
+    return times_at(nodes, rule_for(nodes).points)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchmam._deadline import check_deadline
 from torchmam._numerics.stability import slow_rate
 from torchmam._solvers.newton.krylov.noise import Compliance
 from torchmam._solvers.newton.krylov.problem import LargeProblem
@@ -139,6 +140,7 @@ class Conjugate(Factor):
         for _ in range(0, most, CHECK):
             latest = torch.zeros_like(size)
             for _ in range(CHECK):
+                check_deadline()
                 image = self._product(way, spare)
                 curvature = _work(way, image)
                 alive = alive & (curvature > 0)

@@ -6,10 +6,10 @@ from enum import Enum, auto
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
+from torchmam._numerics.krylov import conjugate_gradients
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._solvers.newton.krylov.products import Products, Stretches
 
@@ -88,36 +88,18 @@ class Compliance:
             assert self.loudness is not None
             return vectors / (self.loudness[:, rows].square() * self._noise.reference)
         assert products is not None
-        if not self._iterations:
-            # They are counted once, on the worst kind of vector, so that later solves need no look.
-            rough = products.noise(seeded_normal(vectors.shape[-1], like=vectors).expand_as(vectors))
-            self._iterations = self._solved(rows, products, rough, 0)[1]
-        return self._solved(rows, products, vectors, self._iterations)[0]
-
-    def _solved(self, rows: slice, products: Products, right: Tensor, count: int) -> tuple[Tensor, int]:
-        """Conjugate gradients at each point, for `count` iterations, or with 0 for as many as it takes."""
         modes, loudness = self._noise.modes, None if self.loudness is None else self.loudness[:, rows]
 
         def preconditioned(vectors: Tensor) -> Tensor:
             if loudness is None:
-                return self._noise.modes.weighed(vectors, 1)
+                return modes.weighed(vectors, 1)
             return modes.keep_totals(modes.weighed(modes.keep_totals(vectors) / loudness, 1) / loudness)
 
-        solution, way = torch.zeros_like(right), preconditioned(right)
-        first = size = vecdot(right, way).unsqueeze(-1)
-        for done in range(1, (count or _MOST) + 1):
-            image = products.noise(way)
-            length = (size / vecdot(way, image).unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0)
-            solution.addcmul_(way, length)
-            if done == count:
-                break
-            right = right.addcmul(image, length, value=-1)
-            search, old = preconditioned(right), size
-            size = vecdot(right, search).unsqueeze(-1)
-            if not count and not (size > _ENOUGH * first).any():
-                break
-            way = search.addcmul_(way, (size / old).nan_to_num(0.0, 0.0, 0.0))
-        return solution, done
+        if not self._iterations:
+            # They are counted once, on the worst kind of vector, so that later solves need no look.
+            rough = products.noise(seeded_normal(vectors.shape[-1], like=vectors).expand_as(vectors))
+            _, self._iterations = conjugate_gradients(products.noise, preconditioned, rough, _MOST, _ENOUGH)
+        return conjugate_gradients(products.noise, preconditioned, vectors, self._iterations)[0]
 
 
 def _close(a: Tensor, b: Tensor) -> bool:
