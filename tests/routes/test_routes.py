@@ -18,7 +18,9 @@ from torchmam import Diffusion, minimize_action, models
 from torchmam._app.main import main
 from torchmam._dynamics import search
 from torchmam._routes import first_paths
-from torchmam._routes.newton import challenges, methods, stages
+from torchmam._routes.checks.paths_met import PathsMet
+from torchmam._routes.methods import blocks
+from torchmam._routes.newton import stages
 
 
 def action(model, start, end, **options):
@@ -170,11 +172,18 @@ def test_a_barrier_with_several_unstable_directions_is_left_for_a_lower_one():
     assert result.action.item() == pytest.approx(0.6148150, rel=2e-5)
 
 
-def test_a_flat_path_that_nothing_beats_is_kept_with_a_warning():
+def test_a_flat_path_that_nothing_beats_is_kept_and_its_check_is_reported():
     case = FIELDS["ginzburg-landau-down"]
     result = minimize_action(*case[:3])
     assert result.action.item() == pytest.approx(case.action, rel=2e-5)
+    assert (result.unstable_directions > 1, result.warnings) == (True, ())
+    assert "saddles below the barrier: passed" in result.report()
+
+
+def test_a_barrier_with_several_unstable_directions_is_doubted_where_it_was_not_tested():
+    result = minimize_action(*FIELDS["ginzburg-landau-down"][:3], solver="gda")
     assert [f"{result.unstable_directions} unstable directions" in text for text in result.warnings] == [True]
+    assert "saddles below the barrier: not run" in result.report()
 
 
 @pytest.mark.parametrize("name", ["linear-spiral", "kramers-0.3", "muller-brown", "maier-stein-3"])
@@ -233,11 +242,11 @@ def test_a_route_that_a_coarse_mesh_loses_is_taken_up_again_or_reported(retried,
 
     def astray(survey, work, group, least):
         for candidate in group:
-            candidate.mesh, candidate.crossing = challenges.fitting.fit(work.bvp, straight[None]), None
+            candidate.mesh, candidate.crossing = stages.fitting.fit(work.bvp, straight[None]), None
         explore(survey, work, group, least)
 
     monkeypatch.setattr(stages, "explore", astray)
-    monkeypatch.setattr(methods, "CHALLENGES", (challenges.from_a_lower_path,) * retried)
+    monkeypatch.setattr(blocks, "CHECKS", [PathsMet()] * retried)
     result = minimize_action(*case[:3], initial=polygon, check=False)
     assert result.converged == retried
     assert result.action.item() == pytest.approx(

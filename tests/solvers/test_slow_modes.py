@@ -9,7 +9,8 @@ import torch
 import torchmam
 from problems.stiff import self_activation
 from torchmam._problem.problem import Problem
-from torchmam._routes import first_paths, recrossings
+from torchmam._routes import first_paths
+from torchmam._routes.checks import recrossings
 from torchmam._routes.survey import Survey
 
 
@@ -81,6 +82,6 @@ def test_a_climb_back_from_a_state_on_the_way_is_cut_out():
         cumulative_action=torch.tensor([0, 27, 27, 27, 38, 38, 38, 49, 49]).to(stops) / 24,
         local_minima=(),
     )
-    bound, path = recrossings.recrossing(survey, 0, wasteful)
+    bound, _, path = recrossings.recrossing(survey, 0, wasteful)
     assert bound == pytest.approx(19 / 12)
     assert path.guess.path[2:, 0].min() == -0.5

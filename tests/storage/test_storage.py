@@ -14,7 +14,7 @@ import torch
 import torchmam
 from torchmam import InputError, Result, Results, Run
 from torchmam._problem.problem import Guess, Problem, Progress
-from torchmam._problem.result import Quadrature
+from torchmam._problem.quadrature import Quadrature
 from torchmam._storage.checkpoint import Checkpoint
 from torchmam._storage.files import atomic, write_csv
 from torchmam._storage.kinds import KINDS

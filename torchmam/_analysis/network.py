@@ -23,9 +23,8 @@ from torchmam._analysis.states import States, stable_states
 from torchmam._checks import as_number
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import ConvergenceError, StatesError
-from torchmam._problem.problem import Problem
+from torchmam._problem.inputs import as_ends, pose
 from torchmam._problem.result import Result
-from torchmam._routes.inputs import as_ends
 from torchmam._routes.solve import Solver, solve
 from torchmam.models._base import Model
 
@@ -145,11 +144,8 @@ def state_network(
         require_law(model, as_ends(model, *points[:2])[0])
 
     def solved(ends: list[tuple[Any, Any]]) -> list[Result]:
-        posed = (as_ends(model, start, end) for start, end in ends)
         with torch.no_grad():
-            return solve(
-                [Problem(model, start, end, **kinds) for start, end, kinds in posed], solver, tolerance
-            )
+            return solve([pose(model, start, end) for start, end in ends], solver, tolerance)
 
     gates = _gates(found)
     couples = _couples(len(names), gates)

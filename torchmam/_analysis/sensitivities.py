@@ -12,10 +12,11 @@ from torchmam._dynamics.contract import as_model, as_states
 from torchmam._dynamics.guards import HIDDEN_REMEDY
 from torchmam._errors import InputError
 from torchmam._numerics.seeded import seeded_normal
-from torchmam._problem.problem import Problem
-from torchmam._problem.result import Quadrature, Result, Results
-from torchmam._routes.solve import solve
-from torchmam._solvers.newton.settings import Newton
+from torchmam._problem.quadrature import Quadrature
+from torchmam._problem.result import Result, Results
+from torchmam._problem.solution import refine
+from torchmam._routes.gradients import derivative_rule
+from torchmam._routes.solve import recall
 from torchmam.models._base import Model
 
 _STEP = 1e-5  # relative, of a central difference in a parameter
@@ -29,8 +30,8 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
     """`dS/dp` for every parameter of `model`, from a path already found.
 
     The path is stationary, so its own change does not count: `dS/dp = -∫ dH/dp dt`. An end that is a
-    stable state or a saddle may move with `p`, which costs nothing; any other end is held where it is.
-    A conserved total that a parameter sets moves with it.
+    stable state or a saddle may move with `p`, which costs nothing; a cycle moves too, and any other
+    end is held where it is. A conserved total that a parameter sets moves with it.
     A derivative needs a better path than the action does, so Newton's method may take a few more steps.
 
     Args:
@@ -44,11 +45,10 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
     members, shape = (list(result), result.shape) if isinstance(result, Results) else ([result], ())
     for member in members:
         _check(model, member)
-    sharp, model = _sharpened(model, members), model._with_clock()
-    each = [derivatives(model, member, model.parameters) for member in sharp]
+    each = [derivatives(model, member, model.parameters) for member in _sharpened(model, members)]
     if model._runs_user_code:
         for name in model.parameters:
-            _check_visible(model, members[0], name)
+            _check_visible(model._with_clock(), members[0], name)
     stacks = {name: torch.stack([one[name] for one in each]) for name in model.parameters}
     return {name: stack.reshape((*shape, *stack.shape[1:])) for name, stack in stacks.items()}
 
@@ -98,17 +98,15 @@ def _rule(result: Result) -> Quadrature:
 def _sharpened(model: Model, results: list[Result]) -> list[Result]:
     """Each of Newton's results, continued to a small residual. One that cannot get there stays as it is."""
     rough = [result for result in results if result.solver == "newton" and result.residual > _RESIDUAL]
-    if model._timed:  # its ends alone do not pose it again
-        return results
-    problems = [Problem(model, r.path[0], r.path[-1], r.duration, (r._as_guess(),), False) for r in rough]
-    with torch.no_grad():
-        finer = dict(zip(rough, solve(problems, Newton(max_steps=60), _FINE), strict=True))
-    return [finer[r] if r in finer and finer[r].converged else r for r in results]
+    known = [solution for result in rough if (solution := recall(model, result))]
+    finer = {old.path: new for old, new in zip(known, refine(known, _FINE, 60), strict=True)}
+    return [finer[r].to_result() if r in finer and finer[r].path.converged else r for r in results]
 
 
 def derivatives(model: Model, result: Result, names: Iterable[str]) -> dict[str, Tensor]:
     """`-∫ dH/dp dt` for the parameters of these names."""
-    phi, theta, dt = _rule(result)
+    solution = recall(model, result)
+    phi, theta, dt = derivative_rule(solution) if solution else _rule(result)
     values = {
         name: value.detach().to(phi) if isinstance(value, Tensor) else value
         for name, value in model.parameters.items()
@@ -120,7 +118,7 @@ def derivatives(model: Model, result: Result, names: Iterable[str]) -> dict[str,
         }
         for name, shift in _shifts(model, result.path, leaves).items():
             phi = phi + shift * (leaves[name] - leaves[name].detach())
-        change = -(model._h(phi, theta, values | leaves) @ dt)
+        change = -(model._with_clock()._h(phi, theta, values | leaves) @ dt)
         if not change.requires_grad:
             return {name: torch.zeros_like(leaf) for name, leaf in leaves.items()}
         slopes = torch.autograd.grad(change, list(leaves.values()), materialize_grads=True)

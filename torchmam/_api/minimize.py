@@ -9,17 +9,18 @@ from typing import Any
 import torch
 
 from torchmam._checks import as_device
-from torchmam._dynamics.contract import as_model
+from torchmam._deadline import out_of_time, time_limited
 from torchmam._errors import ConvergenceError, InputError
+from torchmam._problem.inputs import as_ends, checked
 from torchmam._problem.problem import Callback, Guess, Problem, Progress
 from torchmam._problem.result import Result, Results
 from torchmam._routes.gradients import with_duration_gradient
-from torchmam._routes.inputs import as_ends, checked
 from torchmam._routes.solve import Solver, solve
 from torchmam._storage.checkpoint import Checkpoint
 from torchmam.models._base import Model
 
 
+@time_limited
 def minimize_action(
     model: Model,
     start: Any,
@@ -33,6 +34,7 @@ def minimize_action(
     callback: Callback | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     check: bool = True,
+    max_seconds: float | None = None,
 ) -> Any:
     """The minimum action path from `start` to `end`, as a `Result`.
 
@@ -49,12 +51,14 @@ def minimize_action(
         callback: called with a `Progress` at each convergence check.
         checkpoint: a file that keeps the live paths. If it exists, the solve resumes from it.
         check: with `False`, a result that did not converge is returned and not raised.
+        max_seconds: after this long the best path so far is returned, not converged, and nothing is raised.
+            To go on, call again with the same `checkpoint`, or with the result as `initial`.
 
     Raises:
         InputError: for a model or an argument that cannot be used.
         ConvergenceError: with the partial result as `.result`.
     """
-    start, end, kinds = as_ends(as_model(model), start, end)
+    start, end, ends = as_ends(model, start, end)
     place = as_device(device, end.device if end.is_cuda else start.device)
     try:
         if start.shape[-1] != end.shape[-1]:
@@ -66,7 +70,7 @@ def minimize_action(
         ) from None
     pairs = list(zip(start.reshape(-1, start.shape[-1]), end.reshape(-1, end.shape[-1]), strict=True))
     problems = [
-        checked(Problem(model, a, b, duration, guesses, explore=not guesses, **kinds))
+        checked(Problem(model, a, b, duration, guesses, not guesses, ends))
         for (a, b), guesses in zip(pairs, _guesses(initial, len(pairs)), strict=True)
     ]
     results = solve_with_checkpoint(problems, solver, tolerance, callback, checkpoint)
@@ -74,7 +78,7 @@ def minimize_action(
         results = [with_duration_gradient(model, result, duration) for result in results]
     answer = results[0] if start.ndim == 1 else Results(results, tuple(start.shape[:-1]))
     failed = [result for result in results if not result.converged]
-    if check and failed:
+    if check and failed and not out_of_time():
         which = (
             "the solve" if start.ndim == 1 else f"{len(failed)} of {len(results)} solves failed; the first"
         )
@@ -108,10 +112,10 @@ def solve_with_checkpoint(
 
 
 def _guesses(initial: Any, count: int) -> list[tuple[Guess, ...]]:
-    if initial is None:
+    if initial is None or (isinstance(initial, Result) and initial._needs_search and initial.action.isinf()):
         return [()] * count
     if isinstance(initial, Results):
         if len(initial) != count:
             raise InputError(f"initial holds {len(initial)} results, but there are {count} pairs of ends")
-        return [(result._as_guess(),) for result in initial]
+        return [_guesses(result, 1)[0] for result in initial]
     return [(initial._as_guess() if isinstance(initial, Result) else Guess(initial),)] * count

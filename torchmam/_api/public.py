@@ -5,16 +5,14 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Callable
 from contextlib import closing
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 from torchmam._analysis.diagrams.results import Sample
 from torchmam._checks import autograd_allowed
+from torchmam._deadline import Function
 from torchmam._problem.problem import Progress
 from torchmam._progress import Bar, is_watched
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _MOST_SHOWN = 4  # actions of a batch
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -15,9 +14,9 @@ from torchmam._app.settings import user_path
 from torchmam._display import brief
 from torchmam._dynamics.contract import as_states
 from torchmam._errors import InputError, StatesError
+from torchmam._problem import inputs
 from torchmam._problem.problem import Problem
 from torchmam._problem.result import Result, Results
-from torchmam._routes.inputs import as_ends, checked
 from torchmam._storage.runs import Run
 from torchmam._storage.store import load
 
@@ -55,18 +54,13 @@ def choose_start(job: Job, *, cycles: bool = False) -> tuple[dict[str, Any], str
 
 def pose(job: Job, states: Mapping[str, Attractor], pairs: list[Pair]) -> list[Problem]:
     """A problem for each pair. A saved path goes to the pair of its name, or else to the nearest one."""
-    ends = {pair: as_ends(job.model, states[pair[0]], states[pair[1]]) for pair in pairs}
-    cold = {
-        pair: checked(Problem(job.model, a, b, job.settings.duration, **kinds))
-        for pair, (a, b, kinds) in ends.items()
-    }
+    cold = {(a, b): inputs.pose(job.model, states[a], states[b], job.settings.duration) for a, b in pairs}
     problems = dict(cold)
     saved = _saved(job.settings.initial)
     named = {pair: result for pair, result in saved.items() if pair in cold}
     for name, result in (named or saved).items():
         warm = {
-            pair: checked(dataclasses.replace(problem, guesses=(result._as_guess(),), explore=False))
-            for pair, problem in cold.items()
+            pair: inputs.checked(problem.starting_from(result._as_guess())) for pair, problem in cold.items()
         }
         pair = name if named else min(warm, key=lambda pair: _gap(warm[pair]))
         if not problems[pair].guesses or _gap(warm[pair]) < _gap(problems[pair]):

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchmam._dynamics.limit_cycle import LimitCycle
+from torchmam._problem.ends import POINTS, End
 from torchmam.models._base import Model
-from torchmam.models._event import Event
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,11 @@ class Guess:
     momentum: Tensor | None = None  # (M + 1, n), in the model's inner product
     time: Tensor | None = None  # (M + 1,)
     memory: object = None  # a solver's own state, if the guess comes from a result of this process
+    needs_search: bool = False  # it is a part of a route, or the search that led to it was cut off
+
+    @property
+    def finite(self) -> bool:
+        return all(part.isfinite().all() for part in (self.path, self.momentum) if part is not None)
 
 
 @dataclass(frozen=True)
@@ -27,13 +32,21 @@ class Problem:
     """One minimisation. Problems solved together differ in their ends, guesses and parameter values."""
 
     model: Model
-    start: Tensor  # (n,)
+    start: Tensor  # (n,): a state that stands for the first of `ends`
     end: Tensor  # (n,)
     duration: float | None = None  # None minimises over the duration too
     guesses: tuple[Guess, ...] = ()
     explore: bool = True  # also run the solver's own starts; always so when there is no guess
-    cycles: tuple[LimitCycle | None, LimitCycle | None] = (None, None)  # an end that is any point of one
-    event: Event | None = None  # the end is any point of this set, and `end` only gives its shape
+    ends: tuple[End, End] = POINTS
+
+    @property
+    def free(self) -> bool:
+        """Whether either end is more than a point."""
+        return self.ends[0].free or self.ends[1].free
+
+    def starting_from(self, *guesses: Guess) -> Problem:
+        """With these in place of the solver's own starts, if there are any."""
+        return dataclasses.replace(self, guesses=guesses, explore=not guesses)
 
 
 @dataclass(frozen=True)

@@ -4,22 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmam._display import some
 from torchmam._dynamics.limit_cycle import LimitCycle
+from torchmam._problem.doubts import Doubt, as_doubt
+from torchmam._problem.ends import End
+from torchmam._problem.log import paragraphs
 from torchmam._problem.problem import Guess
-
-
-class Quadrature(NamedTuple):
-    """A rule for time integrals along a path: `∫f dt = sum(dt * f(phi, theta))`."""
-
-    phi: Tensor  # (Q, n)
-    theta: Tensor  # (Q, n), in the model's inner product
-    dt: Tensor  # (Q,)
+from torchmam._problem.quadrature import Quadrature
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -69,9 +65,36 @@ class Result:
     _quadrature: Quadrature | None = None  # for derivatives of the action
     _multiplier: float | None = None  # of an event: the slope of the action against its level
     _memory: object = None  # for warm starts within this process; never stored
+    _ends: tuple[End, End] | None = None  # of its problem; they may hold a user's function, so never stored
+    _orbits: tuple[LimitCycle | None, ...] = ()  # those of its ends that are cycles
+    _needs_search: bool = False  # see `Guess`
+    _report: str = ""
+
+    def report(self) -> str:
+        """The methods that were tried, the routes compared, how each check came out, and the time of each."""
+        verdict = f"{self._summary()}\n{self.message}, after {self.steps} steps and {self.seconds:.2f} s"
+        routes = [route._summary() for route in (self, *self.local_minima)]
+        found = paragraphs({"Warnings": list(self.warnings), "Routes compared, the lowest first": routes})
+        return "\n\n".join([verdict, found, self._report or "No record of this solve was kept."])
+
+    def _summary(self) -> str:
+        text = f"action {self.action.item():.7g} ± {self.error_estimate:.1e}"
+        if self.saddle is None and self.barrier is None:
+            return text
+        count = self.unstable_directions or "many"
+        top = "a saddle" if self.barrier is None else "a cycle"
+        return f"{text}, over {top} with {count} unstable direction{'s' * (count != 1)}"
+
+    @property
+    def _doubts(self) -> tuple[Doubt, ...]:
+        return tuple(map(as_doubt, self.warnings))
 
     def _as_guess(self) -> Guess:
-        return Guess(self.path, self.momentum, self.time, self._memory)
+        return Guess(self.path, self.momentum, self.time, self._memory, self._needs_search)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A lambda cannot be pickled."""
+        return vars(self) | {"_ends": None}
 
     def __repr__(self) -> str:
         return (
@@ -99,6 +122,10 @@ class Results:
 
     def __getitem__(self, index: int) -> Result:
         return self._members[index]
+
+    def report(self) -> str:
+        """That of each result in turn."""
+        return "\n\n".join(f"== {index} ==\n{member.report()}" for index, member in enumerate(self))
 
     @property
     def action(self) -> Tensor:

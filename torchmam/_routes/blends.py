@@ -42,12 +42,12 @@ def along_the_flow(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
     arriving = (
         _turns(ends.goal, times - duration)
         if ends.goal
-        else [aim.expand(len(times), -1) for aim in ends.aims]
+        else [aim.expand(len(times), -1) for aim in ends.aims.states]
     )
     paths = []
     pairs = list(itertools.product(leaving, arriving))
-    if ends.origin and ends.observable:  # each aim was sought from its own phase
-        phases = [ends.origin.nearest(base)[0] for base in ends.bases]
+    if ends.origin and ends.region:  # each aim was sought from its own phase
+        phases = [ends.origin.nearest(base)[0] for base in ends.aims.bases]
         pairs = [
             (ends.origin.at(phase + times - duration), last)
             for phase, last in zip(phases, arriving, strict=True)
@@ -81,9 +81,7 @@ def _jumps(
         begin = torch.cat([aim[:-1], 0 * aim[-1:]]) if system.clocked else aim
         trail = flow_for(system, begin, duration, times)[0]
         away, back = (scales.distance(trail[None, -1:], x[None, None]).item() for x in (aim, first[-1]))
-        inside = (
-            ends.observable and ends.problem.event and ends.observable(trail[-1]) >= ends.problem.event.level
-        )
+        inside = ends.region and ends.depth(trail[-1]) >= 0
         if away < min(back, _ROAMS) or (inside and away < _ROAMS):
             last = trail if inside else trail + late * (aim - trail[-1])
     width = max(min(1 / max(rate, 1e-300), duration / 12), duration / _POINTS)
@@ -92,7 +90,10 @@ def _jumps(
     paths = torch.lerp(first, last, (rises - rises[:, :1]) / (rises[:, -1:] - rises[:, :1]))
     if system.clocked:
         paths[..., -1] = times
-    if system.width > DENSE:
+    if reason := DENSE.exceeded_by(system.width):
+        survey.logs[owner].not_run(
+            "the ranking of the moments of a jump", reason, matters=bool(system.clocked)
+        )
         return [paths[len(paths) // 2]]
     middles = 0.5 * (paths[:, 1:] + paths[:, :-1])
     pushes = (paths.diff(dim=1) / times.diff().unsqueeze(-1) - system.drift(middles[None])[0]) / scales.span
@@ -108,13 +109,13 @@ def _jumps(
 def to_a_set(survey: Survey, owner: int, earlier: list[FirstPath]) -> list[FirstPath]:
     """At any time: straight to each aim of an event, and up to each saddle that leads to the end."""
     ends, model, home = survey.kinds[owner], survey.system.model, survey.home(owner)
-    if not (survey.geometric and (ends.observable or ends.goal)) or any(path.wound for path in earlier):
+    if not (survey.geometric and ends.free_end) or any(path.wound for path in earlier):
         return []
     shares = fractions(_POINTS // 4, ends.states).unsqueeze(-1)
     paths = [
         FirstPath(owner, Guess(model._line(ends.states[0], aim, shares)))
-        for aim in ends.aims
-        if ends.observable
+        for aim in ends.aims.states
+        if ends.region
     ]
     tried = [path.crossing.saddle for path in earlier if path.crossing]
     for crossing in filter(

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -16,8 +15,11 @@ from torch import Tensor
 from torchmam._dynamics.system import System
 from torchmam._numerics.curves import running_sum
 from torchmam._numerics.seeded import seeded_normal
-from torchmam._problem.problem import Guess, Problem
+from torchmam._problem.log import Log
+from torchmam._problem.problem import Callback, Guess, Problem, Progress
 from torchmam._problem.result import Result
+from torchmam._routes.methods.base import Subsolver
+from torchmam._routes.progress import as_progress, readings
 from torchmam.models._base import Model, Parameters
 
 _UNFELT = 1e-12  # of H, for one radian
@@ -40,11 +42,11 @@ class _Without(Model):
         return wraps[self._kept] if wraps is not None and wraps[self._kept].any() else None
 
 
-def without_cyclic_angles(problem: Problem, solve: Callable[[Problem], Result]) -> Result | None:
+def without_cyclic_angles(problem: Problem, log: Log, solve: Subsolver, callback: Callback) -> Result | None:
     """The result, if the problem has such angles and can do without them."""
     start, end = problem.start.detach(), problem.end.detach()
     system = System([problem.model], start)
-    if system.wraps is None or system.clocked or problem.duration or problem.event or any(problem.cycles):
+    if system.wraps is None or system.clocked or problem.duration or problem.free:
         return None
     shares, phases, p = seeded_normal(3, 1, 8, len(start), like=start)
     energy, force, _ = system.gradients(torch.lerp(start, end, shares.sigmoid()) + system.wraps * phases, p)
@@ -54,7 +56,23 @@ def without_cyclic_angles(problem: Problem, solve: Callable[[Problem], Result]) 
     kept = (~cyclic).nonzero()[:, 0]
     model = _Without(problem.model, kept, start)
     guesses = tuple(Guess(guess.path[:, kept], None, guess.time) for guess in problem.guesses)
-    found = solve(Problem(model, problem.start[kept], problem.end[kept], None, guesses, problem.explore))
+
+    def with_angles(progress: Progress) -> None:
+        (row,) = readings(progress)
+        whole = row._replace(
+            guesses=lambda: [
+                dataclasses.replace(
+                    g,
+                    path=model.padded(g.path),
+                    momentum=None if g.momentum is None else model.padded(g.momentum),
+                )
+                for g in row.guesses()
+            ]
+        )
+        callback(as_progress(progress, [whole]))
+
+    found, own = solve(Problem(model, start[kept], end[kept], None, guesses, problem.explore), with_angles)
+    log.absorb(own, "without the cyclic angles")
     path, momentum = model.padded(found.path), model.padded(found.momentum)
     drift, velocity = (system.velocity(path[None], own[None])[1][0] for own in (0 * momentum, momentum))
     speed = drift[:, kept].norm(dim=-1)

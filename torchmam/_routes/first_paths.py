@@ -13,19 +13,18 @@ from torchmam._dynamics.droplets import droplet_strings
 from torchmam._dynamics.graph import Crossing
 from torchmam._errors import is_out_of_memory
 from torchmam._numerics.curves import arclength, fractions, interpolate, move_ends
+from torchmam._problem.doubts import CutShort
 from torchmam._problem.problem import Guess
 from torchmam._routes.blends import along_the_flow, to_a_set
 from torchmam._routes.chains import chains
 from torchmam._routes.frozen import frozen_routes
 from torchmam._routes.lines import cold_starts
-from torchmam._routes.newton import methods
 from torchmam._routes.roadmap import ranked_routes
 from torchmam._routes.stopovers import stopover
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._routes.waiting import fitted_to_duration, waiting_at
 from torchmam._routes.windings import WOUND, by_linear_theory, resumed
 from torchmam._solvers.newton.report import Memory
-from torchmam._solvers.newton.settings import Newton
 
 Kind = Callable[[Survey, int, list[FirstPath]], list[FirstPath]]
 
@@ -40,17 +39,17 @@ def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
     paths = _given(survey)
     for owner, problem in enumerate(survey.problems):
         own: list[FirstPath] = []
+        survey.logs[owner].first_paths["given"] += len(problem.guesses)
         for kind in kinds if problem.explore or not problem.guesses else ():
             try:
-                own += kind(survey, owner, own)
+                own += (found := kind(survey, owner, own))
+                survey.logs[owner].first_paths[kind.__name__.replace("_", " ")] += len(found)
             except Exception as error:  # a search goes where the path need not, and a model may refuse that
                 frames = traceback.extract_tb(error.__traceback__)
                 if kind is lines or is_out_of_memory(error) or all(frame.name != "_h" for frame in frames):
                     raise
                 reason = str(error).strip().partition("\n")[0]
-                survey.warnings[owner].append(
-                    f"the search was cut short: the model failed away from the ends ({reason})"
-                )
+                survey.logs[owner].doubts.append(CutShort(f"the model failed away from the ends ({reason})"))
         if any(path.wound and path.exhaustive for path in own):
             own = [path for path in own if path.wound or path.frozen]
         elif any(path.wound for path in own):
@@ -96,7 +95,7 @@ def _given(survey: Survey) -> list[FirstPath]:
 def _moved(survey: Survey, owner: int, guess: Guess) -> FirstPath:
     ends, (start, end) = survey.kinds[owner], survey.ends[owner]
     start = guess.path[0] if ends.on_origin else start
-    end = guess.path[-1] if ends.goal or ends.observable else end
+    end = guess.path[-1] if ends.free_end else end
     guess = dataclasses.replace(guess, path=move_ends(guess.path, start, end))
     path = FirstPath(owner, guess, estimate=0.0, origin=ends.origin if ends.on_origin else None)
     if isinstance(guess.memory, Memory) or not survey.geometric or not survey.system.dense:
@@ -104,9 +103,10 @@ def _moved(survey: Survey, owner: int, guess: Guess) -> FirstPath:
     return resumed(survey, path) if ends.on_origin or ends.goal or survey.turning(owner) > WOUND else path
 
 
-def _top(survey: Survey, guess: Guess) -> int | None:
+def _top(survey: Survey, path: FirstPath) -> int | None:
     """Where a large or stiff system's free descent begins. It may be most of the path, and needs no mesh."""
-    if not (survey.stiff or (survey.large and survey.geometric)):
+    guess = path.guess
+    if not (survey.stiff(path.owner) or (survey.large(path.owner) and survey.geometric)):
         return None
     if guess.momentum is None or guess.time is None:
         return None
@@ -117,12 +117,12 @@ def _top(survey: Survey, guess: Guess) -> int | None:
 def _saddle_of(survey: Survey, path: FirstPath) -> Tensor | None:
     if isinstance(memory := path.guess.memory, Memory):
         return None if memory.saddle is None else memory.saddle.to(survey.ends)
-    return None if (top := _top(survey, path.guess)) is None else path.guess.path[top]
+    return None if (top := _top(survey, path)) is None else path.guess.path[top]
 
 
 def _through(survey: Survey, path: FirstPath, crossing: Crossing | None) -> FirstPath:
     guess = path.guess
-    if crossing is None or (top := _top(survey, guess)) is None:
+    if crossing is None or (top := _top(survey, path)) is None:
         return dataclasses.replace(path, crossing=crossing)
     climb = move_ends(guess.path[: top + 1], guess.path[0], crossing.saddle.state)
     guess = dataclasses.replace(guess, path=torch.cat([climb, guess.path[top + 1 :]]))
@@ -138,7 +138,7 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
         return []
     # With one saddle among very many variables there is nothing to rank, and the flow draws a finer path.
     alone = not survey.system.dense and len(survey.graphs[owner].passes) == 1
-    if (survey.extended[owner] and (survey.large or not survey.system.dense)) or alone:
+    if (survey.extended[owner] and (survey.large(owner) or not survey.system.dense)) or alone:
         paths = chains(survey, owner, _ROUTES[1])
         survey.low_rank[owner] = survey.extended[owner] and bool(paths)
         if paths or survey.extended[owner]:
@@ -146,8 +146,8 @@ def over_the_graph(survey: Survey, owner: int, earlier: list[FirstPath]) -> list
     ranking = ranked_routes(survey, owner, _ROUTES[survey.extended[owner]])
     survey.low_rank[owner] = ranking.flat or (survey.extended[owner] and bool(ranking.paths))
     if ranking.cut_short:
-        survey.warnings[owner].append(
-            f"the search was cut short: more than {len(ranking.paths)} routes look about as low as the best"
+        survey.logs[owner].doubts.append(
+            CutShort(f"more than {len(ranking.paths)} routes look about as low as the best")
         )
     return ranking.paths
 
@@ -211,8 +211,7 @@ def with_time_to_spare(survey: Survey, owner: int, earlier: list[FirstPath]) -> 
         return []
     if any(ends) and problem.duration * max(point.slow_rate for point in ends if point) < _LONG:
         return []
-    free = Survey([dataclasses.replace(problem, duration=None, guesses=())])
-    (result,) = methods.solve(free, first_paths(free, KINDS), Newton(max_steps=150), 1e-3, None)
+    result = survey.solve_roughly(dataclasses.replace(problem, duration=None, guesses=()))
     routes = [r for r in (result, *result.local_minima) if r.action < 1.5 * result.action] if result else []
     guesses = [fitted_to_duration(survey, owner, route) for route in routes[:3] if route.action.isfinite()]
     if not any(ends):

@@ -18,8 +18,14 @@ from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam._numerics.curves import fractions, interpolate, wrapped
+from torchmam._problem.doubts import Tie
+from torchmam._problem.ends import POINTS
+from torchmam._problem.ends.base import SIDES
+from torchmam._problem.ends.orbit import Orbit
+from torchmam._problem.log import Log
 from torchmam._problem.problem import Callback, Guess, Problem, Progress
 from torchmam._problem.result import Result
+from torchmam._routes.progress import Reading, as_progress, readings
 from torchmam.models._spheres import ROUNDED
 from torchmam.models._working import with_time, working_model
 
@@ -40,7 +46,7 @@ def variants(problem: Problem) -> list[Problem]:
     )
     system = System([model], start)
     check_periods(system, start.detach())
-    if system.wraps is not None and not (problem.event or any(problem.cycles)):
+    if system.wraps is not None and not problem.free:
         start, end = _off_the_poles(system, torch.stack([start, end]))
     placed = model._onto(torch.stack([start, end]))
     on_it = (placed[1] - end).norm() <= 2 * ROUNDED * end.norm()
@@ -50,13 +56,28 @@ def variants(problem: Problem) -> list[Problem]:
     )
     if public._timed:
         working = _forced(system, working)
-    if system.wraps is None or working.event or working.cycles[1]:
+    if system.wraps is None or working.ends[1].free:
         return [working]
     turns = system.wraps.clone()
     turns[len(turns) - system.clocked :] = 0
-    if cycle := working.cycles[0]:  # from a cycle that runs along an angle, all windings of it are alike
+    if cycle := working.ends[0].orbit:  # from a cycle that runs along an angle, all windings of it are alike
         turns[: cycle.path.shape[-1]] *= ((cycle.path[-1] - cycle.path[0]).abs() < math.pi).to(turns)
-    return [dataclasses.replace(working, end=end) for end in _windings(working, turns)]
+    images = {_turns(working, end): end for end in _windings(working, turns)}
+    guesses_to = [(_turns(working, _image(working, guess, turns)), guess) for guess in guesses]
+    return [
+        dataclasses.replace(working, end=end, guesses=tuple(g for own, g in guesses_to if own == key))
+        for key, end in images.items()
+    ]
+
+
+def _image(problem: Problem, guess: Guess, turns: Tensor) -> Tensor:
+    """The image of the end that a guess winds to."""
+    last = (guess.path[-1] - guess.path[0] + problem.start).detach()
+    return last + wrapped(problem.end - last, turns)
+
+
+def _turns(problem: Problem, image: Tensor) -> tuple[int, ...]:
+    return tuple(((image - problem.end) / (2 * math.pi)).round().int().tolist())
 
 
 def _off_the_poles(system: System, ends: Tensor) -> Tensor:
@@ -71,7 +92,7 @@ def _off_the_poles(system: System, ends: Tensor) -> Tensor:
 
 def _ends(problem: Problem) -> tuple[Tensor, Tensor]:
     """Under forcing, a duration runs from time 0, and so fixes the phase on an orbit."""
-    cycle = problem.cycles[1]
+    cycle = problem.ends[1].orbit
     if not (problem.model._timed and problem.duration and cycle):
         return problem.start, problem.end
     return problem.start, interpolate(
@@ -99,43 +120,46 @@ def _with_clock(problem: Problem, guess: Guess) -> Guess:
             "initial must be a result for a forced model with no duration, since a path has no times"
         )
     momentum = None if guess.momentum is None else with_time(problem.model, guess.momentum, 0.0)
-    return Guess(with_time(problem.model, guess.path, time), momentum, time - time[0])
+    return Guess(
+        with_time(problem.model, guess.path, time), momentum, time - time[0], None, guess.needs_search
+    )
 
 
 def _forced(system: System, problem: Problem) -> Problem:
     """With no duration, an end that is a point stands for the periodic orbit that it flows to."""
     if problem.duration is not None:
-        return dataclasses.replace(problem, cycles=(None, None))
+        return dataclasses.replace(
+            problem, ends=(POINTS[0], problem.ends[1] if problem.ends[1].region else POINTS[1])
+        )
     if system.wraps is None or not system.wraps[-1]:
         raise InputError(
             "the model depends on time and has no period, so the solve needs a duration; "
             "give one, or give the model its period"
         )
-    ends, cycles, reached = torch.stack([problem.start, problem.end]).detach(), list(problem.cycles), []
+    ends, kinds, reached = torch.stack([problem.start, problem.end]).detach(), list(problem.ends), []
     check_hamiltonian(system, ends[:1], ends[1:])
     (graph,) = flow_graphs(system, ends[:1], [system.model])
-    for side, name in enumerate(("start", "end")[: 1 if problem.event else 2]):
-        if cycles[side] is None:
+    for side, name in enumerate(SIDES):
+        if not kinds[side].free:
             found, _ = attractor_of(system, graph, ends[side])
             if not isinstance(found, Cycle):
                 raise InputError(
                     f"the flow from {name} reaches no periodic orbit; give a duration, or a cycle"
                 )
-            cycles[side] = as_limit_cycle(system, found)
+            kinds[side] = Orbit(as_limit_cycle(system, found))
             reached.append(found)
     if len(reached) == 2 and reached[0] is reached[1]:
         raise InputError(
             "start and end flow to the same periodic orbit; to reach a point give a duration, "
             "and to reach a level at any time give an Event"
         )
-    return dataclasses.replace(problem, cycles=(cycles[0], cycles[1]))
+    return dataclasses.replace(problem, ends=(kinds[0], kinds[1]))
 
 
 def _windings(problem: Problem, turns: Tensor) -> list[Tensor]:
     """The images of the end that are next to the start: the nearest, and those the other way round."""
     if problem.guesses and not problem.explore:
-        last = problem.guesses[0].path[-1] - problem.guesses[0].path[0] + problem.start
-        return [last.detach() + wrapped(problem.end - last.detach(), turns)]
+        return [_image(problem, guess, turns) for guess in problem.guesses]
     move = wrapped((problem.end - problem.start).detach(), turns)
     nearest = problem.end + (problem.start + move - problem.end).detach()
     if problem.duration is None and (move.abs() <= 1e-12 * (1 + problem.start.abs())).all():
@@ -151,13 +175,18 @@ def _windings(problem: Problem, turns: Tensor) -> list[Tensor]:
     return [nearest + flips * torch.isin(index, index.new_tensor(choice)) for choice in choices]
 
 
-def lowest_of(results: Sequence[Result]) -> Result:
+def lowest_of(results: Sequence[Result], logs: Sequence[Log]) -> tuple[Result, Log]:
     """The best of one problem's variants. A failed one that is lower shows the others to be wrong."""
     if len(results) == 1:
-        return results[0]
+        return results[0], logs[0]
+    log = Log()
+    for number, own in enumerate(logs, 1):
+        log.absorb(own, f"winding {number}")
     ranked = sorted(results, key=lambda r: r.action.nan_to_num(math.inf, math.inf).item())
     limit = ranked[0].action + sum(r.error_estimate for r in ranked[:2] if r.converged)
     best = next((r for r in ranked if r.converged and r.action <= limit), ranked[0])
+    if unfinished := next((r for r in ranked if not r.converged and r._needs_search), None):
+        best = dataclasses.replace(best, converged=False, message=unfinished.message, _needs_search=True)
     others = [
         r
         for r in ranked
@@ -165,13 +194,13 @@ def lowest_of(results: Sequence[Result]) -> Result:
     ]
     minima = sorted([*best.local_minima, *others], key=lambda r: r.action.item())
     tied = any(r.action - best.action <= 2 * (r.error_estimate + best.error_estimate) for r in others)
-    tie = ("two routes tie: local_minima holds one that winds the other way, and their rates add",)
+    tie = (Tie("local_minima holds one that winds the other way, and their rates add"),)
     return dataclasses.replace(
         best,
         local_minima=tuple(minima),
         steps=sum(r.steps for r in results),
         warnings=best.warnings + tie * tied,
-    )
+    ), log
 
 
 def restored(problem: Problem, result: Result) -> Result:
@@ -197,24 +226,21 @@ def narrowed(callback: Callback, owners: Sequence[int], timed: bool) -> Callback
     def public(guess: Guess) -> Guess:
         if not timed:
             return guess
-        return Guess(
-            guess.path[:, :-1],
-            guess.momentum if guess.momentum is None else guess.momentum[:, :-1],
-            guess.path[:, -1],
-        )
+        momentum = None if guess.momentum is None else guess.momentum[:, :-1]
+        return Guess(guess.path[:, :-1], momentum, guess.path[:, -1], None, guess.needs_search)
+
+    def merged(variants: list[Reading]) -> Reading:
+        variants = sorted(variants, key=lambda reading: reading.action)
+
+        def guesses() -> list[Guess]:
+            live = [public(guess) for reading in variants for guess in reading.guesses()]
+            begun = all(guess.finite for guess in live)
+            return [dataclasses.replace(g, needs_search=g.needs_search or not begun) for g in live]
+
+        return variants[0]._replace(guesses=guesses)
 
     def forward(progress: Progress) -> None:
-        rows = [
-            min((row for row, own in enumerate(owners) if own == owner), key=lambda row: progress.action[row])
-            for owner in dict.fromkeys(owners)
-        ]
-        parts = (progress.action, progress.residual, progress.max_hamiltonian, progress.step_size)
-        action, residual, energy, step = (tuple(part[row] for row in rows) for part in parts)
-
-        def snapshot() -> list[list[Guess]]:
-            live = progress._snapshot()
-            return [[public(guess) for guess in live[row]] for row in rows]
-
-        callback(Progress(progress.stage, progress.step, action, residual, energy, step, snapshot))
+        rows = itertools.groupby(zip(owners, readings(progress), strict=True), key=lambda pair: pair[0])
+        callback(as_progress(progress, [merged([reading for _, reading in own]) for _, own in rows]))
 
     return forward

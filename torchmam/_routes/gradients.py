@@ -9,41 +9,53 @@ import torch
 from torch import Tensor
 
 from torchmam._errors import InputError
-from torchmam._problem.problem import Problem
+from torchmam._problem.quadrature import Quadrature, combined
 from torchmam._problem.result import Result
+from torchmam._problem.solution import Solution
 from torchmam.models._base import Model
-from torchmam.models._event import Event
+from torchmam.models._working import working_model
 
 
-def carries_gradient(problem: Problem) -> bool:
+def carries_gradient(solution: Solution) -> bool:
     """Whether H depends on a tensor that requires a gradient."""
-    return torch.is_grad_enabled() and problem.model.hamiltonian(problem.start, 0 * problem.end).requires_grad
+    rule = solution.path._quadrature
+    if not torch.is_grad_enabled() or rule is None:
+        return False
+    problem = solution.problem
+    moving = problem.start.requires_grad or problem.end.requires_grad
+    return moving or _working(solution).hamiltonian(rule.phi[:1], rule.theta[:1]).requires_grad
 
 
-def differentiable(result: Result, problem: Problem) -> Tensor:
+def differentiable(solution: Solution) -> Tensor:
     """The action, joined to the autograd graph of any tensor that H or the ends depend on.
 
     The path is stationary, so only the explicit dependence counts: `dS = -∫dH dt + [theta . dphi]`.
     """
+    problem, result = solution.problem, solution.path
     if not torch.is_grad_enabled() or result._quadrature is None:
         return result.action
-    phi, theta, dt = result._quadrature
-    first, last = result.momentum[[0, -1]]
-    ends = (last @ problem.end) * (not (problem.event or problem.cycles[1])) - first @ problem.start
-    change = problem.model._weight * ends - problem.model.hamiltonian(phi, theta) @ dt
-    if problem.event is not None:
-        change = change + problem.model._weight * _across_level(problem.model, problem.event, result)
+    model, states = problem.model, torch.stack([problem.start, problem.end])
+    states = states if model._timed else _working(solution)._onto(states)
+    first, last = (
+        end.boundary_term(model, states[side], result, side) for side, end in enumerate(problem.ends)
+    )
+    change = model._weight * (last - first) + 0 * result.action
+    if carries_gradient(solution):
+        phi, theta, dt = derivative_rule(solution)
+        change = change - _working(solution).hamiltonian(phi, theta) @ dt
     return result.action + _FirstOrder.apply(change, False) if change.requires_grad else result.action
 
 
-def _across_level(model: Model, event: Event, result: Result) -> Tensor:
-    """The momentum at the end is the multiplier of the constraint times the observable's gradient."""
-    observable, end = event._on(model), result.path[-1].detach().clone().requires_grad_()
-    (slope,) = torch.autograd.grad(observable(end), end)
-    multiplier = (result.momentum[-1] @ slope / (slope @ slope)).nan_to_num(0.0)
-    return multiplier * (
-        (event.level if event._tensor is None else event._tensor.sum()) - observable(end.detach())
-    )
+def derivative_rule(solution: Solution) -> Quadrature:
+    """For `dS = -∫dH dt`, with what the ends add as they move. Its states have the model's clock."""
+    problem, result = solution.problem, solution.path
+    with torch.no_grad():
+        ends = [end.response(problem.model, result, side) for side, end in enumerate(problem.ends)]
+    return combined([result._quadrature, *ends]) or Quadrature(result.path, result.momentum, 0 * result.time)
+
+
+def _working(solution: Solution) -> Model:
+    return working_model(solution.problem.model, solution.problem.start, covering=True)
 
 
 def with_duration_gradient(model: Model, result: Result, duration: Tensor) -> Result:

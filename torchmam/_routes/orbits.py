@@ -21,8 +21,8 @@ from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam._limits import MOST_DENSE
 from torchmam._numerics.curves import arclength, fractions, interpolate
+from torchmam._problem.inputs import checked
 from torchmam._problem.problem import Callback, Guess, Problem, Progress
-from torchmam._routes.inputs import checked
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.survey import Survey
 from torchmam._solvers.string.report import Leg, Pair, along, judged, unsolved

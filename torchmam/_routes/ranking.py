@@ -1,4 +1,4 @@
-"""Choosing among the paths of one problem, and saying how sure the choice is."""
+"""Choosing among the paths of one problem, and telling their routes apart."""
 
 from __future__ import annotations
 
@@ -10,11 +10,9 @@ import torch
 from torch import Tensor
 
 from torchmam._numerics.curves import fractions, interpolate, running_sum, wrapped
-from torchmam._problem.result import Result
 from torchmam._routes.survey import Survey
 
 _FREE = 0.01  # of the mean action per length
-_CHEAP = 0.5  # below this the action hardly holds a path in place, so equal paths may stray apart
 _WINDS = 1.0  # radians in each e-fold
 _TAILS = 0.25  # of the action
 _SAME = 0.02  # of a path's extent: the distance within which two paths take one route
@@ -88,41 +86,3 @@ def _farthest(points: Tensor, polygon: Tensor) -> Tensor:
     share = (along / lengths.clamp_min(1e-300)).clamp(0, 1)
     squares = torch.cdist(points, corners).square() - share * (2 * along - share * lengths)
     return squares.amin(1).max().clamp_min(0).sqrt()
-
-
-def warnings(survey: Survey, owner: int, best: Result, tolerance: float) -> tuple[str, ...]:
-    """Why another route may be as low as `best`, or lower."""
-    found, action = list(dict.fromkeys(survey.warnings[owner])), best.action.item()
-    count = best.unstable_directions
-    end = survey.points[owner][1]
-    if survey.geometric and best.saddle is not None and count != 1 and not (end and end.unstable):
-        found.append(
-            f"the barrier has {count or 'many'} unstable directions, so a route through a smaller nucleus "
-            "may be lower; the search found none"
-        )
-    ends = survey.kinds[owner]
-    apart = survey.home(owner) and ((end and end.stable) or (ends.goal and ends.goal.stable))
-    if (
-        survey.geometric
-        and apart
-        and survey.graphs[owner].cycles
-        and best.saddle is None
-        and not best.barrier
-    ):
-        found.append(
-            "no saddle or unstable cycle was found on the edge between the basins, so a path that winds "
-            "along it for longer may be lower"
-        )
-    for other in best.local_minima:
-        if other.action.item() - action > other.error_estimate + best.error_estimate + tolerance * action:
-            continue
-        outlines = [
-            outline(survey, owner, r.path, r.time, r.cumulative_action, _CHEAP) for r in (best, other)
-        ]
-        if not same_route(survey, outlines, (action, action), 1.0):
-            found.append(
-                f"two routes tie: local_minima holds another with an action of {other.action.item():.7g}, "
-                "such as a mirror image, and their rates add"
-            )
-            break
-    return tuple(found)

@@ -81,7 +81,7 @@ class _Roadmap:
         self.points += [top for top, _ in onward if top not in self.points]
         self.index = {point: 2 + place for place, point in enumerate(self.points)}
         chains = [(self.index[top], self.index[foot], trail) for top, foot, trail in ways]
-        chains += [(self.index[top], 1, trail) for top, trail in onward if kinds.goal or kinds.observable]
+        chains += [(self.index[top], 1, trail) for top, trail in onward if kinds.free_end]
         chains += [(side, side, loop) for side, loop in loops]
         states = torch.cat([self.ends, graph.states(self.points), *(trail for *_, trail in chains)])
         if self.chart.logs is not None:  # a descent may end where a species is gone

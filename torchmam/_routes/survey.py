@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,11 +23,14 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
-from torchmam._limits import BLOCKS, SMALL_GRID, WIDE_SEARCH
+from torchmam._limits import BLOCKS, COUPLINGS, SMALL_GRID, WIDE_SEARCH
 from torchmam._numerics.curves import fractions, interpolate
 from torchmam._numerics.stability import unstable_count
+from torchmam._problem.doubts import as_doubt
+from torchmam._problem.log import Log
 from torchmam._problem.problem import Guess, Problem
-from torchmam._routes.ends import Ends
+from torchmam._problem.result import Result
+from torchmam._routes.ends import PlacedEnds
 from torchmam._solvers.newton.boundary_problem import NEAR, BoundaryProblem, posed
 from torchmam.models._network.spent import without_spent_species
 
@@ -61,10 +65,18 @@ class Survey:
         points: for each problem, the fixed point at or near each end, or `None`.
         extended: for each problem, whether it was searched as a medium, in which a nucleus can form.
         low_rank: for each problem, whether its routes are known to use few directions.
-        warnings: for each problem, why its route is less than sure.
+        logs: for each problem, the record of its solve.
+        solve_roughly: solves a related problem, whose result may serve as a first path.
     """
 
-    def __init__(self, problems: Sequence[Problem]) -> None:
+    def __init__(
+        self,
+        problems: Sequence[Problem],
+        logs: Sequence[Log] = (),
+        solve_roughly: Callable[[Problem], Result | None] = lambda _: None,
+    ) -> None:
+        self.solve_roughly = solve_roughly
+        self.logs = list(logs) or [Log() for _ in problems]
         self.ends = torch.stack([torch.stack([problem.start, problem.end]) for problem in problems]).detach()
         self.geometric = problems[0].duration is None
         self.durations = None if self.geometric else self.ends.new_tensor([p.duration for p in problems])
@@ -77,8 +89,8 @@ class Survey:
         self.system = System(models, self.ends)
         self.variables = self.system.variables
         self.graphs = flow_graphs(self.system, self.ends[:, 0], owners)
-        rows = zip(self.graphs, self.problems, self.ends, strict=True)
-        self.kinds = [Ends(self.system.select([row]), *own) for row, own in enumerate(rows)]
+        rows = zip(self.graphs, self.problems, self.logs, strict=True)
+        self.kinds = [PlacedEnds(self.system.select([row]), *own) for row, own in enumerate(rows)]
         self.ends = torch.stack([ends.states for ends in self.kinds])
         self.scales = Scales(self.system, self.ends, noisy=True)
         self.points: list[list[FixedPoint | None]] = [[None, None] for _ in problems]
@@ -87,7 +99,7 @@ class Survey:
         for row, (ends, points) in enumerate(zip(self.kinds, self.points, strict=True)):
             points[:] = (
                 None if ends.origin else points[0],
-                None if ends.goal or ends.observable else points[1],
+                None if ends.free_end else points[1],
             )
             ends.find_cycles(self.scales.select([row]), points)
             for cycle in filter(None, (ends.origin, ends.goal)):
@@ -96,31 +108,40 @@ class Survey:
                 )
         self.extended = [False] * len(problems)
         self.low_rank = [False] * len(problems)
-        self.warnings: list[list[str]] = [[] for _ in problems]
+
+    def select(self, owners: list[int]) -> Survey:
+        """Of these problems alone."""
+        if owners == list(range(len(self.problems))):
+            return self
+        chosen = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, list):
+                setattr(chosen, name, [value[owner] for owner in owners])
+        chosen.system, chosen.scales = self.system.select(owners), self.scales.select(owners)
+        chosen.ends = self.ends[owners]
+        chosen.durations = None if self.durations is None else self.durations[owners]
+        return chosen
 
     @cached_property
     def modes(self) -> list[WhiteModes]:
         """Of each problem."""
         return [WhiteModes(self.system.select([row]), ends[None]) for row, ends in enumerate(self.ends)]
 
-    @cached_property
-    def large(self) -> bool:
+    def large(self, owner: int) -> bool:
         """Whether Newton's steps can, and should, form no Hessian. That takes noise in every direction."""
         many = self.variables > (SMALL_GRID if self.system.on_grid else BLOCKS)
-        cyclic = any(ends.origin or ends.goal for ends in self.kinds)
-        return many and not cyclic and not any(modes.degenerate for modes in self.modes)
+        ends = self.kinds[owner]
+        return many and not (ends.origin or ends.goal or self.modes[owner].degenerate)
 
-    @cached_property
-    def stiff(self) -> bool:
-        """Whether the problems join states of a network whose species differ by orders of magnitude.
+    def stiff(self, owner: int) -> bool:
+        """Whether the problem joins states of a network whose species differ by orders of magnitude.
 
         In up to three variables, a lattice ranks all channels, and that is worth more than speed.
         """
-        network = self.geometric and self.system.model._jumps(self.ends) is not None
-        if not network or not 3 < self.variables <= BLOCKS or any(ends.free for ends in self.kinds):
+        if not (self.geometric and 3 < self.variables <= BLOCKS) or self.kinds[owner].free:
             return False
-        least, most = self.ends.flatten(1).aminmax(dim=1)
-        return bool(((least > 0) & (most > _STIFF * least)).all())
+        least, most = self.ends[owner].aminmax()
+        return self.system.model._jumps(self.ends) is not None and bool(0 < _STIFF * least < most)
 
     def home(self, owner: int) -> Vertex | None:
         """The attractor at which a problem starts."""
@@ -160,7 +181,7 @@ class Survey:
         for row, ends in enumerate(self.kinds[owner] for owner in owners):
             if ends.on_origin:
                 bvp.slow_ends[row, 0], bvp.start_offset[row] = False, 0.0
-            if ends.goal or ends.observable:
+            if ends.free_end:
                 bvp.slow_ends[row, 1], bvp.end_offset[row], bvp.end_attracts[row] = False, 0.0, self.geometric
         return bvp
 
@@ -171,10 +192,14 @@ class Survey:
         """Fill the graph around the ends of one problem."""
         if not self.system.clocked:
             found = self.search(owner).near(self.scales.select([owner]), self.points[owner])
-            self.warnings[owner] += found.warnings
+            self.logs[owner].doubts += map(as_doubt, found.warnings)
             self.extended[owner] = found.extended
         if self.geometric and 1 < self.variables <= WIDE_SEARCH and not self.extended[owner]:
             self._track_edges(owner)
+        if not (self.system.on_grid or self.extended[owner]) and (
+            reason := COUPLINGS.exceeded_by(self.variables)
+        ):
+            self.logs[owner].not_run("whether a droplet grows along the couplings", reason, matters=True)
 
     def _track_edges(self, owner: int) -> None:
         """Where no saddle lies on the edge of a basin, a cycle may. Out of the plane, it may beside one."""
@@ -183,7 +208,7 @@ class Survey:
         scales = Scales(system, ends.states[None], noisy=True)  # a barrier may be far smaller than a cycle
         home, goal = self.home(owner), ends.goal or (end if end and end.stable else None)
         key = b"edges" + ends.states.cpu().numpy().tobytes()
-        if home is None or goal is home or not (goal or ends.observable) or key in graph.searches:
+        if home is None or goal is home or not (goal or ends.region) or key in graph.searches:
             return
         graph.searches[key] = Searched(False, ())
         if goal is None:  # the event's set may lie in another basin

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,13 +12,11 @@ from torch import Tensor
 from torchmam._dynamics.contract import why_impossible
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Descent, flow_graphs
-from torchmam._dynamics.limit_cycle import as_cycles
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import flow_for
 from torchmam._problem.problem import Problem
 from torchmam._problem.result import Result
-from torchmam._routes.events import entering
 from torchmam.models._base import Model
 from torchmam.models._network.spent import without_spent_species
 
@@ -27,18 +26,18 @@ _NOTHING = 1e-24  # of the most abundant species: less than a molecule beside a 
 
 def without_solving(problem: Problem) -> Result | None:
     start, end, model = problem.start.detach(), problem.end.detach(), problem.model
-    if problem.event or any(problem.cycles):
+    if problem.free:
         if way := _for_free(problem):
             return _result(problem, way.path, way.time, 0.0, "the noiseless flow gets there")
-        if problem.event:
+        if problem.ends[1].region:
             return None
     ends, time = torch.stack([start, end]), start.new_tensor([0.0, problem.duration or 0.0])
-    if torch.equal(start, end) and not any(problem.cycles):
+    if torch.equal(start, end) and not problem.free:
         if problem.duration is None or not model.drift(start).any():
             return _result(problem, ends, time, 0.0, "the start is the end")
     elif reason := why_impossible(model, *_without_traces(model, ends)):
         return _result(problem, ends, time, math.inf, f"impossible: {reason}")
-    elif not any(problem.cycles) and (pole := model._pole_between(start, end[None])):
+    elif not problem.free and (pole := model._pole_between(start, end[None])):
         # The jumps step over a pole at a finite cost, so the transition is not impossible.
         message = f"did not converge: {pole}, and every path crosses that; {_BEYOND}"
         return replace(
@@ -52,7 +51,7 @@ def _for_free(problem: Problem) -> Descent | None:
     start, duration = problem.start.detach(), problem.duration
     system = System([problem.model], start)
     (graph,) = flow_graphs(system, start[None], [problem.model])
-    origin, goal = as_cycles(system, graph, problem.cycles)
+    origin, goal = (end.cycle(system, graph, side) for side, end in enumerate(problem.ends))
     if origin is not None:
         time = origin.phases if duration is None else duration * origin.phases / origin.phases[-1]
         way = Descent(origin.at(time), time, None, origin)
@@ -63,17 +62,17 @@ def _for_free(problem: Problem) -> Descent | None:
         way = way._replace(cycle=found if isinstance(found, Cycle) else None)
     else:
         way = Descent(start[None], start.new_zeros(1), None)
-    if problem.event is None:
+    if not (last := problem.ends[1]).region:
         return way if goal is not None and way.cycle is goal else None
-    observable, level = problem.event._on(problem.model), problem.event.level
-    if origin is not None and duration is not None:  # it ends where the observable is highest
-        best = origin.phases[observable(origin.outline).argmax()]
+    depth = partial(last.depth, problem.model)
+    if origin is not None and duration is not None:  # it ends where it is deepest in the region
+        best = origin.phases[depth(origin.outline).argmax()]
         way = way._replace(path=origin.at(best + way.time - duration))
     if duration is not None:
-        return way if observable(way.path[-1]) >= level else None
-    if observable(way.path[0]) >= level:
+        return way if depth(way.path[-1]) >= 0 else None
+    if depth(way.path[0]) >= 0:
         return Descent(way.path[:1].repeat(2, 1), start.new_zeros(2), None)
-    rest = entering(observable, level, way.path[0], way._replace(path=way.path[1:], time=way.time[1:]))
+    rest = last.entered(problem.model, way.path[0], way._replace(path=way.path[1:], time=way.time[1:]))
     return rest and Descent(torch.cat([way.path[:1], rest.path]), torch.cat([way.time[:1], rest.time]), None)
 
 

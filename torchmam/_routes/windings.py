@@ -63,10 +63,14 @@ def by_linear_theory(survey: Survey, owner: int, earlier: list[FirstPath]) -> li
     aims: list[tuple[Tensor, Crossing | None]] = [
         (state, crossing) for crossing in crossings for state in _places(crossing.saddle)
     ]
-    if survey.problems[owner].event or not (aims or bvp.end_attracts[0]):
+    if survey.kinds[owner].region or not (aims or bvp.end_attracts[0]):
         # Past a barrier that is a cycle, a path would wind along it, and it is free from there on anyway.
         system = survey.system.select([owner])
-        own = [x for x in survey.kinds[owner].aims if not cycles or attractor_of(system, graph, x)[0] is home]
+        own = [
+            x
+            for x in survey.kinds[owner].aims.states
+            if not cycles or attractor_of(system, graph, x)[0] is home
+        ]
         aims += [(state, None) for state in own]
     # A start that is only near its focus is held, and its path is left where it passes that level.
     least = bvp.start_offset[0].item() if origin is None else 0.0

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
 import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchmam._errors import InputError, TorchmamWarning
@@ -56,7 +54,11 @@ class Checkpoint:
             return
         began = time.monotonic()
         guesses = [
-            [{"path": g.path, "momentum": g.momentum, "time": g.time} for g in live if _finite(g)]
+            [
+                {"path": g.path, "momentum": g.momentum, "time": g.time, "needs_search": g.needs_search}
+                for g in live
+                if g.finite
+            ]
             for live in self._unsaved._snapshot()
         ]
         if write_checkpoint(self.path, {"identity": self._identity, "guesses": guesses}):
@@ -91,26 +93,19 @@ def read_checkpoint(path: PathLike, *identities: Any) -> dict[str, Any]:
 def _identity(problem: Problem) -> dict[str, Any]:
     ends: dict[str, Any] = {"start": problem.start, "end": problem.end, "duration": problem.duration}
     model, start, end = problem.model, problem.start, problem.end
-    if any(problem.cycles):
-        ends["periods"] = [cycle and cycle.period for cycle in problem.cycles]
-    if problem.event is not None:  # only its values tell one observable from another
-        end = start + 1 + start.abs()
-        probes = torch.lerp(start, end, torch.linspace(0.1, 1, len(start) * 3).to(start).view(3, -1))
-        ends["event"] = [problem.event.level, problem.event._on(model)(probes).detach()]
+    for own in problem.ends:
+        ends |= own.identity(problem)
+    end = start + 1 + start.abs() if problem.ends[1].region else end  # which has no state of its own
     return ends | model_identity(
         model._with_clock(), with_time(model, start, 0.0), with_time(model, end, 1.0)
     )
 
 
-def _finite(guess: Guess) -> bool:
-    parts = [guess.path] if guess.momentum is None else [guess.path, guess.momentum]
-    return all(torch.isfinite(part).all() for part in parts)
-
-
-def _resumed(problem: Problem, stored: Sequence[dict[str, Tensor | None]]) -> Problem:
+def _resumed(problem: Problem, stored: Sequence[dict[str, Any]]) -> Problem:
     if not stored:
         return problem
     moved: list[dict[str, Any]] = [
-        {name: part.to(problem.start) for name, part in guess.items() if part is not None} for guess in stored
+        {name: part.to(problem.start) if isinstance(part, Tensor) else part for name, part in guess.items()}
+        for guess in stored
     ]
-    return dataclasses.replace(problem, guesses=tuple(Guess(**guess) for guess in moved), explore=False)
+    return problem.starting_from(*(Guess(**guess) for guess in moved))

@@ -14,7 +14,8 @@ from torchmam._analysis.network import StateNetwork
 from torchmam._analysis.simulation.results import EscapeTimes, Trajectories
 from torchmam._analysis.states import States
 from torchmam._dynamics.limit_cycle import LimitCycle
-from torchmam._problem.result import Quadrature, Result, Results
+from torchmam._problem.quadrature import Quadrature
+from torchmam._problem.result import Result, Results
 
 KINDS: dict[str, type] = {
     "Result": Result,
@@ -37,8 +38,17 @@ KINDS: dict[str, type] = {
     "Tail": Tail,
 }
 
-# With its quadrature, a loaded result still gives sensitivities.
-_PRIVATE_BUT_STORED = ("_members", "_quadrature", "_slopes", "_wells", "_frame")
+# With its quadrature and orbits, a loaded result still gives sensitivities.
+_PRIVATE_BUT_STORED = (
+    "_members",
+    "_quadrature",
+    "_orbits",
+    "_needs_search",
+    "_report",
+    "_slopes",
+    "_wells",
+    "_frame",
+)
 
 
 def stored_fields(kind: type) -> dict[str, str]:

@@ -22,9 +22,9 @@ from torchmam._dynamics.contract import as_model, as_states
 from torchmam._errors import InputError, StatesError
 from torchmam._limits import PREFACTOR
 from torchmam._numerics.seeded import seeded_normal
-from torchmam._problem.problem import Callback, Problem
+from torchmam._problem.inputs import pose
+from torchmam._problem.problem import Callback
 from torchmam._problem.result import Result
-from torchmam._routes.inputs import as_ends, checked
 from torchmam._routes.solve import solve
 from torchmam.models._base import Model
 from torchmam.models._event import Event, Observable
@@ -165,11 +165,10 @@ def _solved(
     ends: Tensor,
     earlier: Sequence[Result | None],
 ) -> list[Result]:
-    problems = []
-    for end, before in zip(ends, earlier, strict=True):
-        first, last, kinds = as_ends(model, origin, end)
-        guesses = () if before is None else (before._as_guess(),)
-        problems.append(checked(Problem(model, first, last, None, guesses, not guesses, **kinds)))
+    problems = [
+        pose(model, origin, end).starting_from(*([] if before is None else [before._as_guess()]))
+        for end, before in zip(ends, earlier, strict=True)
+    ]
     batches = (problems[first : first + _BATCH] for first in range(0, len(problems), _BATCH))
     return [result for batch in batches for result in solve(batch, None, tolerance, callback)]
 

@@ -12,10 +12,11 @@ from torchmam._analysis.laws.fluctuations import FEWEST_STEPS, Fluctuations
 from torchmam._analysis.laws.law import require_law, without_law
 from torchmam._analysis.laws.result import Rate
 from torchmam._numerics.curves import interpolate
+from torchmam._problem.doubts import Tie
+from torchmam._problem.ends.level import LevelSet
 from torchmam._problem.problem import Problem
 from torchmam._problem.result import Result
-from torchmam._routes.solve import solve
-from torchmam._solvers.newton.settings import Newton
+from torchmam._routes.solve import solution_of
 
 _SHARPER = (1e-7, 1e-9, 1e-11)  # tolerances on the action, whose root is about the error of a path
 _GAINED = 0.2  # of a change that sharpening made: what the next would make, at the most
@@ -30,7 +31,7 @@ _MOST_DIVISIONS = 12  # of a jump of the observable, in the search for a spacing
 def require_event_law(problem: Problem) -> None:
     """Refuse what can be refused before a path is solved."""
     require_law(problem.model, problem.start)
-    if problem.cycles[0] is not None or (problem.model._timed and problem.duration is None):
+    if problem.ends[0].why_no_law(0) or (problem.model._timed and problem.duration is None):
         raise NoLawError(
             "no prefactor is known from a cycle; minimize_action gives the action, "
             "and from one point with a duration there is a prefactor"
@@ -85,7 +86,7 @@ def event_law(problem: Problem, best: Result, tolerance: float, *, passage: bool
         converged=not failure,
         routes=len(routes),
         message=f"did not converge: {failure}" if failure else "converged",
-        warnings=tuple(text for text in best.warnings if not text.startswith("two routes tie")),
+        warnings=tuple(doubt for doubt in best._doubts if not isinstance(doubt, Tie)),
         conditions=tuple(conditions),
         path=dataclasses.replace(paths[0], local_minima=best.local_minima, warnings=best.warnings),
     )
@@ -117,8 +118,9 @@ def _route(
     problem: Problem, path: Result, tolerance: float, passage: bool
 ) -> tuple[Result, float, float, bool]:
     """The sharpened path, the logarithm of its prefactor, the error of that, and whether it is a minimum."""
-    assert problem.event is not None
-    observable = problem.event._on(problem.model._with_clock())
+    end = problem.ends[1]
+    assert isinstance(end, LevelSet)
+    observable = end.event._on(problem.model._with_clock())
 
     def log_at(around: Fluctuations, steps: int) -> tuple[float, bool]:
         log, definite = around.gaussian(steps)
@@ -143,8 +145,7 @@ def _route(
     for accuracy in _SHARPER:
         if blur < _SHARE * tolerance:
             break
-        warm = dataclasses.replace(problem, guesses=(path._as_guess(),), explore=False)
-        (finer,) = solve([warm], Newton(max_steps=200), accuracy)
+        finer = solution_of(problem, path).refine(accuracy, 200).to_result()
         if not finer.error_estimate < max(10 * accuracy * path.action.item(), 0.1 * path.error_estimate):
             break  # rounding may stall it a little short of its tolerance, which does no harm
         path, around, before = finer, around.sharpened(finer), mark

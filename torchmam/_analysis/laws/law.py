@@ -18,6 +18,7 @@ from torchmam._analysis.laws.route import SAME_ACTION, SAME_ROUTE, Route, marks_
 from torchmam._checks import as_number
 from torchmam._errors import InputError
 from torchmam._limits import PREFACTOR
+from torchmam._problem.doubts import Tie
 from torchmam._problem.result import Result
 from torchmam.models._base import Model
 from torchmam.models._working import working_model
@@ -96,7 +97,7 @@ def rate_along(
         for _, most, reason in conditions
         if most < action / validity.PRACTICAL
     ]
-    doubts += [text for text in best.warnings if not text.startswith("two routes tie")]  # they are added
+    doubts += [doubt for doubt in best._doubts if not isinstance(doubt, Tie)]  # they are added
     failure = next((route.failure for route in routes if route.failure), "")
     return Rate(
         action=best.path.new_tensor(action),

@@ -11,12 +11,10 @@ import torch
 from torchmam._analysis.laws.event_law import event_law, require_event_law
 from torchmam._analysis.laws.law import TOLERANCE, as_tolerance
 from torchmam._analysis.laws.result import Rate
-from torchmam._checks import as_device
-from torchmam._dynamics.contract import as_model
 from torchmam._errors import ConvergenceError, InputError
+from torchmam._problem.inputs import pose
 from torchmam._problem.problem import Callback, Problem
 from torchmam._problem.result import Result
-from torchmam._routes.inputs import as_ends, checked
 from torchmam._routes.solve import Solver, solve
 from torchmam.models._base import Model
 from torchmam.models._event import Event
@@ -59,9 +57,8 @@ def event_problem(
 ) -> Problem:
     if not isinstance(event, Event):
         raise InputError(f"event must be a torchmam.Event(observable, level), not a {type(event).__name__}")
-    start, _, kinds = as_ends(as_model(model), start, event)
-    start = start.detach().to(as_device(device, start.device))
-    return checked(Problem(model, start, start, duration, **kinds))
+    problem = pose(model, start, event, duration, device)
+    return dataclasses.replace(problem, start=problem.start.detach())
 
 
 def solved_law(
@@ -79,7 +76,7 @@ def solved_law(
     if path is not None and not isinstance(path, Result):
         raise InputError(f"path must be one result of minimize_action, not a {type(path).__name__}")
     routes = () if path is None else (path, *path.local_minima)
-    warm = dataclasses.replace(problem, guesses=tuple(r._as_guess() for r in routes), explore=not routes)
+    warm = problem.starting_from(*(route._as_guess() for route in routes))
     with torch.no_grad():
         law = event_law(problem, solve([warm], solver, None, callback)[0], tolerance, passage=passage)
     law = dataclasses.replace(law, seconds=time.perf_counter() - began)

@@ -21,9 +21,9 @@ from torchmam._dynamics.contract import as_model, as_states
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._dynamics.system import System
 from torchmam._errors import ConvergenceError, InputError
+from torchmam._problem.inputs import checked
 from torchmam._problem.problem import Callback, Problem
 from torchmam._problem.result import Result
-from torchmam._routes.inputs import checked
 from torchmam._routes.solve import Solver, solve
 from torchmam.models._base import Model
 from torchmam.models._event import Event

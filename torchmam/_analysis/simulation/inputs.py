@@ -12,8 +12,8 @@ from torchmam._checks import as_device
 from torchmam._dynamics.contract import check_hamiltonian
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._problem.inputs import checked
 from torchmam._problem.problem import Problem
-from torchmam._routes.inputs import checked
 from torchmam.models._base import Model
 
 Report = Callable[[float], None]  # takes the share of the work that is done

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 from torchmam._numerics.curves import fractions, running_sum
 from torchmam._problem.problem import Problem
-from torchmam._problem.result import Quadrature, Result
+from torchmam._problem.quadrature import Quadrature
+from torchmam._problem.result import Result
 from torchmam._routes.gda.entry import is_symmetric
 from torchmam._routes.gda.verdict import accepted, broken, same_climb, stalled, total_error, winner
 from torchmam._routes.survey import Survey

@@ -14,7 +14,8 @@ from torchmam._dynamics.chart import Chart, wants_logs
 from torchmam._memory import require
 from torchmam._numerics.curves import arclength, fractions
 from torchmam._problem.problem import Guess
-from torchmam._routes.ends import Ends
+from torchmam._problem.terminal import SOFTNESS, Arrival, Terminals
+from torchmam._routes.ends import PlacedEnds
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.gda.relaxation import search
 from torchmam._solvers.gda.settings import GDA
@@ -24,7 +25,6 @@ from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.mesh import Mesh, polygon, with_nodes
 from torchmam._solvers.newton.refine import most_elements
 from torchmam._solvers.newton.report import Memory
-from torchmam._solvers.newton.terminals import SOFTNESS, Level, OnCycle, Terminal, Terminals
 from torchmam._solvers.newton.workspace import Workspace
 
 _GDA_STEPS = (16, 48)  # for a few variables and for a field, where a Newton step costs far more
@@ -75,9 +75,7 @@ def as_candidates(
         z, p = bvp.chart.lower(phi, theta * bvp.chart.weight)
         ends = survey.kinds[owner]
         first = z[:, :1] if path.origin or path.wound else bvp.start.unsqueeze(1)
-        last = (
-            z[:, -1:] if stopped or ends.observable or (ends.goal and not bvp.geometric) else bvp.end[:, None]
-        )
+        last = z[:, -1:] if stopped or ends.region or (ends.goal and not bvp.geometric) else bvp.end[:, None]
         z = torch.cat([first, z[:, 1:-1], last], 1)
         time = None if guess.time is None else guess.time[None, : phi.shape[1]]
         crossing = path.crossing if stopped else None
@@ -119,23 +117,18 @@ def as_candidates(
     return warm, rough
 
 
-def first_terminals(bvp: BoundaryProblem, ends: Ends, z: Tensor, p: Tensor, held: bool) -> Terminals:
+def first_terminals(bvp: BoundaryProblem, ends: PlacedEnds, z: Tensor, p: Tensor, held: bool) -> Terminals:
     """For a path `z (M + 1, n)` with momenta `p`, or zeros. Unless `held`, it stops at a barrier."""
-    first: Terminal | None = None
-    last: Terminal | None = None
-    action = (p[1:] * z.diff(dim=0)).sum().abs().item()
+    if not ends.problem.free:
+        return None, None
+    action, stiffness = (p[1:] * z.diff(dim=0)).sum().abs().item(), None
     if not bvp.geometric:
         stiffness = bvp.metric[0] * (action or 0.5 * bvp.reach.item()) / bvp.reach / SOFTNESS
-        first, last = (
-            OnCycle(bvp.chart, cycle, side, stiffness, (1 - 2 * side) * p[-side]) if cycle else None
-            for side, cycle in enumerate((ends.origin, ends.goal))
-        )
-    if held and ends.observable and ends.problem.event:
-        last = Level(bvp.chart, ends.observable, ends.problem.event.level, 1.0)
-        nearest = int((bvp.chart.coordinates(ends.aims) - z[-1]).norm(dim=-1).argmin())
-        base = bvp.chart.coordinates(ends.bases[nearest])
-        last = last.suited(z[-1], base, p[-1], action or ends.estimates[nearest])
-    return first, last
+    first, last = (Arrival(bvp.chart, side, z[-side], p[-side], action, stiffness) for side in (0, 1))
+    start, end = ends.problem.ends
+    return start.terminal(first, ends.origin, ends.aims), end.terminal(
+        last, ends.goal, ends.aims
+    ) if held else None
 
 
 def _afforded(work: Workspace, elements: int) -> int:
@@ -163,19 +156,12 @@ def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate |
     ends, gaps = survey.kinds[path.owner], memory.gaps if mesh_kept else 0 * end.repeat(2, 1)
     if ends.on_origin or ends.goal:
         return None
-    end = mesh.nodes[:, -1] if ends.observable and crossing is None else end + gaps[1]
+    end = mesh.nodes[:, -1] if ends.region and crossing is None else end + gaps[1]
     mesh = mesh.with_ends(bvp.start + gaps[0], end, bvp.metric)
     momenta = mesh.even_values(mesh.momenta, 4)[0]
-    terminals = (
-        first_terminals(bvp, ends, mesh.even_path(4)[0], momenta, crossing is None)
-        if ends.free
-        else (None, None)
-    )
-    if memory.hold and isinstance(level := terminals[1], Level):
-        terminals = (
-            terminals[0],
-            dataclasses.replace(level, compliance=memory.hold[0], multiplier=memory.hold[1]),
-        )
+    terminals = first_terminals(bvp, ends, mesh.even_path(4)[0], momenta, crossing is None)
+    if memory.hold and terminals[1]:
+        terminals = terminals[0], terminals[1].holding(memory.hold)
     if bvp.durations is not None:
         mesh = mesh._replace(durations=mesh.durations * (bvp.durations / mesh.durations.sum()))
     return Candidate(

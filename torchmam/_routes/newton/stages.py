@@ -8,10 +8,13 @@ from dataclasses import replace
 
 from torchmam._dynamics.graph import FixedPoint, Vertex
 from torchmam._limits import MEASURED_POLYGON
+from torchmam._problem.doubts import CutShort
+from torchmam._problem.log import timed
 from torchmam._problem.result import Result
 from torchmam._routes import ranking
+from torchmam._routes.checks.base import Check
+from torchmam._routes.checks.paths_met import PathsMet, lowest_seen
 from torchmam._routes.newton.candidates import as_candidates
-from torchmam._routes.newton.challenges import Challenge, lowest_seen
 from torchmam._routes.newton.coarse import explore, refine, sampled
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton import fitting
@@ -33,7 +36,12 @@ def undercut(
         for p in paths
         if p.estimate is not None and p.estimate < (1 - 30 * tolerance) * results[p.owner].action
     ]
-    if not paths or survey.variables > MEASURED_POLYGON:
+    reason = MEASURED_POLYGON.exceeded_by(survey.variables)
+    for owner, log in enumerate(survey.logs):
+        log.checks[PathsMet.name] = "passed"
+        if reason and any(path.owner == owner for path in paths):
+            log.not_run(PathsMet.name, reason)
+    if not paths or reason:
         return list(results)
     work = Workspace(survey.posed(list(range(len(results))), tolerance), Newton(), tolerance, None)
     as_candidates(
@@ -49,15 +57,14 @@ def undercut(
             work, replace(claim, action=result.action.item(), error=result.error_estimate)
         ):
             (lower,) = as_results(work.bvp.select([seen.owner]), [seen], {})
+            survey.logs[seen.owner].checks[PathsMet.name] = "it found a lower path"
             checked[seen.owner] = replace(
                 lower, solver=result.solver, steps=result.steps, local_minima=(result,)
             )
     return checked
 
 
-def minimise(
-    survey: Survey, work: Workspace, paths: Sequence[FirstPath], challenges: Sequence[Challenge]
-) -> None:
+def minimise(survey: Survey, work: Workspace, paths: Sequence[FirstPath], checks: Sequence[Check]) -> None:
     least = fitting.ELEMENTS + _ELEMENTS_PER_STOP * min(6, max(path.stops for path in paths))
     work.candidates, rough = as_candidates(survey, work, paths, least)
     if any(path.frozen for path in paths):  # its action cuts short the long struggle of the others
@@ -70,16 +77,31 @@ def minimise(
             ranked for ranked in work.ranked() if not any(_level(work, ranked[0], old) for old in challenged)
         ]
         challenged.update(ranked[0] for ranked in leaders)
-        new = [c for ranked in leaders for challenge in challenges for c in challenge(survey, work, ranked)]
+        rivals = {
+            c: check for ranked in leaders for check in checks for c in _rivals(check, survey, work, ranked)
+        }
+        new = list(rivals)
         if not new:
             break
         rough = [c for c in new if c.mesh.degree == fitting.DEGREE and math.isinf(c.action)]
         explore(survey, work, rough, max((c.mesh.elements for c in rough), default=least))
         work.candidates += [c for c in new if c not in rough]
         refine(survey, work)
+        for best, *_ in work.ranked():
+            if best in rivals and not any(_level(work, best, old) for old in challenged):
+                survey.logs[best.owner].checks[rivals[best].name] = "it found a lower path, which was taken"
     else:
         for owner in {candidate.owner for candidate in new}:
-            survey.warnings[owner].append("the search was cut short while it was still finding lower routes")
+            survey.logs[owner].doubts.append(CutShort("it was still finding lower routes"))
+
+
+def _rivals(check: Check, survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
+    log = survey.logs[ranked[0].owner]
+    if not check.needs_newton or check.declines(survey, ranked[0].owner):
+        return []
+    log.checks.setdefault(check.name, "passed")
+    with timed([log], f"check: {check.name}"):
+        return check.rivals(survey, work, ranked)
 
 
 def _level(work: Workspace, c: Candidate, other: Candidate) -> bool:
@@ -138,7 +160,5 @@ def _in_order(survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[
     if best.converged and any(
         c.failure and c.action - c.error < best.action - work.target(best) for c in others
     ):
-        survey.warnings[best.owner].append(
-            "the search was cut short: another route did not converge, and may be lower"
-        )
+        survey.logs[best.owner].doubts.append(CutShort("another route did not converge, and may be lower"))
     return [best, *(c for c in others if not c.failure and distinct(c))]

@@ -20,9 +20,9 @@ from torchmam._numerics.lyapunov import covariance, filled, inverse
 from torchmam._numerics.riccati import gramian
 from torchmam._numerics.roots import newton_step
 from torchmam._numerics.stability import slow_rate, spectrum, unstable_count
+from torchmam._problem.terminal import Terminals
 from torchmam._solvers.newton.compliance import Cholesky, Compliance
 from torchmam._solvers.newton.mesh import Mesh, lowered, norms
-from torchmam._solvers.newton.terminals import Terminals
 from torchmam.models._base import Expansion
 
 NEAR = 0.02  # of `scale`: an end this close to a fixed point is left or reached slowly

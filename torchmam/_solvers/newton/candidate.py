@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import Crossing
+from torchmam._problem.terminal import Terminals
 from torchmam._solvers.newton.mesh import Mesh
-from torchmam._solvers.newton.terminals import Terminals
 
 
 @dataclass(eq=False)

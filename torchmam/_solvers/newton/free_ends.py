@@ -31,7 +31,10 @@ def renew_ends(work: Workspace, candidate: Candidate) -> None:
             candidate.element_errors = []
         elif terminal is not None and (candidate.settled or (isinstance(terminal, tails.Linear) and errors)):
             target = _SHARE * work.tolerance * action
-            terminals[side], candidate.mesh = terminal.renewed(candidate.mesh, action, target)
+            if isinstance(terminal, tails.Linear):
+                terminals[side], candidate.mesh = terminal.extended(candidate.mesh, action, target)
+            else:
+                terminals[side] = terminal.updated(candidate.mesh.nodes[0, -side], action)
             added = [1e-2 * target] * (candidate.mesh.elements - count) if errors else []
             if candidate.mesh.elements > count:  # new elements have new multipliers to learn
                 candidate.remainders = []

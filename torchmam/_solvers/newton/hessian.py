@@ -14,12 +14,12 @@ from torch.linalg import vecdot
 from torchmam._dynamics.derivatives import curvature
 from torchmam._numerics.condensation import CondensedCholesky
 from torchmam._numerics.dense import apply
+from torchmam._problem.terminal import Terminals
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.compliance import Cholesky
 from torchmam._solvers.newton.legendre import Iterate
 from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.quadratic import Factor, Quadratic, Step
-from torchmam._solvers.newton.terminals import Terminals
 
 
 class DenseQuadratic(Quadratic):

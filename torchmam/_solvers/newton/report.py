@@ -16,11 +16,12 @@ from torchmam._dynamics.limit_cycle import as_limit_cycle
 from torchmam._dynamics.neighbourhoods import Tail
 from torchmam._numerics.curves import running_sum
 from torchmam._problem.problem import Guess
-from torchmam._problem.result import Quadrature, Result
+from torchmam._problem.quadrature import Quadrature
+from torchmam._problem.result import Result
+from torchmam._problem.terminal import Hold
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.mesh import Mesh, concatenate
-from torchmam._solvers.newton.terminals import Level
 
 _SAMPLES = 8  # points of the reported path in each element
 _THINNED = 2  # points of a tail, for each that is reported
@@ -41,7 +42,7 @@ class Memory(NamedTuple):
     dual: Tensor | None
     logs: Tensor | None
     gaps: Tensor  # (2, n): from the start, and from the saddle or the end, to the ends of the mesh
-    hold: tuple[float, float] | None  # the compliance and the multiplier of an event
+    hold: Hold | None  # of an event
 
 
 def as_guess(bvp: BoundaryProblem, candidate: Candidate) -> Guess:
@@ -73,7 +74,7 @@ def as_results(
         tails = _tails(c)
         gaps = [0 * z[row, 0, 0] if tail is None else tail.offsets[0] for tail in tails]
         saddle = c.crossing.saddle.state if c.crossing else None
-        hold = (last.compliance, last.learnt(c.mesh)) if isinstance(last := c.terminals[1], Level) else None
+        hold = last.hold(c.mesh.nodes[0, -1]) if (last := c.terminals[1]) else None
         memory = Memory(c.mesh, c.action, saddle, c.softening, *frame, torch.stack(gaps), hold)
         barrier = saddles.get(c)
         point = barrier if isinstance(barrier, FixedPoint) else None
@@ -102,7 +103,7 @@ def as_results(
                 if c.failure
                 else LOST,
                 _quadrature=rule,
-                _multiplier=hold[1] if hold and c.converged else None,
+                _multiplier=hold.multiplier if hold and c.converged else None,
                 _memory=memory if c.converged and not (c.origin or isinstance(barrier, Cycle)) else None,
             )
         )

@@ -21,8 +21,8 @@ from torchmam._dynamics.neighbourhoods import Anchor, Neighbourhood, Tail
 from torchmam._dynamics.scales import gap
 from torchmam._numerics.basis import basis_for, points_for
 from torchmam._numerics.curves import fractions, interpolate, running_sum
+from torchmam._problem.terminal import Review, Terminal
 from torchmam._solvers.newton.mesh import Mesh
-from torchmam._solvers.newton.terminals import Review, Terminal
 
 _CUT = 0.06  # of a path's extent: where its mesh first stops
 _ON = 1e-6  # of the same: an end as near as this has not been released yet
@@ -66,7 +66,8 @@ class Linear(Terminal):
         bias = self.cost(z).item() - level
         return Review(-bias, error + 2 * bias + abs(self._level(anchor, z).item() - level))
 
-    def renewed(self, mesh: Mesh, action: float, target: float) -> tuple[Linear, Mesh]:
+    def extended(self, mesh: Mesh, action: float, target: float) -> tuple[Linear, Mesh]:
+        """For the next round, in which its error should fall below `target`. The mesh may grow."""
         near, z = self.neighbourhood, mesh.nodes[0, -self.neighbourhood.side]
         tail = near.tail(near.anchor(z), z, _FOLDS[1])
         errors, sizes = self._errors(tail), gap(tail.offsets, 0, self.extent)

@@ -1,4 +1,4 @@
-"""Where a path may meet an event's set, and the first paths to there."""
+"""Where a path may meet a level set, by the linear theory."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from torch.nn.functional import normalize
 
 from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.graph import Descent
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
 from torchmam._errors import InputError
@@ -29,7 +28,7 @@ class OutOfReachError(InputError):
     """No direction that was tried leads to the level."""
 
 
-def aims(
+def likeliest_ends(
     system: System, observable: Observable, level: float, bases: Tensor, duration: float | None
 ) -> tuple[Tensor, Tensor, list[float]]:
     """Where the likeliest fluctuations around `bases (K, n)` first reach the level, nearest first.
@@ -140,19 +139,3 @@ def _crossing(
             sizes[first - 1] * (first > 0), sizes[first], 17, dtype=z.dtype, device=z.device
         )
     return sizes[-1].item()
-
-
-def entering(observable: Observable, level: float, first: Tensor, way: Descent) -> Descent | None:
-    """The flow from the state `first`, outside the set, up to where it enters it, if it does."""
-    path, time = torch.cat([first[None], way.path]), torch.cat([0 * way.time[:1], way.time])
-    inside = observable(path) >= level
-    if inside[0] or not inside.any():
-        return None
-    index, shares = int(inside.int().argmax()), torch.linspace(0, 1, 17, dtype=path.dtype, device=path.device)
-    for _ in range(10):
-        found = int(
-            (observable(torch.lerp(path[index - 1], path[index], shares[:, None])) >= level).int().argmax()
-        )
-        shares = torch.linspace(shares[found - 1], shares[found], 17, dtype=path.dtype, device=path.device)
-    last, moment = (torch.lerp(part[index - 1], part[index], shares[-1])[None] for part in (path, time))
-    return Descent(torch.cat([path[1:index], last]), torch.cat([time[1:index], moment]), None)

@@ -6,7 +6,6 @@ Next to slow modes that is a local minimum. The free flow shows that the action 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -16,14 +15,18 @@ from torchmam._dynamics.descents import descent_along
 from torchmam._dynamics.flow import follow_flow
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
 from torchmam._dynamics.scales import Scales
+from torchmam._dynamics.separatrix import has_slow_modes
+from torchmam._limits import BLOCKS
 from torchmam._numerics.curves import running_sum
+from torchmam._problem.doubts import Doubt, NotChecked
 from torchmam._problem.problem import Guess
 from torchmam._problem.result import Result
 from torchmam._routes.chains import end_to_end
+from torchmam._routes.checks.base import NOT_NEEDED, ROUGH_BOUND, Check, Refutation
 from torchmam._routes.frozen import separatrix_of, slow_passes
 from torchmam._routes.survey import FirstPath, Survey
 
-_ROUGH = 0.02  # how far off the action spent up to a point may be
+_WASTE = "a path entered a basin and then climbed back out for nothing"
 _PAUSE = 0.1  # of the highest Lagrangian, both before and after
 _WASTED = 1e-4  # of the action: with less to go, a point is too near to the separatrix for the flow to tell
 _TRIED = 16  # points of the pauses
@@ -32,23 +35,32 @@ _NEAR = 0.01  # of the way from a stable state to the nearest other fixed point
 _LOOKED_BACK = 64  # points, for the separatrix
 
 
-class Recrossing(NamedTuple):
-    """A path's action without what it wasted, and a first path that does not waste it."""
+class Recrossings(Check):
+    name = "climbs back across a separatrix"
 
-    bound: float
-    path: FirstPath | None
+    def declines(self, survey: Survey, owner: int) -> str:
+        start, end = survey.points[owner]
+        if not (survey.geometric and survey.variables > 1 and start and end and start.stable and end.stable):
+            return NOT_NEEDED
+        if survey.extended[owner] or survey.system.on_grid:
+            return "the slow modes of a medium are those of its nucleus"
+        return BLOCKS.exceeded_by(survey.variables)
 
-    def excludes(self, result: Result) -> bool:
-        return result.action.item() > (1 + _ROUGH) * self.bound
+    def refutes(self, survey: Survey, owner: int, result: Result) -> Refutation | None:
+        return recrossing(survey, owner, result)
 
-    def verdict(self, result: Result) -> Result:
-        """On a result that lies above the bound."""
-        message = (
-            "did not converge: a path entered a basin and then climbed back out for nothing, "
-            f"so the action is at most about {self.bound:.3g}"
+    def doubt(self, survey: Survey, owner: int, result: Result, tolerance: float) -> Doubt | None:
+        reason, passes = BLOCKS.exceeded_by(survey.variables), survey.graphs[owner].passes
+        if (
+            not reason
+            or survey.extended[owner]
+            or survey.system.on_grid
+            or not any(map(has_slow_modes, passes))
+        ):
+            return None
+        return NotChecked(
+            f"{self.name}, since {reason}; the barrier has slow modes, so a lower route may exist"
         )
-        error = result.error_estimate + result.action.item() - self.bound
-        return replace(result, converged=False, error_estimate=error, message=message, _memory=None)
 
 
 class _Shortcut(NamedTuple):
@@ -59,7 +71,7 @@ class _Shortcut(NamedTuple):
     way: Descent
 
 
-def recrossing(survey: Survey, owner: int, result: Result) -> Recrossing | None:
+def recrossing(survey: Survey, owner: int, result: Result) -> Refutation | None:
     """Of the result or one of its local minima, if that shows the result to be too high."""
     if not (saddles := slow_passes(survey, owner)):
         return None
@@ -69,13 +81,13 @@ def recrossing(survey: Survey, owner: int, result: Result) -> Recrossing | None:
         for cut in _shortcuts(survey, owner, route, action - margin):
             bound = (route.action - spent[cut.rejoined] + spent[cut.left]).item()
             last = cut.way.target is survey.points[owner][1]
-            if bound > action - max(margin, 0.0 if last and route is result else _ROUGH * action):
+            if bound > action - max(margin, 0.0 if last and route is result else ROUGH_BOUND * action):
                 continue
             if not last:
-                return Recrossing(bound, _spliced(survey, owner, route, cut))
+                return Refutation(bound, _WASTE, _spliced(survey, owner, route, cut))
             crossings = filter(None, survey.crossings([(owner, saddle) for saddle in saddles]))
             paths = (_along_the_separatrix(survey, owner, route, cut.left, way) for way in crossings)
-            return Recrossing(bound, next(filter(None, paths), None))
+            return Refutation(bound, _WASTE, next(filter(None, paths), None))
     return None
 
 

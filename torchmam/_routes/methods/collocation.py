@@ -12,12 +12,11 @@ from torch.nn.functional import pad
 
 from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.graph import Crossing, FixedPoint
-from torchmam._problem.problem import Callback
 from torchmam._problem.result import Result
+from torchmam._routes.methods.base import Batch, Method, Turn
 from torchmam._routes.newton.coarse import lower_bound, prune
 from torchmam._routes.newton.stages import results
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.newton.settings import Newton
 from torchmam._solvers.newton.workspace import CONTENDER, Workspace
 from torchmam._solvers.radau import meshes
 from torchmam._solvers.radau.climb import ROUGH, Climb
@@ -34,36 +33,37 @@ class _Route(NamedTuple):
     momenta: Tensor | None = None
 
 
-def by_collocation(
-    survey: Survey,
-    paths: Sequence[FirstPath],
-    settings: Newton,
-    tolerance: float,
-    callback: Callback | None,
-    steps: list[int],
-) -> list[Result | None]:
-    """No problem has a result unless every route of each one climbs straight to a saddle."""
-    owners = list(range(len(steps)))
-    routes = [_routes(survey, owner, paths) for owner in owners]
-    if not all(routes):
-        return [None] * len(owners)
-    bvp = survey.posed(owners, tolerance, chart_for(survey.system, survey.ends, logs=False))
-    if not (bvp.start_attracts & bvp.end_attracts).all():
-        return [None] * len(owners)
-    bvp.floor = 0 * bvp.floor  # it goes by the variances at the start, which a rare species all but lacks
-    work = Workspace(bvp, settings, tolerance, callback, steps)
-    climbs = [[_climb(survey, work, owner, route) for route in own] for owner, own in enumerate(routes)]
-    work.candidates = [climb.candidate for own in climbs for climb in own]
-    for own in climbs:
-        _race(survey, work, own)
-    failed = {climb.candidate: climb.resolved for own in climbs for climb in own if climb.candidate.failure}
-    for candidate, resolved in failed.items():  # a mesh that is too coarse may hide any part of the action
-        candidate.action = candidate.error = math.inf
-        if resolved is not None:
-            candidate.mesh, candidate.action, candidate.error = resolved.mesh, resolved.action, resolved.error
-    found = results(survey, work)[0]
-    lost = {candidate.owner for candidate in failed}
-    return [None if owner in lost and result.converged else result for owner, result in enumerate(found)]
+class Collocation(Method):
+    name = "Newton's method at Radau points"
+    alone, reads_first_paths = True, False
+
+    def declines(self, survey: Survey, owner: int) -> str:
+        return "" if survey.stiff(owner) else "it is for stiff networks"
+
+    def turn(self, survey: Survey, owner: int, paths: Sequence[FirstPath]) -> Turn:
+        """It cannot follow a frozen route."""
+        return Turn.LAST if any(path.frozen for path in paths) else Turn.FIRST
+
+    def run(self, batch: Batch) -> Sequence[Result | None]:
+        """There is no result unless every route climbs straight to a saddle."""
+        survey = batch.survey
+        if not (routes := _routes(survey, 0, batch.paths)):
+            return [None]
+        bvp = survey.posed([0], batch.tolerance, chart_for(survey.system, survey.ends, logs=False))
+        if not (bvp.start_attracts & bvp.end_attracts).all():
+            return [None]
+        bvp.floor = 0 * bvp.floor  # it goes by the variances at the start, which a rare species all but lacks
+        work = Workspace(bvp, batch.newton, batch.tolerance, batch.callback, batch.steps)
+        climbs = [_climb(survey, work, 0, route) for route in routes]
+        work.candidates = [climb.candidate for climb in climbs]
+        _race(survey, work, climbs)
+        failed = {climb.candidate: climb.resolved for climb in climbs if climb.candidate.failure}
+        for candidate, last in failed.items():  # a mesh that is too coarse may hide any part of the action
+            candidate.action = candidate.error = math.inf
+            if last is not None:
+                candidate.mesh, candidate.action, candidate.error = last.mesh, last.action, last.error
+        (result,), _ = results(survey, work)
+        return [None if failed and result.converged else result]
 
 
 def _routes(survey: Survey, owner: int, paths: Sequence[FirstPath]) -> list[_Route]:

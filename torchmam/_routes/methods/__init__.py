@@ -1,0 +1,13 @@
+"""The methods. A new one is a subclass of `Method` in a file of its own, and an entry in `METHODS`."""
+
+from __future__ import annotations
+
+from torchmam._routes.methods.base import Method
+from torchmam._routes.methods.blocks import Blocks, EvenedBlocks
+from torchmam._routes.methods.collocation import Collocation
+from torchmam._routes.methods.descent_ascent import DescentAscent
+from torchmam._routes.methods.legs import InLegs
+from torchmam._routes.methods.products import Products
+
+# Within each turn, they are tried in this order.
+METHODS: tuple[Method, ...] = (InLegs(), Products(), Collocation(), Blocks(), EvenedBlocks(), DescentAscent())
