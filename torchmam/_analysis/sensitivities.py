@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmam._checks import as_tensor
+from torchmam._deadline import overtime, time_limited
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._dynamics.guards import HIDDEN_REMEDY
 from torchmam._errors import InputError
@@ -26,7 +27,10 @@ _RESIDUAL = 2e-5  # the relative error of a derivative is about the residual, wh
 _FINE = 1e-7
 
 
-def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
+@time_limited
+def sensitivities(
+    model: Model, result: Result | Results, *, max_seconds: float | None = None
+) -> dict[str, Tensor]:
     """`dS/dp` for every parameter of `model`, from a path already found.
 
     The path is stationary, so its own change does not count: `dS/dp = -∫ dH/dp dt`. An end that is a
@@ -36,6 +40,7 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
 
     Args:
         result: from `minimize_action` on this model. `Results` adds its batch shape in front.
+        max_seconds: for those steps. After it, the derivatives are those of the path as it was given.
 
     Returns:
         A tensor for each parameter, of that parameter's shape.
@@ -45,7 +50,9 @@ def sensitivities(model: Model, result: Result | Results) -> dict[str, Tensor]:
     members, shape = (list(result), result.shape) if isinstance(result, Results) else ([result], ())
     for member in members:
         _check(model, member)
-    each = [derivatives(model, member, model.parameters) for member in _sharpened(model, members)]
+    sharp = _sharpened(model, members)
+    with overtime():
+        each = [derivatives(model, member, model.parameters) for member in sharp]
     if model._runs_user_code:
         for name in model.parameters:
             _check_visible(model._with_clock(), members[0], name)

@@ -112,10 +112,10 @@ def solve_with_checkpoint(
 
 
 def _guesses(initial: Any, count: int) -> list[tuple[Guess, ...]]:
-    if initial is None or (isinstance(initial, Result) and initial._needs_search and initial.action.isinf()):
+    if initial is None:
         return [()] * count
     if isinstance(initial, Results):
         if len(initial) != count:
             raise InputError(f"initial holds {len(initial)} results, but there are {count} pairs of ends")
-        return [_guesses(result, 1)[0] for result in initial]
+        return [(result._as_guess(),) for result in initial]
     return [(initial._as_guess() if isinstance(initial, Result) else Guess(initial),)] * count

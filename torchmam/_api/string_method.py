@@ -6,15 +6,16 @@ from typing import Any
 
 import torch
 
-from torchmam._checks import as_device
-from torchmam._dynamics.contract import as_model, as_states
-from torchmam._errors import ConvergenceError
-from torchmam._problem.problem import Callback, Guess, Problem
+from torchmam._deadline import out_of_time, time_limited
+from torchmam._errors import ConvergenceError, InputError
+from torchmam._problem.inputs import pose
+from torchmam._problem.problem import Callback, Guess
 from torchmam._problem.result import Result, Results
 from torchmam._routes.orbits import solve_strings
 from torchmam.models._base import Model
 
 
+@time_limited
 def string_method(
     model: Model,
     start: Any,
@@ -25,6 +26,7 @@ def string_method(
     device: str | torch.device | None = None,
     callback: Callback | None = None,
     check: bool = True,
+    max_seconds: float | None = None,
 ) -> Results:
     """The heteroclinic orbit between two fixed points: `forward, backward = string_method(...)`.
 
@@ -36,16 +38,16 @@ def string_method(
         start, end: fixed points of the drift, `(n,)`. A few digits are enough, since they are polished.
         tolerance: on the relative error of both actions. The default is 1e-4.
         initial: a path `(M + 1, n)`, a `Result`, or an earlier value of this function, to start from.
-        device, callback, check: as in `minimize_action`.
+        device, callback, check, max_seconds: as in `minimize_action`.
     """
-    start, end = as_states(as_model(model), start, "start"), as_states(model, end, "end")
-    place = as_device(device, end.device if end.is_cuda else start.device)
+    problem = pose(model, start, end, device=device)
+    if problem.free or model._timed:
+        raise InputError("a heteroclinic orbit joins two fixed points, with no forcing; use minimize_action")
     initial = initial[0] if isinstance(initial, Results) else initial
     guesses = () if initial is None else (Guess(initial.path if isinstance(initial, Result) else initial),)
-    problem = Problem(model, start.to(place), end.to(place), guesses=guesses, explore=not guesses)
-    results = Results(solve_strings([problem], tolerance, callback)[0], (2,))
+    results = Results(solve_strings([problem.starting_from(*guesses)], tolerance, callback)[0], (2,))
     for result in results:
-        if check and not result.converged:
+        if check and not result.converged and not out_of_time():
             raise ConvergenceError(
                 f"the string method {result.message} (pass check=False to get the partial result)", results
             )

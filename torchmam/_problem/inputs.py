@@ -65,7 +65,8 @@ def checked(problem: Problem) -> Problem:
             raise InputError(f"{name} has a negative concentration, {state.min().item():g}")
     duration = None if problem.duration is None else as_number(problem.duration, "duration", above=0)
     guesses = tuple(_fitted_guess(model, guess, start) for guess in problem.guesses)
-    explore = problem.explore or any(guess.needs_search for guess in problem.guesses)
+    explore = problem.explore or any(guess.needs_search for guess in guesses)
+    guesses = tuple(g for g in guesses if len(g.path) > 2 or not g.needs_search)  # not a mere placeholder
     return dataclasses.replace(
         problem, start=start, end=end, duration=duration, guesses=guesses, explore=explore
     )
@@ -86,4 +87,5 @@ def _fitted_guess(model: Model, guess: Guess, start: Tensor) -> Guess:
         return dataclasses.replace(guess, path=path, momentum=momentum, time=time)
     if model._grid is None:
         raise InputError(f"initial has {path.shape[1]} variables, but the ends have {len(start)}")
-    return Guess(regrid(path, model._grid), None if momentum is None else regrid(momentum, model._grid), time)
+    momentum = None if momentum is None else regrid(momentum, model._grid)
+    return Guess(regrid(path, model._grid), momentum, time, None, guess.needs_search)

@@ -44,6 +44,9 @@ class Problem:
         """Whether either end is more than a point."""
         return self.ends[0].free or self.ends[1].free
 
+    def detached(self) -> Problem:
+        return dataclasses.replace(self, start=self.start.detach(), end=self.end.detach())
+
     def starting_from(self, *guesses: Guess) -> Problem:
         """With these in place of the solver's own starts, if there are any."""
         return dataclasses.replace(self, guesses=guesses, explore=not guesses)

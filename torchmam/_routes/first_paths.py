@@ -40,6 +40,8 @@ def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
     for owner, problem in enumerate(survey.problems):
         own: list[FirstPath] = []
         survey.logs[owner].first_paths["given"] += len(problem.guesses)
+        if problem.guesses and not problem.explore:
+            survey.logs[owner].not_run("the search for other routes", "a path was given to start from")
         for kind in kinds if problem.explore or not problem.guesses else ():
             try:
                 own += (found := kind(survey, owner, own))

@@ -12,6 +12,7 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 
 from torchmam._checks import as_number
+from torchmam._deadline import OUT_OF_TIME, OutOfTime
 from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.contract import check_hamiltonian
 from torchmam._dynamics.descents import connect, descend
@@ -46,49 +47,59 @@ def solve_strings(
     if not 1e-6 <= tolerance < 1:
         raise InputError(f"tolerance is relative, and must be at least 1e-06 and below 1, not {tolerance:g}")
     began, problems = time.perf_counter(), [checked(problem) for problem in problems]
-    with torch.no_grad():
-        survey = _surveyed(problems)
-        chains = [_chain(survey, owner) for owner in range(len(problems))]
-        pairs = [
-            unsolved(ends, "lost the orbit on following it more finely" if legs else _NO_ORBIT)
-            for ends, legs in zip(survey.ends, chains, strict=True)
-        ]
-        for step, accuracy in enumerate(_FLOW_TOLERANCES, 1):
-            live = [
-                row for row, legs in enumerate(chains) if legs and not all(r.converged for r in pairs[row])
-            ]
-            if not live:
-                break
-            tops = [(row, top) for row in live for top in dict.fromkeys(leg.top for leg in chains[row])]
-            found = descend(
-                survey.system,
-                survey.graphs,
-                survey.scales,
-                tops,
-                offset=_OFFSET,
-                tolerance=accuracy,
-                max_steps=5000,
-            )
-            ways = {
-                (row, top, way.target): way
-                for (row, top), both in zip(tops, found, strict=True)
-                for way in both
-            }
-            for row in live:
-                if all((row, leg.top, leg.descent.target) in ways for leg in chains[row]):
-                    legs = [
-                        leg._replace(descent=ways[row, leg.top, leg.descent.target]) for leg in chains[row]
-                    ]
-                    forward, backward = _along(survey, row, legs)
-                    pairs[row] = (
-                        judged(forward, pairs[row][0], tolerance, step),
-                        judged(backward, pairs[row][1], tolerance, step),
-                    )
-            _report(callback, step, pairs)
+    pairs = [unsolved(torch.stack([p.start, p.end]).detach(), _NO_ORBIT) for p in problems]
+    try:
+        with torch.no_grad():
+            _follow(_surveyed(problems), pairs, tolerance, callback)
+    except OutOfTime:
+        pairs = [(_cut_off(forward), _cut_off(backward)) for forward, backward in pairs]
     seconds = (time.perf_counter() - began) / (2 * len(problems))
     return [
         (dataclasses.replace(a, seconds=seconds), dataclasses.replace(b, seconds=seconds)) for a, b in pairs
     ]
+
+
+def _follow(survey: Survey, pairs: list[Pair], tolerance: float, callback: Callback | None) -> None:
+    """Fill `pairs`, from ever finer trajectories."""
+    chains = [_chain(survey, owner) for owner in range(len(pairs))]
+    pairs[:] = [
+        unsolved(ends, "lost the orbit on following it more finely" if legs else _NO_ORBIT)
+        for ends, legs in zip(survey.ends, chains, strict=True)
+    ]
+    for step, accuracy in enumerate(_FLOW_TOLERANCES, 1):
+        live = [row for row, legs in enumerate(chains) if legs and not all(r.converged for r in pairs[row])]
+        if not live:
+            break
+        tops = [(row, top) for row in live for top in dict.fromkeys(leg.top for leg in chains[row])]
+        found = descend(
+            survey.system,
+            survey.graphs,
+            survey.scales,
+            tops,
+            offset=_OFFSET,
+            tolerance=accuracy,
+            max_steps=5000,
+        )
+        ways = {
+            (row, top, way.target): way for (row, top), both in zip(tops, found, strict=True) for way in both
+        }
+        for row in live:
+            if all((row, leg.top, leg.descent.target) in ways for leg in chains[row]):
+                legs = [leg._replace(descent=ways[row, leg.top, leg.descent.target]) for leg in chains[row]]
+                forward, backward = _along(survey, row, legs)
+                pairs[row] = (
+                    judged(forward, pairs[row][0], tolerance, step),
+                    judged(backward, pairs[row][1], tolerance, step),
+                )
+        _report(callback, step, pairs)
+
+
+def _cut_off(result: Result) -> Result:
+    return (
+        result
+        if result.converged
+        else dataclasses.replace(result, message=f"did not converge: {OUT_OF_TIME}")
+    )
 
 
 def _surveyed(problems: Sequence[Problem]) -> Survey:

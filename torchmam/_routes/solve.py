@@ -94,9 +94,7 @@ def _in_working_form(
     problems: Sequence[Problem], solver: Solver, tolerance: float | None, callback: Callback | None
 ) -> list[Solution]:
     forms = [variants(problem) for problem in problems]
-    working = [
-        dataclasses.replace(p, start=p.start.detach(), end=p.end.detach()) for own in forms for p in own
-    ]
+    working = [p.detached() for own in forms for p in own]
     start, end = torch.stack([p.start for p in working]), torch.stack([p.end for p in working])
     check_hamiltonian(System([problem.model for problem in working], start), start, end)
     if callback is not None and (len(working) > len(problems) or problems[0].model._timed):

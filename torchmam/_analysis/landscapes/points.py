@@ -18,6 +18,7 @@ from torchmam._analysis.landscapes.space import PhaseSpace, as_axes, nodes, vari
 from torchmam._analysis.network import state_network
 from torchmam._analysis.states import stable_states
 from torchmam._checks import as_device, as_number
+from torchmam._deadline import out_of_time, time_limited
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._errors import InputError, StatesError
 from torchmam._limits import PREFACTOR
@@ -90,6 +91,7 @@ class _Found(NamedTuple):
 _Paths = Callable[[Tensor, Sequence[Result | None]], list[Result]]
 
 
+@time_limited
 def quasipotential_at(
     model: Model,
     points: Any,
@@ -100,6 +102,7 @@ def quasipotential_at(
     tolerance: float = 1e-4,
     device: str | torch.device | None = None,
     callback: Callback | None = None,
+    max_seconds: float | None = None,
 ) -> QuasipotentialPoints:
     """The global quasipotential at chosen points, for any number of variables and any noise.
 
@@ -110,6 +113,7 @@ def quasipotential_at(
         start: an attractor or its name. The value is then the action from there.
         states: guesses for the stable states, as in `stable_states`.
         tolerance: relative, on each value.
+        max_seconds: after this long, the points that are left are marked as not `solved`.
     """
     tolerance = as_number(tolerance, "tolerance", above=0)
     place = as_device(device, points.device if isinstance(points, Tensor) else None)
@@ -275,7 +279,7 @@ def _least(
         return gain <= tolerance * (action + _FLOOR * action.nan_to_num(0.0).max())
 
     for _ in range(_MOST_STEPS):
-        if not len(active):
+        if not len(active) or out_of_time():
             break
         tried = paths(state(trial), [results[index] for index in active.tolist()])
         found = _gathered(trial, tried)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import time
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from torchmam._analysis.laws.event_law import event_law, require_event_law
-from torchmam._analysis.laws.law import TOLERANCE, as_tolerance
+from torchmam._analysis.laws.law import TOLERANCE, as_tolerance, without_law
 from torchmam._analysis.laws.result import Rate
+from torchmam._deadline import OUT_OF_TIME, OutOfTime, out_of_time, time_limited
 from torchmam._errors import ConvergenceError, InputError
 from torchmam._problem.inputs import pose
 from torchmam._problem.problem import Callback, Problem
@@ -20,6 +22,7 @@ from torchmam.models._base import Model
 from torchmam.models._event import Event
 
 
+@time_limited
 def event_probability(
     model: Model,
     start: Any,
@@ -32,6 +35,7 @@ def event_probability(
     device: str | torch.device | None = None,
     callback: Callback | None = None,
     check: bool = True,
+    max_seconds: float | None = None,
 ) -> Rate:
     """The probability that the event holds after `duration`, as the noise tends to zero.
 
@@ -41,7 +45,7 @@ def event_probability(
     Args:
         path: a result of `minimize_action` for this event, to go on from.
         tolerance: on the relative error of the prefactor.
-        solver, device, callback: as for `minimize_action`.
+        solver, device, callback, max_seconds: as for `minimize_action`. To resume, pass `law.path` as `path`.
         check: with `False`, a law that did not converge is returned and not raised.
 
     Raises:
@@ -57,8 +61,7 @@ def event_problem(
 ) -> Problem:
     if not isinstance(event, Event):
         raise InputError(f"event must be a torchmam.Event(observable, level), not a {type(event).__name__}")
-    problem = pose(model, start, event, duration, device)
-    return dataclasses.replace(problem, start=problem.start.detach())
+    return pose(model, start, event, duration, device).detached()
 
 
 def solved_law(
@@ -78,9 +81,26 @@ def solved_law(
     routes = () if path is None else (path, *path.local_minima)
     warm = problem.starting_from(*(route._as_guess() for route in routes))
     with torch.no_grad():
-        law = event_law(problem, solve([warm], solver, None, callback)[0], tolerance, passage=passage)
-    law = dataclasses.replace(law, seconds=time.perf_counter() - began)
-    if check and not law.converged:
+        (best,) = solve([warm], solver, None, callback)
         what = "rate" if passage else "probability"
-        raise ConvergenceError(f"no {what}: {law.message} (pass check=False to get the partial result)", law)
-    return law
+        return delivered(
+            lambda: event_law(problem, best, tolerance, passage=passage), best, began, what, check=check
+        )
+
+
+def in_time(law: Callable[[], Rate], path: Result) -> Rate:
+    """If time runs out on the prefactor, there is still the path."""
+    try:
+        return law()
+    except OutOfTime:
+        return without_law(path, f"did not converge: {OUT_OF_TIME}")
+
+
+def delivered(law: Callable[[], Rate], path: Result, began: float, what: str, *, check: bool) -> Rate:
+    found = in_time(law, path)
+    found = dataclasses.replace(found, seconds=time.perf_counter() - began)
+    if check and not found.converged and not out_of_time():
+        raise ConvergenceError(
+            f"no {what}: {found.message} (pass check=False to get the partial result)", found
+        )
+    return found

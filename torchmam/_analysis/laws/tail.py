@@ -16,9 +16,10 @@ from torchmam._analysis.diagrams.results import Rows
 from torchmam._analysis.laws.ends import NoLawError
 from torchmam._analysis.laws.event_law import event_law, require_event_law
 from torchmam._analysis.laws.law import as_tolerance, without_law
-from torchmam._analysis.laws.probability import event_problem
+from torchmam._analysis.laws.probability import event_problem, in_time
 from torchmam._analysis.laws.result import Rate, as_noise, log_law, warn_unreliable
 from torchmam._checks import as_tensor
+from torchmam._deadline import time_limited
 from torchmam._errors import InputError
 from torchmam._limits import WIDE_SEARCH
 from torchmam._problem.problem import Callback, Problem
@@ -92,6 +93,7 @@ class Tail:
         return f"Tail({len(self.levels)} levels from {low:.7g} to {high:.7g}, converged={self.converged})"
 
 
+@time_limited
 def event_tail(
     model: Model,
     start: Any,
@@ -104,10 +106,12 @@ def event_tail(
     solver: Solver | str | None = None,
     device: str | torch.device | None = None,
     callback: Callback | None = None,
+    max_seconds: float | None = None,
 ) -> Tail:
     """`event_probability` at each of `levels`, every one going on from its neighbours.
 
-    A level that fails does not raise: the tail is then not `converged`. `tolerance` is on the prefactors.
+    A level that fails, or that `max_seconds` leaves no time for, does not raise: the tail is then not
+    `converged`. `tolerance` is on the prefactors.
     """
     began, values, tolerance = (
         time.perf_counter(),
@@ -143,7 +147,11 @@ def event_tail(
 
 
 def _swept(problems: list[Problem], solver: Solver | str | None, callback: Callback | None) -> list[Result]:
-    """Upwards, and then down again along any branch that only a higher level has found."""
+    """Upwards, and then down again along any branch that only a higher level has found.
+
+    In many variables only the two outer levels are searched afresh, and the way down ends where it finds
+    nothing lower.
+    """
     few = len(problems[0].start) <= WIDE_SEARCH
 
     def solved(problem: Problem, neighbour: Result | None, explore: bool) -> Result:
@@ -154,20 +162,22 @@ def _swept(problems: list[Problem], solver: Solver | str | None, callback: Callb
 
     paths: list[Result] = []
     for problem in problems:
-        paths.append(solved(problem, paths[-1] if paths else None, few))
-        if not (few or paths[-1].converged or len(paths) == 1):
+        afresh = few or problem is problems[-1]
+        paths.append(solved(problem, paths[-1] if paths else None, afresh))
+        if not (afresh or paths[-1].converged or len(paths) == 1):
             paths[-1] = solved(problem, None, True)
+    lower = True
     for row in reversed(range(len(paths) - 1)):
         old = paths[row]
-        if old.action > 0 and paths[row + 1].converged and (few or not old.converged):
+        if old.action > 0 and paths[row + 1].converged and (few or lower or not old.converged):
             new = solved(problems[row], paths[row + 1], False)
-            lower = new.action + 2 * (new.error_estimate + old.error_estimate) < old.action
+            lower = bool(new.action + 2 * (new.error_estimate + old.error_estimate) < old.action)
             paths[row] = new if new.converged and (lower or not old.converged) else old
     return paths
 
 
 def _law(problem: Problem, path: Result, tolerance: float) -> Rate:
     try:
-        return event_law(problem, path, tolerance)
+        return in_time(lambda: event_law(problem, path, tolerance), path)
     except NoLawError as error:
         return without_law(path, str(error))

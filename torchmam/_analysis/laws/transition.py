@@ -14,24 +14,23 @@ from torch import Tensor
 
 from torchmam._analysis.laws.ends import NoLawError
 from torchmam._analysis.laws.law import TOLERANCE, as_tolerance, rate_along, require_law
-from torchmam._analysis.laws.probability import event_problem, solved_law
+from torchmam._analysis.laws.probability import delivered, solved_law
 from torchmam._analysis.laws.result import Rate
-from torchmam._checks import as_device
-from torchmam._dynamics.contract import as_model, as_states
-from torchmam._dynamics.limit_cycle import LimitCycle
+from torchmam._deadline import time_limited
 from torchmam._dynamics.system import System
-from torchmam._errors import ConvergenceError, InputError
-from torchmam._problem.inputs import checked
+from torchmam._errors import InputError
+from torchmam._numerics.curves import wrapped
+from torchmam._problem.inputs import pose
 from torchmam._problem.problem import Callback, Problem
 from torchmam._problem.result import Result
 from torchmam._routes.solve import Solver, solve
 from torchmam.models._base import Model
-from torchmam.models._event import Event
 
 _SAME_END = 1e-3  # of the distance between the ends
 _FOREIGN = 0.05  # the part of the action by which `∫H dt` may miss zero on the model's own path
 
 
+@time_limited
 def transition_rate(
     model: Model,
     start: Any,
@@ -44,6 +43,7 @@ def transition_rate(
     device: str | torch.device | None = None,
     callback: Callback | None = None,
     check: bool = True,
+    max_seconds: float | None = None,
 ) -> Rate:
     """The rate of arriving in `end` from the stable state `start`, as the noise tends to zero.
 
@@ -57,7 +57,7 @@ def transition_rate(
         correction: `h1(phi, theta)`, where `H + noise * h1` is the generator: a term of first order besides
             the model's own. A drift `noise * c(phi)`, such as Stratonovich's, has `h1 = c . theta`.
         tolerance: on the relative error of the prefactor.
-        solver, device, callback: as for `minimize_action`.
+        solver, device, callback, max_seconds: as for `minimize_action`. To resume, pass `rate.path` as `path`.
         check: with `False`, a rate that did not converge is returned and not raised.
 
     Raises:
@@ -65,25 +65,25 @@ def transition_rate(
         ConvergenceError: with the partial rate as `.result`. The law itself fails at a change of mechanism.
     """
     began, tolerance = time.perf_counter(), as_tolerance(tolerance, "tolerance")
-    if isinstance(start, LimitCycle) or isinstance(end, LimitCycle):
-        raise NoLawError("no prefactor is known from or to a cycle; minimize_action gives the action")
-    if isinstance(end, Event):
-        problem = event_problem(model, start, end, None, device)
-        if correction is not None:
-            problem = dataclasses.replace(problem, model=_corrected(problem, correction))
+    problem = pose(model, start, end, device=device).detached()
+    if reason := problem.ends[0].why_no_law(0) or problem.ends[1].why_no_law(1):
+        raise NoLawError(reason)
+    if correction is not None:
+        model = _corrected(problem, correction)
+    if problem.ends[1].region:
+        problem = dataclasses.replace(problem, model=model)
         return solved_law(problem, path, tolerance, solver, callback, check=check, passage=True)
-    start, end = as_states(as_model(model), start, "start"), as_states(model, end, "end")
-    place = as_device(device, end.device if end.is_cuda else start.device)
-    problem = checked(Problem(model, start.detach().to(place), end.detach().to(place)))
-    model = model if correction is None else _corrected(problem, correction)
+    if model._timed:
+        raise NoLawError("no prefactor is known under forcing; minimize_action gives the action")
     require_law(model, problem.start)
     with torch.no_grad():
-        path = solve([problem], solver, None, callback)[0] if path is None else _reused(problem, path)
-    rate = rate_along(model, [path], tolerance)
-    rate = dataclasses.replace(rate, seconds=time.perf_counter() - began)
-    if check and not rate.converged:
-        raise ConvergenceError(f"no rate: {rate.message} (pass check=False to get the partial result)", rate)
-    return rate
+        if path is not None:
+            path = _reused(problem, path)
+        if path is None or (path._needs_search and not path.converged):
+            path = solve(
+                [problem.starting_from(*([path._as_guess()] if path else []))], solver, None, callback
+            )[0]
+    return delivered(lambda: rate_along(model, [path], tolerance), path, began, "rate", check=check)
 
 
 def _corrected(problem: Problem, correction: Any) -> Model:
@@ -107,7 +107,12 @@ def _reused(problem: Problem, path: Any) -> Result:
         raise InputError(f"path must be one result of minimize_action, not a {type(path).__name__}")
     start, end, path = problem.start, problem.end, _moved(path, problem.start.device)
     ends, reach = torch.stack([start, end]), _SAME_END * (end - start).norm()
-    if path.path.shape[-1] != len(start) or (path.path[[0, -1]] - ends).norm() > reach:
+    if path._needs_search and not path.converged and path.path.shape[-1] == len(start):
+        return path  # time ran out on it
+    if (
+        path.path.shape[-1] != len(start)
+        or wrapped(path.path[[0, -1]] - ends, problem.model._wraps(start)).norm() > reach
+    ):
         raise InputError("path does not lead from this start to this end")
     if path.solver == "string":
         raise InputError("a path of the string method does not minimise the action; use minimize_action")
