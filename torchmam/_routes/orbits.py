@@ -24,6 +24,7 @@ from torchmam._limits import MOST_DENSE
 from torchmam._numerics.curves import arclength, fractions, interpolate
 from torchmam._problem.inputs import checked
 from torchmam._problem.problem import Callback, Guess, Problem, Progress
+from torchmam._problem.result import Result
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.survey import Survey
 from torchmam._solvers.string.report import Leg, Pair, along, judged, unsolved

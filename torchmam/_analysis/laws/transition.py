@@ -57,7 +57,7 @@ def transition_rate(
         correction: `h1(phi, theta)`, where `H + noise * h1` is the generator: a term of first order besides
             the model's own. A drift `noise * c(phi)`, such as Stratonovich's, has `h1 = c . theta`.
         tolerance: on the relative error of the prefactor.
-        solver, device, callback, max_seconds: as for `minimize_action`. To resume, pass `rate.path` as `path`.
+        solver, device, callback, max_seconds: as for `minimize_action`. It resumes from `path=rate.path`.
         check: with `False`, a rate that did not converge is returned and not raised.
 
     Raises:
