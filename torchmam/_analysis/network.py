@@ -25,7 +25,8 @@ from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import ConvergenceError, StatesError
 from torchmam._problem.inputs import as_ends, pose
 from torchmam._problem.result import Result
-from torchmam._routes.solve import Solver, solve
+from torchmam._routes.methods.base import Solver
+from torchmam._routes.solve import solve
 from torchmam.models._base import Model
 
 Pair = tuple[int, int]

@@ -15,7 +15,8 @@ from torchmam._problem.inputs import as_ends, checked
 from torchmam._problem.problem import Callback, Guess, Problem, Progress
 from torchmam._problem.result import Result, Results
 from torchmam._routes.gradients import with_duration_gradient
-from torchmam._routes.solve import Solver, solve
+from torchmam._routes.methods.base import Solver
+from torchmam._routes.solve import solve
 from torchmam._storage.checkpoint import Checkpoint
 from torchmam.models._base import Model
 

@@ -14,7 +14,8 @@ from torchmam._analysis.diagrams.family import Family
 from torchmam._analysis.diagrams.results import SampleCallback, Scan
 from torchmam._analysis.diagrams.scan import Scanner, as_axes
 from torchmam._analysis.laws.law import rate_tolerance
-from torchmam._routes.solve import Solver, settle_on
+from torchmam._routes.methods.base import Solver
+from torchmam._routes.solve import settle_on
 from torchmam._storage.checkpoint import read_checkpoint, write_checkpoint
 from torchmam._storage.files import PathLike, as_path, check_writable, damaged
 from torchmam._storage.identity import model_identity

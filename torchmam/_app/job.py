@@ -21,7 +21,7 @@ from torchmam._app.settings import Settings, build, user_path
 from torchmam._dynamics.contract import as_model
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._problem.result import Result
-from torchmam._routes.solve import Solver
+from torchmam._routes.methods.base import Solver
 from torchmam._storage.files import read_json, write_json
 from torchmam.models._base import Model
 

@@ -34,11 +34,6 @@ class Basis:
     gauss_powers: Tensor  # (Q, Q): values at the Gauss points to the same powers
 
 
-def degree_for(variables: int) -> int:
-    """The degree of a finished path."""
-    return 6 if variables <= SMALL else 4
-
-
 def points_for(degree: int, variables: int) -> int:
     """With only `degree + 1` Gauss points, a minimiser hides barriers between them in slow regions."""
     return degree + (3 if variables <= SMALL else 2)

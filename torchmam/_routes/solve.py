@@ -26,7 +26,7 @@ from torchmam._routes.methods.base import TOLERANCES, Solver
 from torchmam._routes.plan import follow_plans
 from torchmam._routes.progress import Reading, best_so_far
 from torchmam._solvers.gda.settings import GDA
-from torchmam._solvers.newton.krylov.problem import DEGREE, element_bytes
+from torchmam._solvers.newton.krylov.solver import ProductSolver
 from torchmam._solvers.newton.settings import Newton
 from torchmam.models._base import Model
 
@@ -120,7 +120,8 @@ def settle_on(solver: Any, tolerance: Any) -> tuple[Solver, float]:
 
 def check_room(size: int, count: int, solver: Solver | str | None, device: torch.device) -> None:
     """Refuse `count` paths in `size` variables if they cannot fit. All are kept, but solved in turn."""
-    needed = _LEAST_ELEMENTS * element_bytes(size, DEGREE) * (1 + _KEPT * (count - 1))
+    leanest = ProductSolver()
+    needed = _LEAST_ELEMENTS * leanest.element_bytes(size, leanest.degree(size)) * (1 + _KEPT * (count - 1))
     needed *= _GDA_SHARE if isinstance(_as_solver(solver), GDA) else 1
     work = f"{'a path' if count == 1 else f'a batch of {count} paths'} in {size:,} variables"
     require(needed, device, work, "use a coarser grid or a smaller box")

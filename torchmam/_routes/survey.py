@@ -31,7 +31,8 @@ from torchmam._problem.log import Log
 from torchmam._problem.problem import Guess, Problem
 from torchmam._problem.result import Result
 from torchmam._routes.ends import PlacedEnds
-from torchmam._solvers.newton.boundary_problem import NEAR, BoundaryProblem, posed
+from torchmam._solvers.newton.blocks import posed
+from torchmam._solvers.newton.boundary_problem import NEAR, BoundaryProblem
 from torchmam.models._network.spent import without_spent_species
 
 _STIFF = 1e3  # the most abundant species over the rarest

@@ -19,7 +19,7 @@ from torchmam._analysis.diagrams.results import CriticalValue, Sample, SampleCal
 from torchmam._analysis.laws.result import warn_unreliable
 from torchmam._checks import as_number, as_tensor
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
-from torchmam._routes.solve import Solver
+from torchmam._routes.methods.base import Solver
 from torchmam.models._base import Model
 
 _LINE_TOLERANCE = 1e-4

@@ -20,7 +20,8 @@ from torchmam._dynamics.contract import as_model
 from torchmam._errors import InputError, StatesError
 from torchmam._problem.problem import Problem
 from torchmam._problem.result import Result
-from torchmam._routes.solve import Solver, settle_on, solve
+from torchmam._routes.methods.base import Solver
+from torchmam._routes.solve import settle_on, solve
 from torchmam._solvers.newton.settings import Newton
 from torchmam.models._base import Model
 

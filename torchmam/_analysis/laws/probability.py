@@ -17,7 +17,8 @@ from torchmam._errors import ConvergenceError, InputError
 from torchmam._problem.inputs import pose
 from torchmam._problem.problem import Callback, Problem
 from torchmam._problem.result import Result
-from torchmam._routes.solve import Solver, solve
+from torchmam._routes.methods.base import Solver
+from torchmam._routes.solve import solve
 from torchmam.models._base import Model
 from torchmam.models._event import Event
 

@@ -24,7 +24,8 @@ from torchmam._errors import InputError
 from torchmam._limits import WIDE_SEARCH
 from torchmam._problem.problem import Callback, Problem
 from torchmam._problem.result import Result
-from torchmam._routes.solve import Solver, solve
+from torchmam._routes.methods.base import Solver
+from torchmam._routes.solve import solve
 from torchmam.models._base import Model
 from torchmam.models._event import Event
 

@@ -23,7 +23,8 @@ from torchmam._numerics.curves import wrapped
 from torchmam._problem.inputs import pose
 from torchmam._problem.problem import Callback, Problem
 from torchmam._problem.result import Result
-from torchmam._routes.solve import Solver, solve
+from torchmam._routes.methods.base import Solver
+from torchmam._routes.solve import solve
 from torchmam.models._base import Model
 
 _SAME_END = 1e-3  # of the distance between the ends

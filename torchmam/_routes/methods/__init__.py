@@ -7,7 +7,15 @@ from torchmam._routes.methods.blocks import Blocks, EvenedBlocks
 from torchmam._routes.methods.collocation import Collocation
 from torchmam._routes.methods.descent_ascent import DescentAscent
 from torchmam._routes.methods.legs import InLegs
-from torchmam._routes.methods.products import Products
+from torchmam._routes.methods.whole_system import WholeSystem
+from torchmam._solvers.newton.krylov.solver import ProductSolver
 
 # Within each turn, they are tried in this order.
-METHODS: tuple[Method, ...] = (InLegs(), Products(), Collocation(), Blocks(), EvenedBlocks(), DescentAscent())
+METHODS: tuple[Method, ...] = (
+    InLegs(),
+    WholeSystem(ProductSolver()),
+    Collocation(),
+    Blocks(),
+    EvenedBlocks(),
+    DescentAscent(),
+)

@@ -50,7 +50,7 @@ class Batch(NamedTuple):
 class Method(ABC):
     """Finds the lowest of the minima that the first paths lead to."""
 
-    name: ClassVar[str]
+    name: str
     solvers: ClassVar[tuple[type, ...]] = (Newton,)  # the settings with which it may run
     alone: ClassVar[bool] = False  # it takes one problem at a time
     final: ClassVar[bool] = False  # where it applies no other method does, and its parts are checked

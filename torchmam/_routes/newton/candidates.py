@@ -95,7 +95,7 @@ def as_candidates(
                 )
             )
             continue
-        paced = path.frozen or (bvp.matrix_free and bvp.geometric and path.estimate is not None)
+        paced = path.frozen or (bvp.solver.follows_flow and bvp.geometric and path.estimate is not None)
         if paced and time is not None:
             mesh = fitting.follow(
                 bvp, z, time - time[:, :1], work.degree, work.tolerance, partial(_afforded, work)
@@ -103,7 +103,7 @@ def as_candidates(
             warm.append(fresh(mesh, damping=_TRUSTING, softening=_EVENED * path.frozen))
             work.smooth(warm[-1])
             continue
-        turning = not path.blind and (bvp.matrix_free or not path.estimate)
+        turning = not path.blind and (bvp.solver.follows_flow or not path.estimate)
         mesh = fitting.fit(bvp, z, p, time, turning=turning, least=least)
         rough.append(fresh(mesh, softening=work.softening[owner]))
         if path.estimate is not None and not any(terminals):

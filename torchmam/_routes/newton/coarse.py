@@ -75,7 +75,7 @@ def lower_bound(action: float, fall: float, rounds: int) -> float:
 def refine(survey: Survey, work: Workspace) -> None:
     """Work on every candidate until it has converged, lost, or failed."""
     while group := [c for c in work.candidates if not c.done]:
-        if work.bvp.matrix_free:  # a batch would give all as many elements as the longest needs
+        if work.bvp.solver.fills_device:  # a batch would give all as many elements as the longest needs
             group = [min(group, key=lambda c: (math.isfinite(c.action), c.action))]
         elif (fewest := min(c.mesh.elements for c in group)) * 2 + _ALIKE < max(
             c.mesh.elements for c in group
@@ -153,7 +153,7 @@ def prune(survey: Survey, work: Workspace, closeness: float) -> None:
         for c in ranked:
             hopeless = (
                 lower
-                and (c.done or c.element_errors or not work.bvp.matrix_free)
+                and (c.done or c.element_errors or not work.bvp.solver.follows_flow)
                 and not c.action < 1e3 * lower[0].action + work.target(lower[0])
             )
             if not hopeless and not any(

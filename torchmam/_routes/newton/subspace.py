@@ -18,13 +18,12 @@ from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.graph import FixedPoint
 from torchmam._dynamics.preconditioner import Preconditioner
 from torchmam._limits import BLOCKS, MOST_DENSE, SMALL
-from torchmam._numerics.basis import degree_for
 from torchmam._numerics.krylov import orthonormal
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._problem.result import Result
 from torchmam._routes.survey import FirstPath, Survey
+from torchmam._solvers.newton.blocks import BlockSolver
 from torchmam._solvers.newton.settings import Newton
-from torchmam._solvers.newton.workspace import block_budget, element_bytes
 
 SHARE = 0.3  # of the tolerance, for the directions left out
 _KEPT = 3e-3  # of a first path's largest singular value
@@ -41,14 +40,15 @@ _ADDED = 0.03  # of the residual's
 
 def fits(variables: int, budget: float) -> bool:
     """Whether the dense blocks of a typical path do."""
-    return 24 * element_bytes(variables, degree_for(variables)) <= budget
+    solver = BlockSolver()
+    return 24 * solver.element_bytes(variables, solver.degree(variables)) <= budget
 
 
 class Subspace:
     """Orthonormal `axes (m, n)`, in units of each variable's span, shared by a batch of problems."""
 
     def __init__(self, survey: Survey, paths: Sequence[FirstPath], settings: Newton) -> None:
-        self.survey, self.budget = survey, block_budget(settings, survey.ends)
+        self.survey, self.budget = survey, BlockSolver().budget(settings, survey.ends)
         self.whole_fits = fits(survey.variables, self.budget)
         self.units = survey.scales.span.mean(0)[0]
         self.axes: Tensor | None = None

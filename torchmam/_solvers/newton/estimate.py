@@ -72,7 +72,7 @@ def measured(work: Workspace, group: Sequence[Candidate], count: int, accuracy: 
         share = durations.shape[1] / mesh.elements
         bvp.multipliers = None if bvp.softening is None else onto @ multipliers
         point = settle(bvp, Mesh(coefficients, durations, onto @ momenta), share * accuracy)
-        back = torch.linalg.pinv(onto) @ point.momenta if work.bvp.matrix_free else point.momenta
+        back = torch.linalg.pinv(onto) @ point.momenta if bvp.solver.fills_device else point.momenta
         parts.append((point.durations, back, point.pieces, point.action.unsqueeze(1)))
     durations, momenta, pieces, actions = (torch.cat(part, 1) for part in zip(*parts, strict=True))
     return Measured(Mesh(mesh.coefficients, durations, momenta), pieces, actions.sum(1))

@@ -40,7 +40,7 @@ def renew_ends(work: Workspace, candidate: Candidate) -> None:
                 candidate.remainders = []
             candidate.element_errors = errors + added if side else added + errors
     candidate.terminals = terminals[0], terminals[1]
-    if not candidate.history and work.bvp.geometric and not work.bvp.matrix_free:
+    if not candidate.history and work.bvp.geometric and work.bvp.solver.has_covariance:
         _hold(work, candidate)
 
 
@@ -73,7 +73,7 @@ def neighbourhood(
 def _neighbourhood(work: Workspace, candidate: Candidate, side: int, action: float) -> Neighbourhood | None:
     bvp, owner = work.bvp, candidate.owner
     vertex = (candidate.crossing.saddle if candidate.crossing else None) if side else candidate.origin
-    if bvp.matrix_free or not bvp.geometric or (vertex and vertex.unstable != side):
+    if not (bvp.solver.has_covariance and bvp.geometric) or (vertex and vertex.unstable != side):
         return None
     if not isinstance(vertex, Cycle):
         if not (bvp.lacks_noise[owner] or (side == 0 and bvp.turning[owner] > _WINDING)):

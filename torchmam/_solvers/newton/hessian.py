@@ -49,12 +49,13 @@ class DenseQuadratic(Quadratic):
         free = [[terminal is not None for terminal in pair] for pair in terminals]
         return hessians, ends.new_tensor(free)
 
-    def convexify(self, members: Tensor) -> None:
-        """Leave out the part of `H_xx` that bends the action down, as in the Gauss-Newton method."""
+    def convexify(self, members: Tensor) -> bool:
+        """As in the Gauss-Newton method."""
         values, axes = torch.linalg.eigh(self._second.nan_to_num(0.0, 0.0, 0.0))
         convex = axes * values.clamp_max(0).unsqueeze(-2) @ axes.mT
         second = torch.where(members[:, None, None, None, None], convex, self._second)
         self.matrix = _assemble(self.mesh, self._root, self.jacobian, second)
+        return True
 
     def factor(self, damping: Tensor, negligible: Tensor) -> DenseFactor:
         return DenseFactor(self, damping)

@@ -64,11 +64,11 @@ def settle(
     share, last = torch.ones_like(energy), torch.full_like(accuracy, math.inf)
     for iteration in range(_ITERATIONS + 1):
         if compliance is None:
-            compliance, pace = bvp.compliance(phi, p), None
+            compliance, pace = bvp.solver.compliance(bvp, phi, p), None
             if compliance.concave is not None and (past := compliance.concave & (p != 0).any(-1)).any():
                 p = p.masked_fill(past.unsqueeze(-1), 0)  # it began past a pole
                 energy, by_phi, by_p = bvp.on_mesh(phi, p)
-                compliance = bvp.compliance(phi, p)
+                compliance = bvp.solver.compliance(bvp, phi, p)
         miss = (tangent / h[..., None, None]).sub_(by_p)
         pull = compliance(miss)
         gains = 0.5 * h * (vecdot(miss, pull) @ basis.weights)
@@ -77,9 +77,9 @@ def settle(
             pace = compliance(tangent) if pace is None else pace
             flow = vecdot(by_p, pace) / h.unsqueeze(-1) - vecdot(by_p, pull)
             costs = time_costs(vecdot(tangent, pace), flow, energy, basis.weights)
-            if bvp.limit is not None:
-                lure = 2 * bvp.lure * (costs[0] > costs[1] * bvp.limit.square())
-                costs = costs[0] + lure * bvp.limit.square(), costs[1] + lure
+            if bvp.duration_limit is not None:
+                penalty = 2 * bvp.duration_penalty * (costs[0] > costs[1] * bvp.duration_limit.square())
+                costs = costs[0] + penalty * bvp.duration_limit.square(), costs[1] + penalty
             best, saving = _best_durations(h, *costs, _LONGEST / bvp.rate)
         gain = (gains + 0.05 * saving).sum(-1)
         pending = (gain > accuracy) & feasible

@@ -12,12 +12,9 @@ from torch import Tensor
 
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
-from torchmam._solvers.newton.hessian import DenseQuadratic
-from torchmam._solvers.newton.krylov.hessian import KrylovQuadratic
-from torchmam._solvers.newton.krylov.problem import LargeProblem
 from torchmam._solvers.newton.legendre import Iterate, settle
 from torchmam._solvers.newton.mesh import Mesh, norms, with_nodes
-from torchmam._solvers.newton.quadratic import Factor, Quadratic, Step
+from torchmam._solvers.newton.quadratic import Factor, Step
 
 _GAIN = 0.02  # of the tolerance: a predicted gain below this ends the iteration
 _MOST_DAMPING = 1e9
@@ -26,9 +23,7 @@ _DOMINANT = 0.9  # of the action: one element that holds so much may have gone a
 _SWING = 3.0  # how much dearer than its chord it then is
 _EASING = 0.1  # of the damping, after a step that gained what it should
 _LAST_BUT_ONE = 5e3  # negligible gains
-_STEEP = (
-    3.0  # damping that would hold up the whole path, where one rare species or a kink bends the action down
-)
+_STEEP = 3.0  # damping that would stall the whole path, where a rare species or a kink bends the action down
 _IDLE = 3  # steps without a gain after which rounding, not the path, is taken to be the cause
 
 
@@ -59,12 +54,12 @@ def minimise(
     damping: Tensor,
     steps: int,
     *,
-    ceiling: Callable[[list[int], list[float]], list[float]],
+    on_step: Callable[[list[int], Iterate], list[float]],
     estimating: bool = True,
 ) -> list[Outcome]:
     """Lower each action until it is within a small part of `tolerance (B,)` of a minimum on this mesh.
 
-    After each step `ceiling(members, actions)` hears of the progress, and returns for each member the
+    After each step `on_step(members, point)` hears where they are, and returns for each member the
     action above which it need not be followed off a ridge.
     """
     metric, point = path_metric(bvp, mesh), _first_point(bvp, mesh, tolerance)
@@ -75,9 +70,8 @@ def minimise(
     # Degenerate noise may have to swing some variables far beyond both ends.
     radius = torch.full_like(damping, _TRUST_RADIUS)
     if bvp.softening is not None:
-        radius = radius * ((mesh.nodes - mesh.nodes[:, :1]).abs() / bvp.scale.unsqueeze(1)).amax(
-            (1, 2)
-        ).clamp_min(1)
+        swings = (mesh.nodes - mesh.nodes[:, :1]).abs() / bvp.scale.unsqueeze(1)
+        radius = radius * swings.amax((1, 2)).clamp_min(1)
     staying = [row for row, finite in enumerate(point.action.isfinite().tolist()) if finite]
     for count in range(steps):
         if len(staying) < len(members):
@@ -90,8 +84,8 @@ def minimise(
         iteration = None  # or the last one's memory would add to the next one's
         iteration = _Iteration(bvp, point, metric, tolerance, damping)
         point, damping, radius = iteration.run(radius)
-        actions, idle = point.action.tolist(), (idle + 1) * iteration.idle
-        statuses = iteration.statuses(point.action.new_tensor(ceiling(members, actions)), idle)
+        idle = (idle + 1) * iteration.idle
+        statuses = iteration.statuses(point.action.new_tensor(on_step(members, point)), idle)
         leaving = [
             row for row, status in enumerate(statuses) if status != Status.MOVING or count == steps - 1
         ]
@@ -129,27 +123,19 @@ def _straightened(bvp: BoundaryProblem, point: Iterate, accuracy: Tensor) -> Ite
 
     A coarse polynomial can swing between its Gauss points into velocities that cost orders more.
     """
-    chords = Mesh(
-        with_nodes(0 * point.coefficients[:, :, :-2], point.mesh.nodes),
-        point.durations,
-        0 * point.momenta.nan_to_num(0.0, 0.0, 0.0),
-    )
-    straight = settle(bvp, chords, accuracy)
+    chords = with_nodes(0 * point.coefficients[:, :, :-2], point.mesh.nodes)
+    straight = settle(bvp, Mesh(chords, point.durations, torch.zeros_like(point.momenta)), accuracy)
     worse = ~(point.pieces.abs() <= _SWING * straight.pieces.abs()) & straight.pieces.isfinite()
     if not worse.any():
         return point
     parts = zip(straight.mesh, point.mesh, strict=True)
-    return settle(
-        bvp,
-        Mesh(*(torch.where(worse.view(*worse.shape, *[1] * (a.ndim - 2)), a, b) for a, b in parts)),
-        accuracy,
-    )
+    mixed = (torch.where(worse.view(*worse.shape, *[1] * (a.ndim - 2)), a, b) for a, b in parts)
+    return settle(bvp, Mesh(*mixed), accuracy)
 
 
 class _Iteration:
     """One Newton step for every member."""
 
-    model: Quadratic
     factor: Factor
     step: Step
     damping: Tensor
@@ -158,11 +144,7 @@ class _Iteration:
     def __init__(
         self, bvp: BoundaryProblem, point: Iterate, metric: Tensor, tolerance: Tensor, damping: Tensor
     ) -> None:
-        self.bvp, self.convexified = bvp, False
-        if isinstance(bvp, LargeProblem):
-            self.model = KrylovQuadratic(bvp, point, metric)
-        else:
-            self.model = DenseQuadratic(bvp, point, metric)
+        self.bvp, self.model, self.convexified = bvp, bvp.solver.quadratic(bvp, point, metric), False
         self.point = point._replace(
             action=torch.where(self.model.action.isfinite(), self.model.action, point.action)
         )
@@ -192,9 +174,8 @@ class _Iteration:
             self.raised = self.raised | failed
             steep = failed & (damping > _STEEP) & ~convex
             kinked = self.bvp.chart.logs is not None or self.bvp.softening is not None
-            if kinked and isinstance(self.model, DenseQuadratic) and steep.any():
+            if kinked and steep.any() and self.model.convexify(convex | steep):
                 convex, self.convexified = convex | steep, True
-                self.model.convexify(convex)
                 damping = torch.where(steep, first, damping)
         self.damping, self.step = damping, self.factor.step()
 
@@ -214,7 +195,7 @@ class _Iteration:
             trusted = (self.length == length) & (length < 1) & (quality > 0.9 * length * (2 - length))
             change, radius = torch.where(trusted, 0.5, change), torch.where(trusted, 4 * radius, radius)
         damping = self.damping * change
-        if self.bvp.matrix_free:  # the next step may be the last, and would be solved again without damping
+        if self.bvp.solver.iterative:  # the next step may be the last, and would be solved again undamped
             last = (change < 2 * _EASING) & (step.gain < _LAST_BUT_ONE * self.target)
             damping = torch.where(last, self.least, damping)
         self.ridge = self.stationary & self.raised
@@ -236,7 +217,7 @@ class _Iteration:
 
     def _exact_factor(self) -> Factor:
         """With the curvature that a convex model has left out, and the damping that this takes."""
-        if not (self.convexified and isinstance(self.model, DenseQuadratic)):
+        if not self.convexified:
             return self.factor
         self.model.convexify(torch.zeros_like(self.ridge))
         damping = self.damping

@@ -52,9 +52,12 @@ class Quadratic(ABC):
             self.coupling = self._project(pull, pull)
             self.pivot = ((vecdot(point.by_p, pull) + point.energy) * weights).sum(-1).abs()
             self.slope = -((point.energy + vecdot(point.by_p, self.correction)) * weights).sum(-1)
-            if bvp.limit is not None:
-                lure = bvp.lure * (mesh.durations > bvp.limit)
-                longer, shorter = lure * mesh.durations, lure * bvp.limit.square() / mesh.durations
+            if bvp.duration_limit is not None:
+                penalty = bvp.duration_penalty * (mesh.durations > bvp.duration_limit)
+                longer, shorter = (
+                    penalty * mesh.durations,
+                    penalty * bvp.duration_limit.square() / mesh.durations,
+                )
                 self.action = self.action + torch.as_tensor(bvp.duration_cost(mesh.durations)).sum(-1)
                 self.slope, self.pivot = self.slope + longer - shorter, self.pivot + longer + shorter
             self.stretch = (norms(tangent.flatten(1, 2), self.metric) ** 2).view_as(weights).mean(-1)
@@ -71,6 +74,10 @@ class Quadratic(ABC):
     @abstractmethod
     def transposed_times(self, push: Tensor) -> Tensor:
         """`A^T` times vectors at the Gauss points."""
+
+    def convexify(self, members: Tensor) -> bool:
+        """Leave out the part of `H_xx` that bends these members' action down. Returns whether it can."""
+        return False
 
     def response(self, step: Step) -> Tensor:
         """The change of the momenta that goes with a step."""

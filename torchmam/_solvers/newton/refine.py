@@ -11,8 +11,6 @@ from torchmam._solvers.newton.adapt import Plan, end_distances
 from torchmam._solvers.newton.candidate import Candidate, best_actions
 from torchmam._solvers.newton.estimate import check_quadrature, estimate_error
 from torchmam._solvers.newton.free_ends import renew_ends
-from torchmam._solvers.newton.krylov.problem import LargeProblem
-from torchmam._solvers.newton.krylov.ridge import off_the_ridge
 from torchmam._solvers.newton.legendre import Iterate
 from torchmam._solvers.newton.mesh import Mesh, concatenate
 from torchmam._solvers.newton.minimise import Outcome, Status
@@ -23,9 +21,7 @@ _STEPS = 10
 _LOOSE_ROUNDS = 4
 _CRAWLING = 6  # rounds out of steps, after which what the last two gained counts as error
 _UNSETTLED = 10.0  # next steps, whose gains a path that still moves may lack
-_VALLEY = (
-    0.1  # of the tolerance, under added noise: in a narrow curved valley a step sees little of what is left
-)
+_VALLEY = 0.1  # of the tolerance, under added noise, whose curved valley hides from a step most of its gain
 _RECUT = 1.15
 _LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
 
@@ -66,15 +62,14 @@ def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
 def _round_tolerance(work: Workspace, candidate: Candidate) -> float:
     """There is no use in minimising far below the error of the mesh."""
     if not candidate.element_errors:
-        return (
-            work.tolerance if work.variables <= SMALL or work.bvp.matrix_free else max(work.tolerance, 1e-4)
-        )
+        dear = work.variables > SMALL and not work.bvp.solver.iterative
+        return max(work.tolerance, 1e-4) if dear else work.tolerance
     relative = candidate.error / work.target(candidate, 1.0)
     return max(work.tolerance, min(1e-3, 1e-3 * relative))
 
 
 def most_elements(work: Workspace) -> int:
-    affordable = work.budget // work.element_bytes(work.degree) * (1 if work.bvp.matrix_free else 2)
+    affordable = work.budget // work.element_bytes(work.degree) * (1 if work.bvp.solver.fills_device else 2)
     return int(min(work.settings.max_elements, affordable))
 
 
@@ -204,10 +199,8 @@ def _more_room(work: Workspace) -> str:
 
 
 def _test_minimum(work: Workspace, candidate: Candidate, point: Iterate) -> None:
-    """A Cholesky factor shows a minimum by itself, but conjugate gradients do not."""
-    if not isinstance(bvp := work.rows([candidate]), LargeProblem):
-        return
-    if lower := off_the_ridge(bvp, point, 0.05 * work.target(candidate)):
+    bvp = work.rows([candidate])
+    if lower := bvp.solver.lower_path(bvp, point, 0.05 * work.target(candidate)):
         candidate.mesh, candidate.action, candidate.damping = lower.mesh, lower.action.item(), 1.0
         candidate.done = candidate.converged = candidate.relaxed = False
 

@@ -31,7 +31,7 @@ def retime(bvp: BoundaryProblem, point: Iterate, worthwhile: float) -> Iterate:
 def _shared(bvp: BoundaryProblem, point: Iterate, most: float) -> tuple[Tensor, Tensor]:
     """The durations, within a factor `most`, that give every element one energy, and their likely gain."""
     basis, h = point.mesh.basis, point.durations
-    compliance = bvp.compliance(basis.values @ point.coefficients, point.momenta)
+    compliance = bvp.solver.compliance(bvp, basis.values @ point.coefficients, point.momenta)
     along, flow = (vecdot(v, compliance(v)) for v in (basis.slopes @ point.coefficients, point.by_p))
     moving, waiting = time_costs(along, flow, point.energy, basis.weights)
     own = moving / h**2 - waiting  # twice each element's energy; the common one lies among them

@@ -7,16 +7,13 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from torchmam._dynamics.graph import FixedPoint
-from torchmam._memory import available
-from torchmam._numerics.basis import degree_for
 from torchmam._problem.problem import Callback, Guess, Progress
 from torchmam._solvers.newton import softening
 from torchmam._solvers.newton.boundary_problem import BoundaryProblem
 from torchmam._solvers.newton.candidate import Candidate, best_actions
-from torchmam._solvers.newton.krylov import problem as krylov
+from torchmam._solvers.newton.legendre import Iterate
 from torchmam._solvers.newton.mesh import Mesh
 from torchmam._solvers.newton.minimise import Outcome, Status, minimise
 from torchmam._solvers.newton.report import as_guess
@@ -26,16 +23,6 @@ _ROUGH = 0.1  # the tolerance of a step that only smooths a path
 _SETTLED = 0.03  # a residual
 _SMOOTHING = 300.0  # its damping, which leaves the soft modes for later
 CONTENDER = 1.1  # a path is kept while it may yet fall to this multiple of the best
-
-
-def element_bytes(variables: int, degree: int) -> float:
-    """The dense blocks of one element at the peak of a Newton step."""
-    return 8.0 * variables**2 * (degree + 1) * (4 * (degree + 1) + 8)
-
-
-def block_budget(settings: Newton, like: Tensor) -> float:
-    """The bytes for dense blocks. A long path may take twice as many."""
-    return min(settings.memory * 1e9, 0.4 * available(like.device))
 
 
 class Workspace:
@@ -57,11 +44,11 @@ class Workspace:
         self.slow_ends: list[list[bool]] = (bvp.slow_ends & bvp.geometric).tolist()
         self.softening = [softening.FIRST * lacking for lacking in bvp.degenerate.tolist()]  # to begin with
         self.variables = bvp.start.shape[-1]
-        self.degree = krylov.DEGREE if bvp.matrix_free else degree_for(self.variables)
-        self.budget = available(bvp.start.device) if bvp.matrix_free else block_budget(settings, bvp.start)
+        self.degree = bvp.solver.degree(self.variables)
+        self.budget = bvp.solver.budget(settings, bvp.start)
 
     def element_bytes(self, degree: int) -> float:
-        return (krylov.element_bytes if self.bvp.matrix_free else element_bytes)(self.variables, degree)
+        return self.bvp.solver.element_bytes(self.variables, degree)
 
     def rows(self, group: Sequence[Candidate]) -> BoundaryProblem:
         """With one row for each candidate."""
@@ -95,7 +82,7 @@ class Workspace:
         # Large blocks gain nothing from sharing a batch on a CPU, and would only raise the peak.
         budget = self.budget if mesh.durations.is_cuda else min(self.budget, 1e8)
         size = int(budget // (self.element_bytes(mesh.degree) * mesh.elements))
-        size = 1 if self.bvp.matrix_free else max(1, size)
+        size = 1 if self.bvp.solver.fills_device else max(1, size)
         outcomes = []
         for first in range(0, len(group), size):
             rows = slice(first, first + size)
@@ -105,19 +92,18 @@ class Workspace:
     def smooth(self, candidate: Candidate) -> None:
         """Take one step at its present durations. Free ones would shorten to make its roughness cheap."""
         bvp, mesh = self.rows([candidate]), candidate.mesh
-        bvp.geometric, settings = False, mesh.durations.new_tensor([[_ROUGH], [_SMOOTHING]])
-        (outcome,) = minimise(
-            bvp, mesh, settings[0], settings[1], 1, ceiling=lambda _, actions: actions, estimating=False
-        )
+        bvp.geometric, (rough, damping) = False, mesh.durations.new_tensor([[_ROUGH], [_SMOOTHING]])
+        (outcome,) = minimise(bvp, mesh, rough, damping, 1, on_step=lambda *_: [math.inf], estimating=False)
         if outcome.status != Status.INFEASIBLE:
             candidate.mesh, candidate.action = outcome.point.mesh, outcome.point.action.item()
 
     def _relax(
         self, stage: str, group: Sequence[Candidate], mesh: Mesh, tolerances: Sequence[float], steps: int
     ) -> list[Outcome]:
-        def ceiling(members: list[int], actions: list[float]) -> list[float]:
-            for member, action in zip(members, actions, strict=True):
-                group[member].action = action
+        def on_step(members: list[int], point: Iterate) -> list[float]:
+            # The work may be cut off after any step, and each action must then be that of its mesh.
+            for row, (member, action) in enumerate(zip(members, point.action.tolist(), strict=True)):
+                group[member].action, group[member].mesh = action, point.mesh.select(slice(row, row + 1))
             for owner in {group[member].owner for member in members}:
                 self.steps[owner] += 1
             self.announce(stage)
@@ -129,14 +115,12 @@ class Workspace:
         damping = like.new_tensor([c.damping for c in group])
         bvp = self.rows(group)
         if stage == "refine" and bvp.softening is not None:
-            multipliers = softening.multipliers_of(mesh).nan_to_num(0.0, 0.0, 0.0)
-            multipliers = (
-                multipliers * like.new_tensor([c.has_multipliers for c in group])[:, None, None, None]
-            )
+            used = like.new_tensor([c.has_multipliers for c in group])[:, None, None, None]
+            multipliers = softening.multipliers_of(mesh).nan_to_num(0.0, 0.0, 0.0) * used
             bvp.with_multipliers(multipliers, mesh)
             for candidate, own in zip(group, multipliers.split(1), strict=True):
                 candidate.multipliers = own
-        outcomes = minimise(bvp, mesh, like.new_tensor(tolerances), damping, steps, ceiling=ceiling)
+        outcomes = minimise(bvp, mesh, like.new_tensor(tolerances), damping, steps, on_step=on_step)
         for candidate, outcome in zip(group, outcomes, strict=True):
             point = outcome.point
             energy = point.energy if self.bvp.geometric else point.energy - point.energy.mean()

@@ -12,8 +12,8 @@ from torch.linalg import vecdot
 
 from torchmam._deadline import check_deadline
 from torchmam._numerics.stability import slow_rate
-from torchmam._solvers.newton.krylov.noise import Compliance
-from torchmam._solvers.newton.krylov.problem import LargeProblem
+from torchmam._solvers.newton.boundary_problem import BoundaryProblem
+from torchmam._solvers.newton.krylov.noise import Noise, ProductCompliance
 from torchmam._solvers.newton.krylov.products import Stretches
 from torchmam._solvers.newton.krylov.spacetime import SpaceTime
 from torchmam._solvers.newton.legendre import Iterate
@@ -34,17 +34,15 @@ _HOLD = 5.0
 class KrylovQuadratic(Quadratic):
     """For one member."""
 
-    compliance: Compliance
+    compliance: ProductCompliance
 
-    def __init__(self, bvp: LargeProblem, point: Iterate, metric: Tensor) -> None:
-        (noise,) = bvp.noises
+    def __init__(self, bvp: BoundaryProblem, noise: Noise, point: Iterate, metric: Tensor) -> None:
         mesh, self.modes = point.mesh, noise.modes
         phi = mesh.basis.values @ mesh.coefficients
         self.stretches = Stretches(bvp, phi, mesh.momenta)
         self.downhill: Tensor | None = None  # a direction of negative curvature, once one is met
-        super().__init__(
-            bvp, point, metric, Compliance(noise, self.stretches, phi, bvp.softening is not None)
-        )
+        compliance = ProductCompliance(noise, self.stretches, phi, bvp.softening is not None)
+        super().__init__(bvp, point, metric, compliance)
         self.terminal: Callable[[Tensor], Tensor] | None = None  # its Hessian, if the last node is free
         if bvp.terminals is not None and (terminal := bvp.terminals[0][1]) is not None:
             slope, self.terminal = terminal.expansion(mesh.coefficients[0, -1, -1])
@@ -81,10 +79,8 @@ class Conjugate(Factor):
         mesh, basis = model.mesh, model.mesh.basis
         h = mesh.durations[..., None, None]
         self._slopes, self._shape = basis.slopes / h, mesh.coefficients.shape
-        self._on_slopes, self._on_values = (
-            basis.slopes.mT * basis.weights,
-            -basis.values.mT * basis.weights * h,
-        )
+        self._on_slopes = basis.slopes.mT * basis.weights
+        self._on_values = -basis.values.mT * basis.weights * h
         self._mass, self._metric = basis.mass / mesh.elements, damping * model.metric[0]
         self._firm = model.geometric and bool(model.gauge_penalty > _FIRM)
         if model.geometric:

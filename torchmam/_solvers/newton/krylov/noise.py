@@ -51,7 +51,7 @@ class Noise:
         self.scalable = self.form != Form.MODAL and bool(((level > 0) & (self.reference > 0)).all())
 
 
-class Compliance:
+class ProductCompliance:
     """At the Gauss points of `stretches`, whose shape is that of `phi`.
 
     Attributes:
@@ -75,7 +75,7 @@ class Compliance:
             return self.on(slice(None), None, vectors)
         return torch.cat([self.on(rows, own, vectors[:, rows]) for rows, own in self._stretches], 1)
 
-    def select(self, rows: Tensor) -> Compliance:
+    def select(self, rows: Tensor) -> ProductCompliance:
         return self
 
     def on(self, rows: slice, products: Products | None, vectors: Tensor) -> Tensor:

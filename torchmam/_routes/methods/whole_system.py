@@ -1,4 +1,4 @@
-"""Newton's method on the whole of a large system, by products with the Hessian."""
+"""Newton's method on the whole of a large system, with a given linear solver."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ from torchmam._routes.checks import CHECKS
 from torchmam._routes.methods.base import Batch, Method, Turn
 from torchmam._routes.newton.stages import minimise, results
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.newton.krylov.problem import LargeProblem
+from torchmam._solvers.newton.linear_solver import LinearSolver
 from torchmam._solvers.newton.workspace import Workspace
 
 
-class Products(Method):
-    name = "Newton's method by products"
+class WholeSystem(Method):
+    def __init__(self, linear: LinearSolver) -> None:
+        self.name, self._linear = f"Newton's method {linear.name}", linear
 
     def declines(self, survey: Survey, owner: int) -> str:
         return "" if survey.large(owner) else "it needs many variables, noise in all, and no cycle"
@@ -25,8 +26,9 @@ class Products(Method):
 
     def run(self, batch: Batch) -> Sequence[Result | None]:
         survey = batch.survey
-        large = LargeProblem(survey.system, survey.ends, survey.durations, survey.points, survey.modes)
-        bvp = survey.freed(large, list(range(len(batch.steps))))
+        problems = survey.system, survey.ends, survey.durations
+        bvp = self._linear.pose(*problems, batch.tolerance, survey.points, survey.modes)
+        bvp = survey.freed(bvp, list(range(len(batch.steps))))
         work = Workspace(bvp, batch.newton, batch.tolerance, batch.callback, batch.steps)
         minimise(survey, work, batch.paths, CHECKS)
         return results(survey, work)[0]
