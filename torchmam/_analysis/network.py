@@ -19,11 +19,12 @@ from torchmam._analysis.diagrams.results import Rows, Sample, SampleCallback
 from torchmam._analysis.laws.ends import DetourError, NoLawError
 from torchmam._analysis.laws.law import rate_along, rate_tolerance, require_law, without_law
 from torchmam._analysis.laws.result import Rate
-from torchmam._analysis.states import States, stable_states
+from torchmam._analysis.state_search import NoTransitionError
+from torchmam._analysis.states import Attractor, States, stable_states, state_of
 from torchmam._checks import as_number
-from torchmam._dynamics.limit_cycle import LimitCycle
+from torchmam._deadline import OUT_OF_TIME, OutOfTime, out_of_time, time_limited
 from torchmam._errors import ConvergenceError, StatesError
-from torchmam._problem.inputs import as_ends, pose
+from torchmam._problem.inputs import pose
 from torchmam._problem.result import Result
 from torchmam._routes.methods.base import Solver
 from torchmam._routes.solve import solve
@@ -52,7 +53,7 @@ class StateNetwork:
             prefactor is left out, if it is too rare to count in any weight or passage time.
     """
 
-    states: Mapping[str, Tensor | LimitCycle]
+    states: Mapping[str, Attractor]
     action: Tensor
     error_estimate: Tensor
     pairs: tuple[tuple[str, str], ...]
@@ -119,6 +120,7 @@ class StateNetwork:
         )
 
 
+@time_limited
 def state_network(
     model: Model,
     *,
@@ -128,21 +130,25 @@ def state_network(
     device: str | torch.device | None = None,
     callback: SampleCallback | None = None,
     rates: bool | float = False,
+    max_seconds: float | None = None,
 ) -> StateNetwork:
     """The quasipotentials between all adjacent basins. The arguments are those of `scan`.
 
     Two basins are adjacent if a saddle joins them, or if a path between them is cheaper than any that stops
     at a third state. A solve that fails does not raise: the network is then not `converged`.
     With `rates`, the jumps have their prefactors, and so do the weights and passage times.
+    After `max_seconds` it holds the paths so far, and `minimize_action` goes on from each as `initial`.
     """
     began, fineness = time.perf_counter(), rate_tolerance(rates)
     found = stable_states(model, states, device=device)
     names, points = list(found.attractors), list(found.attractors.values())
     if len(names) < 2:
-        raise StatesError("the model has only one stable state at these parameters, so there are no jumps")
+        raise NoTransitionError(
+            "the model has only one stable state at these parameters, so there are no jumps"
+        )
 
     if fineness:
-        require_law(model, as_ends(model, *points[:2])[0])
+        require_law(model, state_of(points[0]))
 
     def solved(ends: list[tuple[Any, Any]]) -> list[Result]:
         with torch.no_grad():
@@ -157,12 +163,14 @@ def state_network(
         if callback is not None:
             for done, (i, j) in enumerate(batch[::2], first + 1):
                 callback(_sample(results[i, j], results[j, i], done, len(couples)))
-    detours = _detours(results, len(names))
+    detours = [pair for pair in _detours(results, len(names)) if results[pair].converged or not out_of_time()]
     # Where the cheapest way is round by a third state, a saddle between the two still gives a direct jump.
     climbs = [(pair, saddle) for pair in detours for saddle in gates.get(pair, ())]
     routes = {pair: [result] for pair, result in results.items() if pair not in detours}
     for (pair, _), result in zip(climbs, solved([(points[i], s) for (i, _), s in climbs]), strict=True):
         routes.setdefault(pair, []).append(result)
+    for own in routes.values():  # a climb that was cut off may be the lowest
+        own[:] = [route for route in own if not route.converged and out_of_time()] or own
     results = {pair: min(routes[pair], key=lambda r: r.action.item()) for pair in sorted(routes)}
     laws = {pair: _rate(model, routes[pair], fineness, pair in detours) for pair in results if fineness}
     return dataclasses.replace(
@@ -173,8 +181,8 @@ def state_network(
 def _rate(model: Model, routes: list[Result], tolerance: float, to_saddles: bool) -> Rate:
     try:
         return rate_along(model, routes, tolerance, onward=True)
-    except NoLawError as error:
-        rate = without_law(min(routes, key=lambda route: route.action.item()), str(error))
+    except (NoLawError, OutOfTime) as error:
+        rate = without_law(min(routes, key=lambda route: route.action.item()), str(error) or OUT_OF_TIME)
         if to_saddles and isinstance(error, DetourError):  # the jumps through the third state hold this flux
             return dataclasses.replace(rate, prefactor=0 * rate.action, error_estimate=0.0, converged=True)
         return rate
@@ -245,16 +253,11 @@ def _impossible(result: Result) -> bool:
 
 
 def assembled(
-    states: Mapping[str, Tensor | LimitCycle], results: Mapping[Pair, Result], rates: Mapping[Pair, Rate]
+    states: Mapping[str, Attractor], results: Mapping[Pair, Result], rates: Mapping[Pair, Rate]
 ) -> StateNetwork:
     names, results = list(states), {pair: r for pair, r in results.items() if not _impossible(r)}
     rates = {pair: rates[pair] for pair in results if rates}
-    first = states[names[0]]
-    action = (
-        (first if isinstance(first, Tensor) else first.path)
-        .new_full((len(names), len(names)), math.inf)
-        .fill_diagonal_(0.0)
-    )
+    action = state_of(states[names[0]]).new_full((len(names), len(names)), math.inf).fill_diagonal_(0.0)
     error = torch.zeros_like(action)
     for pair, result in results.items():
         action[pair], error[pair] = result.action, result.error_estimate

@@ -35,6 +35,7 @@ _DECADES = 5.0  # on each side of the typical size
 _ROUNDS = 4
 _SMALL = 0.1  # of the box
 _FLOW_STEPS = 400  # from a guess
+_ARRIVED = 1e-2  # spans between the end of that flow and a state
 _BRIEF = 120  # steps of a descent that may not be needed; one that is, is followed again
 NEIGHBOURHOOD = 8.0  # spans around the ends in which a path is looked for
 
@@ -81,8 +82,8 @@ class Search:
         if cycles and not turned:
             find_cycles(self.system, graph, typical)
 
-    def settle(self, guesses: Tensor) -> list[FixedPoint | None]:
-        """The state that the flow takes each of `guesses (K, n)` to."""
+    def settle(self, guesses: Tensor) -> list[tuple[FixedPoint | None, bool]]:
+        """The state that each of `guesses (K, n)` leads to, and whether the flow itself came next to it."""
         system, guesses = self.system, self.on_totals(guesses)[None]
         marks = torch.cat([guesses, torch.zeros_like(guesses[:, :1])], 1)
         scales = Scales(system, marks, noisy=not system.dense)
@@ -101,7 +102,8 @@ class Search:
             )
             for row, point in zip(rough, reached, strict=True):
                 found[row] = point if point and (point.stable or stable_families(system, [point])) else None
-        return found
+                near[0, row] = bool(point and scales.distance(point.state, ends[rough.index(row)]) < _ARRIVED)
+        return list(zip(found, near[0].tolist(), strict=True))
 
     def wanders(self, guess: Tensor) -> bool:
         """Whether the flow from `guess (n,)` keeps coming back to where it has been, and keeps moving."""

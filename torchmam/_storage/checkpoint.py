@@ -27,7 +27,7 @@ class Checkpoint:
     def __init__(self, path: PathLike, problems: Sequence[Problem]) -> None:
         self.path = as_path(path)
         self._problems = list(problems)
-        self._identity = [_identity(problem) for problem in problems]
+        self._identity = [problem_identity(problem) for problem in problems]
         self._unsaved: Progress | None = None
         self._due = 0.0
 
@@ -90,7 +90,7 @@ def read_checkpoint(path: PathLike, *identities: Any) -> dict[str, Any]:
     return stored
 
 
-def _identity(problem: Problem) -> dict[str, Any]:
+def problem_identity(problem: Problem) -> dict[str, Any]:
     ends: dict[str, Any] = {"start": problem.start, "end": problem.end, "duration": problem.duration}
     model, start, end = problem.model, problem.start, problem.end
     for own in problem.ends:

@@ -6,25 +6,34 @@ import itertools
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchmam._analysis.diagrams.coexistence import Coexistence, coexistence
-from torchmam._analysis.diagrams.crossing import Search, hermite, newton_step
+from torchmam._analysis.diagrams.crossing import RootSearch, hermite, newton_step
 from torchmam._analysis.diagrams.family import Family, as_axis, stride_for
-from torchmam._analysis.diagrams.point import Point
+from torchmam._analysis.diagrams.point import GridPoint
 from torchmam._analysis.diagrams.results import CriticalValue, Sample, SampleCallback, TransitionLine
 from torchmam._analysis.laws.result import warn_unreliable
+from torchmam._analysis.state_search import NoTransitionError
 from torchmam._checks import as_number, as_tensor
+from torchmam._deadline import OUT_OF_TIME, OutOfTime, check_deadline, time_limited
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
 from torchmam._routes.methods.base import Solver
 from torchmam.models._base import Model
 
 _LINE_TOLERANCE = 1e-4
+_CUT_OFF = "it ran out of time; raise max_seconds, or go on with "
 
 
+class _UnsolvedError(TorchmamError):
+    """Time ran out before this value of a line was finished."""
+
+
+@time_limited
 def critical_value(
     model: Model,
     parameter: str,
@@ -36,36 +45,46 @@ def critical_value(
     device: str | torch.device | None = None,
     callback: SampleCallback | None = None,
     noise: float | None = None,
+    max_seconds: float | None = None,
 ) -> CriticalValue:
     """The value of `parameter` within `range` at which the two stable states exchange stability.
 
     Parts of the range may have a single state. Of several crossings, one is returned. The other arguments
     are those of `scan`; `tolerance` is on the actions. With a `noise`, the result also has the value at
-    which the two rates are equal at that noise.
+    which the two rates are equal at that noise. After `max_seconds` it is an estimate, not `converged`.
 
     Raises:
         StatesError: if the range holds no crossing.
-        ConvergenceError: if solves fail at several values.
+        ConvergenceError: if solves fail at several values, or time runs out before the first.
     """
     began, family = time.perf_counter(), Family(model, [parameter], states, tolerance, solver, device)
 
-    def report(point: Point) -> None:
+    def report(point: GridPoint) -> None:
         if callback is not None:
             callback(point.sample(family.names, len(search.tried), None))
 
     bounds, noise = _as_bounds(family, range, []), _as_noise(noise)
-    search = Search(family, bounds, [], report)
-    point = search.run()
+    search = RootSearch(family, bounds, [], report)
+    try:
+        point = search.run()
+        root, blur, message = _root(point), _error(point, 1.0), ""
+    except OutOfTime:
+        best, (low, high) = search.so_far()
+        if best is None:
+            raise
+        point, root, blur = best, min(max(_root(best), low), high), math.inf
+        message = f"{_CUT_OFF}the range ({low:.9g}, {high:.9g})"
     value, error, doubt = (
         (None, None, "") if noise is None else _coexistences(family, [point], bounds, noise)[0]
     )
+    message = message or (doubt if doubt == OUT_OF_TIME else "")
     up, down = point.legs[0].result, point.legs[1].result
     assert up is not None
     assert down is not None
     return CriticalValue(
         parameter=parameter,
-        value=_root(point),
-        error_estimate=_error(point, 1.0),
+        value=root,
+        error_estimate=blur,
         below=_below(point),
         above="high" if _below(point) == "low" else "low",
         slope=float(point.gap_slopes[0]),
@@ -78,10 +97,13 @@ def critical_value(
         coexistence=value,
         coexistence_error=error,
         warning=doubt,
+        converged=not message,
+        message=message,
         _slopes=tuple(float(point.legs[way].slopes[0]) for way in (0, 1)),
     )
 
 
+@time_limited
 def transition_line(
     model: Model,
     parameter: str,
@@ -95,6 +117,7 @@ def transition_line(
     device: str | torch.device | None = None,
     callback: SampleCallback | None = None,
     noise: float | None = None,
+    max_seconds: float | None = None,
 ) -> TransitionLine:
     """The critical value of `parameter` within `range`, at each of the `values` of the parameter `along`.
 
@@ -114,9 +137,11 @@ def transition_line(
     found = _Continuation(family, bounds, sorted(axis.tolist()), callback).run()
     outcomes = [found[value] for value in axis.tolist()]
     if all(isinstance(outcome, StatesError) for outcome in outcomes):
-        raise StatesError(f"no value of {along} has a transition; for one, {outcomes[len(outcomes) // 2]}")
+        raise type(outcomes[0])(
+            f"no value of {along} has a transition; for one, {outcomes[len(outcomes) // 2]}"
+        )
     rows = [
-        [_root(o), _error(o), _tangent(o), _barrier(o)] if isinstance(o, Point) else [math.nan] * 4
+        [_root(o), _error(o), _tangent(o), _barrier(o)] if isinstance(o, GridPoint) else [math.nan] * 4
         for o in outcomes
     ]
     critical, error, slope, action = torch.tensor(rows, dtype=torch.float64, device=family.device).unbind(1)
@@ -125,6 +150,9 @@ def transition_line(
         roots, errors, doubts = zip(*_coexistences(family, outcomes, bounds, noise), strict=True)
         finite = {"coexistence": critical.new_tensor(roots), "coexistence_error": critical.new_tensor(errors)}
         finite |= {"noise": noise, "warnings": doubts}
+        outcomes = [
+            _UnsolvedError(d) if d == OUT_OF_TIME else o for o, d in zip(outcomes, doubts, strict=True)
+        ]
     return TransitionLine(
         parameter=parameter,
         along=along,
@@ -134,8 +162,8 @@ def transition_line(
         slope=slope,
         action=action,
         status=tuple(map(_status, outcomes)),
-        below=tuple(_below(o) if isinstance(o, Point) else "" for o in outcomes),
-        message=tuple("" if isinstance(o, Point) else str(o) for o in outcomes),
+        below=tuple(_below(o) if isinstance(o, GridPoint) else "" for o in outcomes),
+        message=tuple("" if isinstance(o, GridPoint) else str(o) for o in outcomes),
         seconds=time.perf_counter() - began,
         **finite,
     )
@@ -146,12 +174,15 @@ def _as_noise(noise: Any) -> float | None:
 
 
 def _coexistences(
-    family: Family, crossings: Sequence[Point | TorchmamError], bounds: tuple[float, float], noise: float
+    family: Family, crossings: Sequence[GridPoint | TorchmamError], bounds: tuple[float, float], noise: float
 ) -> list[Coexistence]:
-    found = [
-        coexistence(family, c, bounds, noise) if isinstance(c, Point) else Coexistence() for c in crossings
-    ]
-    if doubts := [each.doubt for each in found if each.doubt]:
+    found = [Coexistence(doubt=OUT_OF_TIME * isinstance(c, GridPoint)) for c in crossings]
+    with suppress(OutOfTime):
+        for row, crossing in enumerate(crossings):
+            if isinstance(crossing, GridPoint):
+                check_deadline()
+                found[row] = coexistence(family, crossing, bounds, noise)
+    if doubts := [each.doubt for each in found if each.doubt not in ("", OUT_OF_TIME)]:
         warn_unreliable(
             doubts[0] + f" (and at {len(doubts) - 1} more points of the line)" * (len(doubts) > 1)
         )
@@ -169,58 +200,69 @@ class _Continuation:
         callback: SampleCallback | None,
     ) -> None:
         self._family, self._bounds, self._values, self._callback = family, bounds, values, callback
-        self._found: dict[float, Point | TorchmamError] = {}
+        self._found: dict[float, GridPoint | TorchmamError] = {}
 
-    def run(self) -> dict[float, Point | TorchmamError]:
+    def run(self) -> dict[float, GridPoint | TorchmamError]:
         """Outward from the middle, where a crossing is likeliest to be near the middle of the range."""
         values, middle = self._values, len(self._values) // 2
-        for index in (*range(middle, len(values)), *reversed(range(middle))):
-            behind = values[middle:index][::-1] if index >= middle else values[index + 1 :]
-            verify = (index - middle) % stride_for(len(values)) == 0 or index in (0, len(values) - 1)
-            if self._search(values[index], self._points(behind), verify=verify):
-                self._look_back(values[index], behind)
-        return self._found
+        sure: dict[float, GridPoint | TorchmamError] = {}  # a later check cannot change these
+        with suppress(OutOfTime):
+            for index in (*range(middle, len(values)), *reversed(range(middle))):
+                behind = values[middle:index][::-1] if index >= middle else values[index + 1 :]
+                verify = (index - middle) % stride_for(len(values)) == 0 or index in (0, len(values) - 1)
+                if self._search(values[index], self._points(behind), verify=verify):
+                    self._look_back(values[index], behind)
+                sure = dict(self._found) if verify else sure
+        return {value: sure.get(value, _UnsolvedError(_CUT_OFF + "the unsolved values")) for value in values}
 
-    def _points(self, values: Sequence[float]) -> list[Point]:
+    def _points(self, values: Sequence[float]) -> list[GridPoint]:
         """The crossings at up to two of these values, as far as they run unbroken."""
         found = (self._found[value] for value in values[:2])
-        return [p for p in itertools.takewhile(lambda p: isinstance(p, Point), found) if isinstance(p, Point)]
+        return [
+            p
+            for p in itertools.takewhile(lambda p: isinstance(p, GridPoint), found)
+            if isinstance(p, GridPoint)
+        ]
 
-    def _search(self, value: float, guides: list[Point], *, verify: bool) -> bool:
+    def _search(self, value: float, guides: list[GridPoint], *, verify: bool) -> bool:
         """Find the crossing at `value`. Returns whether that cast doubt on the guides."""
-        search = Search(self._family, self._bounds, [value], lambda point: None)
-        outcome: Point | TorchmamError
+        search = RootSearch(self._family, self._bounds, [value], lambda point: None)
+        outcome: GridPoint | TorchmamError
         try:
             start = _predicted(value, guides) if guides else None
-            start = _root(old) if isinstance(old := self._found.get(value), Point) else start
+            start = _root(old) if isinstance(old := self._found.get(value), GridPoint) else start
             outcome = search.run(start, guides[0] if guides else None, verify=verify, near=True)
         except (StatesError, ConvergenceError) as error:
             outcome = error.with_traceback(None)
         self._found[value] = outcome
         if self._callback is not None:
             root, action = (
-                (_root(outcome), _barrier(outcome)) if isinstance(outcome, Point) else [math.nan] * 2
+                (_root(outcome), _barrier(outcome)) if isinstance(outcome, GridPoint) else [math.nan] * 2
             )
             where = dict(zip(self._family.names, (root, value), strict=True))
             self._callback(
                 Sample(where, (action, action), _status(outcome), len(self._found), len(self._values))
             )
-        return search.surprised or not isinstance(outcome, Point)
+        return search.surprised or not isinstance(outcome, GridPoint)
 
     def _look_back(self, value: float, behind: list[float]) -> None:
         """Search again at earlier values that only warm starts reached, or that failed, while that helps."""
         for before in behind:
             old, guides = self._found[before], self._points([value])
-            if isinstance(old, Point) and not old.explored:
+            if isinstance(old, GridPoint) and not old.explored:
                 self._search(before, guides or [old], verify=True)
             elif isinstance(old, ConvergenceError) and guides:
                 self._search(before, guides, verify=True)
             new, value = self._found[before], before
-            if new is old or not isinstance(new, Point) or (isinstance(old, Point) and _agree(old, new)):
+            if (
+                new is old
+                or not isinstance(new, GridPoint)
+                or (isinstance(old, GridPoint) and _agree(old, new))
+            ):
                 return
 
 
-def _predicted(value: float, guides: list[Point]) -> float:
+def _predicted(value: float, guides: list[GridPoint]) -> float:
     """The crossing at `value`, from the nearest and its tangent, bent by the one before if that is smooth."""
     near, far = guides[0], guides[-1]
     step, width = value - near.values[1], near.values[1] - far.values[1]
@@ -242,33 +284,35 @@ def _as_bounds(family: Family, bounds: Any, held: list[float]) -> tuple[float, f
     return low, high
 
 
-def _root(point: Point) -> float:
+def _root(point: GridPoint) -> float:
     return float(point.values[0] + newton_step(point))
 
 
-def _error(point: Point, share: float = 0.1) -> float:
+def _error(point: GridPoint, share: float = 0.1) -> float:
     """That of the actions, and a share of the last step. So short a step is itself good to far better."""
     return float(point.gap_error / abs(point.gap_slopes[0]) + share * abs(newton_step(point)))
 
 
-def _tangent(point: Point) -> float:
+def _tangent(point: GridPoint) -> float:
     return float(-point.gap_slopes[1] / point.gap_slopes[0])
 
 
-def _barrier(point: Point) -> float:
+def _barrier(point: GridPoint) -> float:
     return float(point.legs[0].action + point.legs[0].slopes[0] * newton_step(point))
 
 
-def _below(point: Point) -> str:
+def _below(point: GridPoint) -> str:
     return "high" if point.gap_slopes[0] > 0 else "low"
 
 
-def _agree(a: Point, b: Point) -> bool:
+def _agree(a: GridPoint, b: GridPoint) -> bool:
     same_barrier = np.isclose(_barrier(a), _barrier(b), 0, 2 * (a.gap_error + b.gap_error))
     return bool(same_barrier) and abs(_root(a) - _root(b)) <= _error(a) + _error(b)
 
 
-def _status(outcome: Point | TorchmamError) -> str:
-    if isinstance(outcome, Point):
+def _status(outcome: GridPoint | TorchmamError) -> str:
+    if isinstance(outcome, GridPoint):
         return "converged"
-    return "failed" if isinstance(outcome, ConvergenceError) else "no crossing"
+    if isinstance(outcome, _UnsolvedError):
+        return "unsolved"
+    return "no crossing" if isinstance(outcome, NoTransitionError) else "failed"

@@ -6,9 +6,10 @@ import math
 from typing import NamedTuple
 
 from torchmam._analysis.diagrams.family import Family
-from torchmam._analysis.diagrams.point import WAYS, Job, Point
+from torchmam._analysis.diagrams.point import WAY_NAMES, WAYS, GridPoint, Request
 from torchmam._analysis.laws.law import rate_or_reason
 from torchmam._analysis.laws.result import Rate, log_law
+from torchmam._deadline import check_deadline
 
 _MOST_SAMPLES = 16
 _LAST_STEP = 0.1  # the share of a last, short step that counts as its error
@@ -20,12 +21,13 @@ class Coexistence(NamedTuple):
     doubt: str = ""  # why there is no value, or why the law does not hold there
 
 
-def coexistence(family: Family, limit: Point, bounds: tuple[float, float], noise: float) -> Coexistence:
+def coexistence(family: Family, limit: GridPoint, bounds: tuple[float, float], noise: float) -> Coexistence:
     """From the crossing of the actions, by Newton's method with a secant for the slope of the prefactors."""
     point, before = limit, None
     for _ in range(_MOST_SAMPLES):
         up, down = rates = [_rate(point, way) for way in WAYS]
-        for name, rate in zip(("up", "down"), rates, strict=True):
+        check_deadline()
+        for name, rate in zip(WAY_NAMES, rates, strict=True):
             if not rate.converged:
                 return Coexistence(
                     doubt=f"at {family.describe(point)} there is no rate {name}: {rate.message}"
@@ -57,18 +59,18 @@ def coexistence(family: Family, limit: Point, bounds: tuple[float, float], noise
     )
 
 
-def _rate(point: Point, way: int) -> Rate:
+def _rate(point: GridPoint, way: int) -> Rate:
     result = point.legs[way].result
     assert result is not None
     return rate_or_reason(point.model, [result])
 
 
-def _towards(family: Family, origin: Point, target: float) -> Point | None:
+def _towards(family: Family, origin: GridPoint, target: float) -> GridPoint | None:
     """The solved point at `target`, or nearer to `origin` where that has one state or fails."""
     for _ in range(_MOST_SAMPLES):
         point = family.locate(family.point([target, *origin.values[1:].tolist()]), origin)
         if len(point.states) == 2:
-            family.solve([Job(point, way, [origin]) for way in WAYS])
+            family.solve([Request(point, way, [origin]) for way in WAYS])
             if not point.failure:
                 return point
         target = 0.5 * (target + float(origin.values[0]))

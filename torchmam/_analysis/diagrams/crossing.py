@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from torchmam._analysis.diagrams.family import Family
-from torchmam._analysis.diagrams.point import WAYS, Job, Point
+from torchmam._analysis.diagrams.point import WAY_NAMES, WAYS, GridPoint, Request
+from torchmam._analysis.state_search import NoTransitionError
 from torchmam._errors import ConvergenceError, StatesError
 
 _MOST_SAMPLES = 50
@@ -20,7 +21,7 @@ _PROBES = 33  # values at which two states are looked for
 _MARGIN = 0.02  # of the way to the edge of bistability, where a barrier vanishes and solves are slow
 
 
-class Search:
+class RootSearch:
     """A search along the family's first parameter within `bounds`, with any other held at `held`.
 
     Attributes:
@@ -33,23 +34,23 @@ class Search:
         family: Family,
         bounds: tuple[float, float],
         held: Sequence[float],
-        report: Callable[[Point], None],
+        report: Callable[[GridPoint], None],
     ) -> None:
         self._family, self._bounds, self._held, self._report = family, bounds, held, report
         self._limits = list(bounds)  # the part of the range not known to have a single state
-        self._samples: list[Point] = []  # by rising parameter
+        self._samples: list[GridPoint] = []  # by rising parameter
         self._failures = 0
-        self.tried: list[Point] = []
+        self.tried: list[GridPoint] = []
         self.surprised = False
 
     def run(
         self,
         start: float | None = None,
-        seed: Point | None = None,
+        seed: GridPoint | None = None,
         *,
         verify: bool = True,
         near: bool = False,
-    ) -> Point:
+    ) -> GridPoint:
         """The point at the crossing. `verify` tries the solver's own starts there, if it came from warm ones.
 
         With `near`, a point will do if one short Newton step leads from it to the crossing.
@@ -58,7 +59,7 @@ class Search:
         point, doubted = self._first(start, seed, verify), set(WAYS if verify else ())
         if seed is not None and point.explored and not self._reached(point, near):
             self.surprised = True  # the prediction failed, so either path may be on the wrong branch
-            self._family.solve([Job(point, way, [seed], explore=False) for way in WAYS])
+            self._family.solve([Request(point, way, [seed], explore=False) for way in WAYS])
             self._require(point)
         for _ in range(_MOST_SAMPLES):
             reached, changes = self._reached(point, near), _instability_changes(seed or point, point)
@@ -76,12 +77,20 @@ class Search:
             f"{self._family.describe(point)}. Scan the range to see whether one of them jumps"
         )
 
-    def _reached(self, point: Point, near: bool) -> bool:
+    def so_far(self) -> tuple[GridPoint | None, tuple[float, float]]:
+        """The sample nearest to the crossing, and the narrowest range that is known to hold it."""
+        samples = [point for point in self._samples if not point.failure]
+        sure = itertools.pairwise(point for point in samples if point.explored)
+        brackets = ((_value(a), _value(b)) for a, b in sure if a.gap * b.gap < 0)
+        best = min(samples, key=lambda point: abs(point.gap), default=None)
+        return best, next(brackets, (self._limits[0], self._limits[1]))
+
+    def _reached(self, point: GridPoint, near: bool) -> bool:
         tolerance, total = self._family.tolerance, sum(point.actions)
         change = abs(newton_step(point)) * _steepness(point)
         return abs(point.gap) <= tolerance * total or (near and change <= min(30 * tolerance, 3e-3) * total)
 
-    def _first(self, start: float | None, seed: Point | None, explore: bool) -> Point:
+    def _first(self, start: float | None, seed: GridPoint | None, explore: bool) -> GridPoint:
         low, high = self._bounds
         probes = [low + (high - low) * share for share in _middle_out(_PROBES)]
         if low > 0 and high > 100 * low:
@@ -89,15 +98,16 @@ class Search:
         for value in probes if start is None else [min(max(start, low), high), *probes]:
             point = self._located(value, seed)
             seeds = [seed] if seed is not None and value == start and not explore else []
-            if point.bistable and self._solve(point, seeds, explore=not seeds):
+            if point.ways and self._solve(point, seeds, explore=not seeds):
                 return point
         if self.tried:
             raise self._failure(self.tried[-1])
-        raise StatesError(
-            f"the model does not have two stable states at any of {len(probes)} values of {self._where()}"
+        raise NoTransitionError(
+            f"the model does not have two stable states at any of {len(probes)} values of {self._where()}; "
+            f"at {self._family.describe(point)}, {point.remark}"
         )
 
-    def _next(self, last: Point) -> Point:
+    def _next(self, last: GridPoint) -> GridPoint:
         """Solve at the next value. A bracket is safe; without one the search works outward, then inward."""
         best = min(self._samples, key=lambda point: abs(point.gap))
         if best is not last and not best.explored:  # Newton's method fails from a branch that is too high
@@ -118,7 +128,7 @@ class Search:
                 return self._towards(dip, a, explore=True)
         raise self._no_crossing()
 
-    def _within(self, a: Point, b: Point) -> Point:
+    def _within(self, a: GridPoint, b: GridPoint) -> GridPoint:
         best, other = sorted((a, b), key=lambda point: abs(point.gap))
         newton = _value(best) + newton_step(best)
         gaps = [abs(point.gap) for point in self.tried if not point.failure]
@@ -129,11 +139,11 @@ class Search:
             return other
         return self._towards(0.5 * (_value(a) + _value(b)), best, explore=True)
 
-    def _towards(self, value: float, origin: Point, *, explore: bool) -> Point:
+    def _towards(self, value: float, origin: GridPoint, *, explore: bool) -> GridPoint:
         """Solve at `value`, or nearer to `origin` if it has one state or the solve fails."""
         while True:
             point = self._located(value, origin)
-            if not point.bistable:
+            if not point.ways:
                 side = int(value > _value(origin))
                 value = self._shrink(origin, value, side)
                 if value == _value(origin):
@@ -146,18 +156,18 @@ class Search:
                 return point
             value = 0.5 * (value + _value(origin))
 
-    def _shrink(self, origin: Point, outside: float, side: int) -> float:
+    def _shrink(self, origin: GridPoint, outside: float, side: int) -> float:
         """Move a limit in to the edge of bistability, and return a value well within it."""
         inside = origin
         for _ in range(10):
             point = self._located(0.5 * (_value(inside) + outside), inside)
-            inside, outside = (point, outside) if point.bistable else (inside, _value(point))
+            inside, outside = (point, outside) if point.ways else (inside, _value(point))
         room = _value(inside) - _value(origin)
         self._limits[side] = _value(origin) + (1 - _MARGIN) * room
         self._samples = [p for p in self._samples if self._limits[0] <= _value(p) <= self._limits[1]]
         return _value(origin) + 0.6 * room
 
-    def _located(self, value: float, near: Point | None) -> Point:
+    def _located(self, value: float, near: GridPoint | None) -> GridPoint:
         point = self._family.locate(self._family.point([value, *self._held]), near)
         if len(point.states) > 2:
             raise StatesError(
@@ -166,10 +176,10 @@ class Search:
             )
         return point
 
-    def _solve(self, point: Point, seeds: Sequence[Point], *, explore: bool) -> bool:
-        self._family.solve([Job(point, way, seeds, explore) for way in WAYS])
+    def _solve(self, point: GridPoint, seeds: Sequence[GridPoint], *, explore: bool) -> bool:
+        self._family.solve([Request(point, way, seeds, explore) for way in WAYS])
         for own in ((), seeds) if seeds else ():  # from scratch, and then with no limit on the warm start
-            again = [Job(point, way, own) for way, leg in point.legs.items() if leg.failure]
+            again = [Request(point, way, own) for way, leg in point.legs.items() if leg.failure]
             self.surprised |= bool(self._family.solve(again))
         self.tried.append(point)
         self._report(point)
@@ -179,29 +189,29 @@ class Search:
                 raise self._failure(point)
             return False
         if math.inf in point.actions:
-            way = ("up", "down")[point.actions.index(math.inf)]
-            raise StatesError(
+            way = WAY_NAMES[point.actions.index(math.inf)]
+            raise NoTransitionError(
                 f"there is no crossing: going {way} is impossible at {self._family.describe(point)}"
             )
         self._samples = sorted([*self._samples, point], key=_value)
         return True
 
-    def _explore(self, point: Point, seeds: Sequence[Point] = (), ways: Sequence[int] = WAYS) -> None:
+    def _explore(self, point: GridPoint, seeds: Sequence[GridPoint] = (), ways: Sequence[int] = WAYS) -> None:
         """Try the solver's own starts. If they do better, what warm starts gave elsewhere is void."""
-        if self._family.solve([Job(point, way, seeds) for way in ways if not point.legs[way].explored]):
+        if self._family.solve([Request(point, way, seeds) for way in ways if not point.legs[way].explored]):
             self._samples, self.surprised = [p for p in self._samples if p.explored or p is point], True
             self._report(point)
         self._require(point)
 
-    def _require(self, point: Point) -> None:
+    def _require(self, point: GridPoint) -> None:
         if point.failure:
             raise self._failure(point)
 
-    def _checked(self, point: Point) -> Point:
+    def _checked(self, point: GridPoint) -> GridPoint:
         slope = abs(point.gap_slopes[0])
         noise = self._family.tolerance * sum(point.actions) / (self._bounds[1] - self._bounds[0])
         if slope <= 1e-3 * _steepness(point) or slope <= noise:
-            raise StatesError(
+            raise NoTransitionError(
                 f"there is no crossing for {self._where()}: the actions are equal at "
                 f"{self._family.describe(point)} and change together, as they do under a symmetry"
             )
@@ -217,39 +227,39 @@ class Search:
         advice = "try a wider range"
         if self._limits != list(self._bounds):
             advice = "two states exist only from about {:.3g} to {:.3g} in this range".format(*self._limits)
-        return StatesError(
+        return NoTransitionError(
             f"there is no crossing for {self._where()}: the {'low' if first.gap > 0 else 'high'} state is "
             f"the stable phase throughout (up minus down is {first.gap:.3g} at {_value(first):g} and "
             f"{last.gap:.3g} at {_value(last):g}); {advice}"
         )
 
-    def _failure(self, point: Point) -> ConvergenceError:
+    def _failure(self, point: GridPoint) -> ConvergenceError:
         result = next(leg.result for leg in point.legs.values() if leg.failure)
         return ConvergenceError(
             f"the solve at {self._family.describe(point)} failed ({point.failure})", result
         )
 
 
-def newton_step(point: Point) -> float:
+def newton_step(point: GridPoint) -> float:
     slope = float(point.gap_slopes[0])
     return -point.gap / slope if slope else math.inf
 
 
-def _value(point: Point) -> float:
+def _value(point: GridPoint) -> float:
     return float(point.values[0])
 
 
-def _relative_change(point: Point, value: float) -> float:
+def _relative_change(point: GridPoint, value: float) -> float:
     """The share by which the actions are expected to change on the way to `value`, at most."""
     step = abs(value - _value(point))
     return max(abs(leg.slopes[0]) * step / max(leg.action, 1e-300) for leg in point.legs.values())
 
 
-def _steepness(point: Point) -> float:
+def _steepness(point: GridPoint) -> float:
     return float(sum(abs(leg.slopes[0]) for leg in point.legs.values()))
 
 
-def _instability_changes(before: Point, after: Point) -> list[int]:
+def _instability_changes(before: GridPoint, after: GridPoint) -> list[int]:
     return [after.legs[way].unstable - before.legs[way].unstable for way in WAYS]
 
 
@@ -266,7 +276,7 @@ def hermite(share: float | np.ndarray, ends: Sequence[float], rises: Sequence[fl
     return ends[0] + share * change + share * (1 - share) * bend
 
 
-def _dip(a: Point, b: Point) -> float | None:
+def _dip(a: GridPoint, b: GridPoint) -> float | None:
     """Where the cubic through two samples of one sign comes far nearer to zero than either, if it does."""
     width, shares = _value(b) - _value(a), np.linspace(0.05, 0.95, 19)
     gaps = np.sign(a.gap) * hermite(shares, (a.gap, b.gap), [width * p.gap_slopes[0] for p in (a, b)])

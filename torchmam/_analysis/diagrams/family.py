@@ -4,26 +4,34 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmam._analysis.diagrams.point import Branch, Job, Law, Leg, Point
+from torchmam._analysis.diagrams.attractors import exchanged, wraps_of
+from torchmam._analysis.diagrams.point import BestPath, Branch, GridPoint, Law, Request
+from torchmam._analysis.laws.ends import NoLawError
+from torchmam._analysis.laws.event_law import event_law, require_event_law
 from torchmam._analysis.laws.law import rate_or_reason
 from torchmam._analysis.sensitivities import derivatives
-from torchmam._analysis.states import stable_states
+from torchmam._analysis.state_search import NoTransitionError
+from torchmam._analysis.states import Attractor, attractors_from
 from torchmam._checks import as_device, as_tensor
+from torchmam._deadline import check_deadline, out_of_time, overtime
+from torchmam._display import brief
 from torchmam._dynamics.contract import as_model
-from torchmam._errors import InputError, StatesError
+from torchmam._errors import InputError
+from torchmam._problem.inputs import pose
 from torchmam._problem.problem import Problem
 from torchmam._problem.result import Result
 from torchmam._routes.methods.base import Solver
 from torchmam._routes.solve import settle_on, solve
 from torchmam._solvers.newton.settings import Newton
 from torchmam.models._base import Model
+from torchmam.models._event import Event
 
 _WARM_STEPS = 60
 
@@ -41,6 +49,14 @@ def as_axis(values: Any, name: str) -> np.ndarray:
 def stride_for(count: int) -> int:
     """How many points apart, on an axis of `count`, the solver's own starts are tried."""
     return min(12, max(2, math.ceil(count / 5)))
+
+
+class Target(NamedTuple):
+    """An event in place of the high state. The start is `held` as given, or else flows to an attractor."""
+
+    start: Any
+    event: Event
+    held: bool
 
 
 class Family:
@@ -61,10 +77,12 @@ class Family:
         *,
         finest: float = 0.0,
         rates: float = 0.0,
+        duration: float | None = None,
     ) -> None:
         self.model, self.names, self.device = as_model(model), tuple(names), as_device(device)
         self._guesses, self._tolerance, self._solver, self._finest = states, tolerance, solver, finest
-        self.rates = rates
+        self.rates, self.duration = rates, duration
+        self.event = states.event if isinstance(states, Target) else None
         for name in self.names:
             if not isinstance(name, str):
                 raise InputError(f"a parameter is given by its name, not by {name!r}")
@@ -81,10 +99,10 @@ class Family:
         tolerance = settle_on(self._solver, self._tolerance)[1]
         return max(tolerance, self._finest) if self._tolerance is None else tolerance
 
-    def describe(self, point: Point) -> str:
+    def describe(self, point: GridPoint) -> str:
         return ", ".join(f"{name} = {value:g}" for name, value in zip(self.names, point.values, strict=True))
 
-    def point(self, values: Sequence[float]) -> Point:
+    def point(self, values: Sequence[float]) -> GridPoint:
         """The model at these values, with its states still to be found."""
         changes: dict[str, Any] = {}
         for name, value in zip(self.names, values, strict=True):
@@ -92,53 +110,70 @@ class Family:
             changes[name] = (
                 old.new_full(old.shape, value, dtype=torch.float64) if torch.is_tensor(old) else value
             )
-        return Point(np.array(values, dtype=float), self.model.with_parameters(**changes))
+        return GridPoint(np.array(values, dtype=float), self.model.with_parameters(**changes), self.event)
 
-    def locate(self, point: Point, near: Point | None = None, *, afresh: bool = False) -> Point:
-        """Find the stable states, by following those of `near` unless that loses one or `afresh` is set."""
+    def locate(self, point: GridPoint, near: GridPoint | None = None, *, afresh: bool = False) -> GridPoint:
+        """Find the attractors, by following those of `near` unless that loses one or `afresh` is set."""
+        followed = near.states if near is not None else ()
+        if isinstance(self._guesses, Target):
+            point.states = self._start(point, self._guesses, followed)
+            return point
         known = point.model._known_states() if self._guesses is None else None
         if known is not None:
             point.states = tuple(state.to(self.device) for state in known.values())
+            point.remark = f"the model has {'only one' if known else 'no'} stable state here"
             return point
-        followed = near.states if near is not None else ()
-        found = self._states(point, torch.stack(followed)) if followed else ()
+        found = self._states(point, followed) if followed else ()
         if afresh or len(found) < 2:
-            found = max(found, self._states(point, self._guesses), key=len)
+            # The search for cycles is dear, and is left out while two points can be followed.
+            cycles = len(found) < 2 or not all(isinstance(state, Tensor) for state in found)
+            found = max(
+                found, self._states(point, self._guesses, cycles=cycles, needed=len(found) < 2), key=len
+            )
         point.states = max(point.states, found, key=len)
-        if (
-            len(point.states) == len(followed) == 2
-        ):  # the names stay with the states, even if their order turns
-            (low, high), (old_low, old_high) = point.states, followed
-            point.states = (high, low) if (high - low) @ (old_high - old_low) < 0 else (low, high)
+        if point.states and exchanged(point.states, followed, wraps_of(point.model, point.states[0])):
+            point.states = point.states[::-1]  # the names stay with the states, even if their order turns
         return point
 
-    def _states(self, point: Point, guesses: Any) -> tuple[Tensor, ...]:
-        """A guess may lead nowhere, or to another's state, and the rest still count."""
+    def _start(
+        self, point: GridPoint, target: Target, followed: Sequence[Attractor]
+    ) -> tuple[Attractor, ...]:
+        """The guess goes first, so that beyond a fold the start does not depend on the grid."""
+        if target.held:
+            return (pose(point.model, target.start, target.event, self.duration, self.device).start,)
+        found = self._states(point, [target.start], needed=True)
+        return found or (self._states(point, followed) if followed else ())
 
-        def attempt(given: Any) -> tuple[Tensor, ...]:
-            try:
-                return tuple(
-                    stable_states(
-                        point.model, given, saddles=False, cycles=False, device=self.device
-                    ).values()
-                )
-            except StatesError:
-                return ()
+    def _states(
+        self, point: GridPoint, guesses: Any, *, cycles: bool = True, needed: bool = False
+    ) -> tuple[Attractor, ...]:
+        """If they are `needed`, a search that cannot be made is an error, and too few get a remark."""
+        named, error = attractors_from(point.model, guesses, self.device, cycles=cycles)
+        found = list(named.values())
+        if needed and error is not None and not isinstance(error, NoTransitionError):
+            raise error
+        if needed and len(found) < 2:
+            source = "the search found" if guesses is None else "the guesses lead to"
+            point.remark = str(error or f"{source} only {brief(found[0])}")
+        if len(found) > 2:  # the ends are the outermost points, if there are two
+            points = [state for state in found if isinstance(state, Tensor)]
+            found = [*points[:1], *(state for state in found if not isinstance(state, Tensor)), *points[1:]]
+        return tuple(found)
 
-        if (found := attempt(guesses)) or guesses is None:
-            return found
-        each = guesses.values() if isinstance(guesses, Mapping) else guesses
-        reached = [state for guess in each for state in attempt([guess])]
-        return attempt(reached) if reached else ()
+    def solve(self, jobs: Sequence[Request]) -> list[Request]:
+        """Solve as one batch, and keep the better path of each leg. Returns the jobs that improved on one.
 
-    def solve(self, jobs: Sequence[Job]) -> list[Job]:
-        """Solve as one batch, and keep the better path of each leg. Returns the jobs that improved on one."""
+        If time runs out, the paths that were finished are kept before that is raised.
+        """
         if not jobs:
             return []
         problems, tolerance = [self._problem(job) for job in jobs], self.tolerance
         outcomes, improved = self._outcomes(problems, self._solver_for(jobs, problems), tolerance), []
         for job, problem, outcome in zip(jobs, problems, outcomes, strict=True):
-            new = Leg(failure=outcome) if isinstance(outcome, str) else self._leg(job.point, outcome)
+            with overtime():
+                new = BestPath(failure=outcome) if isinstance(outcome, str) else self._leg(job.point, outcome)
+            if new.failure and out_of_time():
+                continue
             old = job.point.legs.get(job.way)
             if old is not None and new.beats(old):
                 improved.append(job)
@@ -151,23 +186,30 @@ class Family:
             kept = job.point.legs[job.way] = new if old is None or new.beats(old) else old
             kept.explored = problem.explore or (old is not None and old.explored)
             if self.rates and kept.law is None and kept.result is not None and not kept.failure:
-                kept.law = self._law(job.point, kept.result)
+                kept.law = self._law(problem, kept.result)
+        check_deadline()
         return improved
 
-    def _law(self, point: Point, result: Result) -> Law:
-        rate = rate_or_reason(point.model, [result], self.rates)
-        if not rate.converged:
-            return Law(doubt=rate.message)
-        numbers = rate.prefactor.item(), rate.power, rate.error_estimate, *rate._noise_range
-        return Law(*numbers, "; ".join(rate.warnings))
+    def _law(self, problem: Problem, result: Result) -> Law:
+        """To an event, that of first entering it, or with a duration that of being in it then."""
+        try:
+            if self.event is None:
+                law = Law.of(rate_or_reason(problem.model, [result], self.rates))
+            else:
+                require_event_law(problem)
+                law = Law.of(event_law(problem, result, self.rates, passage=self.duration is None))
+        except NoLawError as error:
+            law = Law(doubt=str(error))
+        check_deadline()  # a law that was cut off must not pass for one that failed
+        return law
 
-    def _problem(self, job: Job) -> Problem:
-        ends = (job.point.states[0], job.point.states[-1])
+    def _problem(self, job: Request) -> Problem:
+        ends = job.point.ends
         guesses = tuple(guess for seed in job.seeds for guess in seed.guesses_for(job.point, job.way))
-        explore = job.explore or not guesses
-        return Problem(job.point.model, ends[job.way], ends[1 - job.way], None, guesses, explore)
+        problem = pose(job.point.model, ends[job.way], ends[1 - job.way], self.duration)
+        return dataclasses.replace(problem, guesses=guesses, explore=job.explore or not guesses)
 
-    def _solver_for(self, jobs: Sequence[Job], problems: Sequence[Problem]) -> Solver | str | None:
+    def _solver_for(self, jobs: Sequence[Request], problems: Sequence[Problem]) -> Solver | str | None:
         """A first warm start is cut short: its branch may have ended, and the caller explores if it fails."""
         if any(p.explore or job.way in job.point.legs for job, p in zip(jobs, problems, strict=True)):
             return self._solver
@@ -189,12 +231,9 @@ class Family:
         halves = problems[: len(problems) // 2], problems[len(problems) // 2 :]
         return [outcome for half in halves for outcome in self._outcomes(half, solver, tolerance)]
 
-    def _leg(self, point: Point, result: Result) -> Leg:
-        leg = Leg(result.action.item(), result.error_estimate, np.zeros(len(self.names)), result=result)
-        if not result.converged:
-            leg.failure = result.message
-        elif result._quadrature is not None:
-            leg.saddle, leg.unstable = result.saddle, result.unstable_directions or 0
+    def _leg(self, point: GridPoint, result: Result) -> BestPath:
+        leg = dataclasses.replace(BestPath.of(result), slopes=np.zeros(len(self.names)))
+        if result.converged and result._quadrature is not None:
             for minimum in (result, *result.local_minima):
                 branch = self._branch(point, minimum)
                 if not any(_mirrors(branch, other, 10 * self.tolerance) for other in leg.branches):
@@ -202,7 +241,7 @@ class Family:
             leg.slopes = leg.branches[0].slopes
         return leg
 
-    def _branch(self, point: Point, result: Result) -> Branch:
+    def _branch(self, point: GridPoint, result: Result) -> Branch:
         slopes = derivatives(point.model, result, self.names).values()
         return Branch(result.action.item(), np.array([slope.item() for slope in slopes]), result._as_guess())
 

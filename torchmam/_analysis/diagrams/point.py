@@ -5,18 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torchmam._analysis.diagrams.results import Sample
+from torchmam._analysis.laws.result import Rate
+from torchmam._analysis.states import Attractor
+from torchmam._deadline import OUT_OF_TIME
 from torchmam._problem.problem import Guess
 from torchmam._problem.result import Result
 from torchmam._routes.ranking import Standing, lowest
 from torchmam.models._base import Model
+from torchmam.models._event import Event
 
-WAYS = (0, 1)  # up and down
+WAYS, WAY_NAMES = (0, 1), ("up", "down")
 _CONTENDER = 1.1  # a local minimum is followed while its action is expected within this factor of the best
 
 
@@ -38,9 +42,16 @@ class Law(NamedTuple):
     most_noise: float = math.nan
     doubt: str = ""  # why there is no prefactor, or its warnings
 
+    @classmethod
+    def of(cls, rate: Rate) -> Law:
+        if not rate.converged:
+            return cls(doubt=rate.message)
+        numbers = rate.prefactor.item(), rate.power, rate.error_estimate, *rate._noise_range
+        return cls(*numbers, "; ".join(rate.warnings))
+
 
 @dataclass
-class Leg:
+class BestPath:
     """The best path found in one direction."""
 
     action: float = math.nan
@@ -54,36 +65,59 @@ class Leg:
     result: Result | None = None
     law: Law | None = None  # of `result`, in a scan with rates
 
-    def beats(self, other: Leg) -> bool:
+    @classmethod
+    def of(cls, result: Result) -> BestPath:
+        path = cls(result.action.item(), result.error_estimate, result=result)
+        path.saddle, path.unstable = result.saddle, result.unstable_directions or 0
+        path.failure = "" if result.converged else result.message
+        return path
+
+    def beats(self, other: BestPath) -> bool:
         """Whether this should replace `other`. A lower path that failed still shows `other` to be wrong."""
         standings = [Standing(leg.action, not leg.failure) for leg in (other, self)]
         return not (self.failure and other.failure) and lowest(standings, self.error + other.error) == 1
 
 
 @dataclass(eq=False)
-class Point:
+class GridPoint:
     """The model at `values` of the varied parameters."""
 
     values: np.ndarray
     model: Model
-    states: tuple[Tensor, ...] = ()  # low to high
-    trouble: str = ""  # why the states could not be found
-    legs: dict[int, Leg] = field(default_factory=dict)
+    event: Event | None = None  # the end of the only path, in place of a second state
+    states: tuple[Attractor, ...] = ()  # low to high
+    remark: str = ""  # why there are too few
+    trouble: str = ""  # why they could not be sought
+    unsolved: bool = False  # time ran out before it was finished
+    legs: dict[int, BestPath] = field(default_factory=dict)
 
     @property
-    def bistable(self) -> bool:
-        return len(self.states) > 1
+    def ends(self) -> tuple[Any, Any]:
+        return self.states[0], self.event or self.states[-1]
+
+    @property
+    def ways(self) -> tuple[int, ...]:
+        """Those in which there is a transition."""
+        if self.event:
+            return WAYS[: bool(self.states)]
+        return WAYS if len(self.states) > 1 else ()
 
     @property
     def failure(self) -> str:
-        legs = [f"{('up', 'down')[way]}: {leg.failure}" for way, leg in self.legs.items() if leg.failure]
+        legs = [f"{WAY_NAMES[way]}: {leg.failure}" for way, leg in self.legs.items() if leg.failure]
         return self.trouble or "; ".join(legs)
 
     @property
+    def message(self) -> str:
+        return OUT_OF_TIME if self.unsolved else self.failure or ("" if self.ways else self.remark)
+
+    @property
     def status(self) -> str:
-        if self.failure:
-            return "failed"
-        return ("no state", "one state", "converged", "many states")[min(len(self.states), 3)]
+        if self.unsolved or self.failure:
+            return "unsolved" if self.unsolved else "failed"
+        if not self.ways:
+            return "one state" if self.states else "no state"
+        return "many states" if len(self.states) > 2 else "converged"
 
     @property
     def explored(self) -> bool:
@@ -91,7 +125,7 @@ class Point:
 
     @property
     def actions(self) -> tuple[float, float]:
-        up, down = (self.legs.get(way, Leg()) for way in WAYS)
+        up, down = (self.legs.get(way, BestPath()) for way in WAYS)
         return math.nan if up.failure else up.action, math.nan if down.failure else down.action
 
     @property
@@ -107,7 +141,7 @@ class Point:
     def gap_slopes(self) -> np.ndarray:
         return self.legs[0].slopes - self.legs[1].slopes
 
-    def guesses_for(self, other: Point, way: int) -> list[Guess]:
+    def guesses_for(self, other: GridPoint, way: int) -> list[Guess]:
         """The paths from here that may be the best at `other`."""
         branches = self.legs[way].branches if way in self.legs else []
         expected = [b.action + b.slopes @ (other.values - self.values) for b in branches]
@@ -123,10 +157,10 @@ class Point:
         )
 
 
-class Job(NamedTuple):
+class Request(NamedTuple):
     """One direction to solve at `point`, from the paths of `seeds` and, to explore, the solver's own."""
 
-    point: Point
+    point: GridPoint
     way: int
-    seeds: Sequence[Point] = ()
+    seeds: Sequence[GridPoint] = ()
     explore: bool = True

@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis.laws.result import log_law, warn_unreliable
+from torchmam._analysis.states import Attractor
 from torchmam._checks import as_number
 from torchmam._errors import InputError
 from torchmam._problem.result import Result
 
 Rows = list[dict[str, Any]]
+
+UNFINISHED = ("failed", "unsolved")
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,15 @@ class Scan:
         fixed: the model's other scalar parameters.
         action, error_estimate: `(*shape, 2)`. A solve that failed leaves NaN.
         states: low and high, `(*shape, 2, n)`. A lone state stands in the place of the phase that it
-            continues, or first if that is unknown.
+            continues, or first if that is unknown. Of a cycle it is the state at time 0.
+        period: `(*shape, 2)`, of those that are cycles; `None` if none is.
+        event, duration: the event that "up" leads to, as text, and the time allowed, if they were given.
         saddle, unstable_directions: each direction's nucleus `(*shape, 2, n)`, and its number of unstable
             directions `(*shape, 2)`, which is 0 where there is no saddle.
-        status: "converged", "one state", "no state", "failed", or "many states", where the actions are
-            those between the lowest and the highest.
+        status: "converged", "one state", "no state", "failed", "unsolved" if time ran out, or
+            "many states", where the actions are those between the lowest and the highest.
         phase: the stable one: "low", "high", "both" if they are equal within the error, or "" if unknown.
-        message: why a point failed.
+        message: why a point has no actions.
         prefactor, power, prefactor_error: `(*shape, 2)`, as in `Rate`, or `None` unless rates were asked for.
         noise_range: `(*shape, 2, 2)`, the least and the greatest noise that meet the law's conditions.
         warnings: for each point, why it has no prefactor, or why the law may fail there.
@@ -76,6 +81,9 @@ class Scan:
     prefactor_error: Tensor | None = None
     noise_range: Tensor | None = None
     warnings: tuple[str, ...] = ()
+    period: Tensor | None = None
+    event: str = ""
+    duration: float | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,8 +99,8 @@ class Scan:
 
     @property
     def converged(self) -> bool:
-        """Whether no point failed."""
-        return "failed" not in self.status
+        """Whether no point failed or was left unsolved."""
+        return set(self.status).isdisjoint(UNFINISHED)
 
     def log_rates(self, noise: float) -> Tensor:
         """`(*shape, 2)`: the logarithm of each rate. It warns if the law fails anywhere at this noise."""
@@ -108,11 +116,13 @@ class Scan:
         laws: dict[str, Any] = {}
         for name in ("prefactor", "power", "prefactor_error") * (self.prefactor is not None):
             laws[f"up_{name}"], laws[f"down_{name}"] = getattr(self, name).reshape(-1, 2).T
+        periods = () if self.period is None else self.period.reshape(-1, 2).T
         points = itertools.product(*(values.tolist() for values in self.parameters.values()))
         action, error = self.action.reshape(-1, 2).T, self.error_estimate.reshape(-1, 2).T
         return _rows(
             *zip(self.parameters, zip(*points, strict=True), strict=True),
             *zip(("up", "down", "up_error", "down_error"), (*action, *error), strict=True),
+            *zip(("low_period", "high_period"), periods, strict=False),
             **laws,
             phase=self.phase,
             status=self.status,
@@ -121,7 +131,7 @@ class Scan:
         )
 
     def __repr__(self) -> str:
-        return f"Scan(parameters={list(self.parameters)}, shape={self.shape}, {_counts(self.status)})"
+        return f"Scan(parameters={list(self.parameters)}, shape={self.shape}, {counts_of(self.status)})"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -137,6 +147,7 @@ class CriticalValue:
         noise, coexistence, coexistence_error: if a noise was given, the value at which the two rates are
             equal there, and its absolute error within the law. NaN if there is none.
         warning: why there is none, or why the law does not hold there.
+        converged, message: if time ran out, false, and the range to go on with. `value` is then an estimate.
     """
 
     parameter: str
@@ -145,7 +156,7 @@ class CriticalValue:
     below: str
     above: str
     slope: float
-    states: Mapping[str, Tensor]
+    states: Mapping[str, Attractor]
     up: Result
     down: Result
     samples: Tensor
@@ -154,6 +165,8 @@ class CriticalValue:
     coexistence: float | None = None
     coexistence_error: float | None = None
     warning: str = ""
+    converged: bool = True
+    message: str = ""
     _slopes: tuple[float, ...] = ()  # of up and down, for the figure
 
     def table(self) -> Rows:
@@ -164,6 +177,7 @@ class CriticalValue:
         return (
             f"CriticalValue({self.parameter}={self.value:.8g}, error_estimate={self.error_estimate:.1e}, "
             f"below={self.below!r}, above={self.above!r}"
+            + ", converged=False" * (not self.converged)
             + (")" if self.coexistence is None else f", coexistence={self.coexistence:.7g})")
         )
 
@@ -176,7 +190,7 @@ class TransitionLine:
         critical, error_estimate: NaN where there is no crossing, or the search failed.
         slope: the derivative of `critical` along the line.
         action: the barrier, which is the same both ways.
-        status: "converged", "no crossing" or "failed"; `message` says why.
+        status: "converged", "no crossing", "failed", or "unsolved" if time ran out; `message` says why.
         below: the stable phase below the line.
         noise, coexistence, coexistence_error, warnings: as in `CriticalValue`, for each value.
     """
@@ -199,8 +213,8 @@ class TransitionLine:
 
     @property
     def converged(self) -> bool:
-        """Whether no search failed."""
-        return "failed" not in self.status
+        """Whether no search failed or was left unsolved."""
+        return set(self.status).isdisjoint(UNFINISHED)
 
     def table(self) -> Rows:
         """One row for each value."""
@@ -210,7 +224,7 @@ class TransitionLine:
         return _rows((self.along, self.values), (self.parameter, self.critical), **columns)
 
     def __repr__(self) -> str:
-        return f"TransitionLine({self.parameter!r} along {self.along!r}, {_counts(self.status)})"
+        return f"TransitionLine({self.parameter!r} along {self.along!r}, {counts_of(self.status)})"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -252,5 +266,5 @@ def _rows(*first: tuple[str, Any], **rest: Any) -> Rows:
     return [dict(zip(names, row, strict=True)) for row in zip(*cells, strict=True)]
 
 
-def _counts(status: tuple[str, ...]) -> str:
+def counts_of(status: tuple[str, ...]) -> str:
     return ", ".join(f"{status.count(name)} {name}" for name in dict.fromkeys(status))

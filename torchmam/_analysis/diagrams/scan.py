@@ -10,13 +10,16 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from torchmam._analysis.diagrams.family import Family, as_axis, stride_for
-from torchmam._analysis.diagrams.point import WAYS, Job, Point
+from torchmam._analysis.diagrams.point import GridPoint, Request
 from torchmam._analysis.diagrams.results import SampleCallback
+from torchmam._analysis.states import state_of
+from torchmam._deadline import OutOfTime
 from torchmam._errors import InputError
 
 Index = tuple[int, ...]
@@ -43,34 +46,55 @@ class Scanner:
         self._strides = [stride_for(count) for count in self.shape]
         values = itertools.product(*(np.sort(axis).tolist() for axis in axes))
         self.points = dict(zip(np.ndindex(self.shape), map(family.point, values), strict=True))
-        self._reported: set[Point] = set()
-        self._kept: dict[Point, int] = {}
-        self._locate()
+        self._reported: set[GridPoint] = set()
+        self._kept: dict[GridPoint, int] = {}
+        self._most_solves = 2**20  # in the next batch
 
-    def neighbours(self, index: Index) -> Iterator[Index]:
-        for axis, step in itertools.product(range(len(index)), (-1, 1)):
-            if (other := _moved(index, axis, step)) in self.points:
-                yield other
+    def run(self, warm_start: bool, resume: Callable[[], Callable[[], None]], *, timed: bool) -> None:
+        """Find the states, call `resume`, and solve what that left, calling its result after each batch.
 
-    def run(self, warm_start: bool, save: Callable[[], None]) -> None:
-        """Solve every point that has no legs yet, calling `save` after each batch."""
-        self._save = save
-        self._report([point for point in self.points.values() if point.legs or not point.bistable])
-        while pending := {index for index, p in self.points.items() if p.bistable and not p.legs}:
+        A `timed` scan begins with small batches, since one that is cut off is lost.
+        """
+        self._most_solves, located = 2 if timed else self._most_solves, False
+        try:
+            self._locate()
+            self._save, located = resume(), True
+            self._solve_all(warm_start)
+        except OutOfTime:
+            for index, point in self.points.items():
+                point.unsolved = not (located and self._is_sure(index))
+
+    def is_solved(self, point: GridPoint) -> bool:
+        legs = [leg for leg in point.legs.values() if leg.failure or leg.law or not self.family.rates]
+        return len(legs) == len(point.ways)
+
+    def _is_sure(self, index: Index) -> bool:
+        """Until all neighbours have been compared, a warm start may be on a branch that is too high."""
+        point = self.points[index]
+        doubted = (self._second_opinion(index, way) for way in point.ways)
+        return self.is_solved(point) and point.explored and not any(doubted)
+
+    def _solve_all(self, warm_start: bool) -> None:
+        self._report([point for point in self.points.values() if self.is_solved(point)])
+        while pending := {index for index, p in self.points.items() if p.ways and not p.legs}:
             anchors = sorted(i for i in pending if not warm_start or self._is_anchor(i, pending))
-            self._solve([Job(self.points[index], way) for index in anchors for way in WAYS])
+            self._solve(
+                [Request(self.points[index], way) for index in anchors for way in self.points[index].ways]
+            )
             rest = [(index, self._anchors_near(index)) for index in sorted(pending.difference(anchors))]
             self._solve([job for index, near in rest if near for job in self._warm_jobs(index, near)])
         doubted = {(index, way) for index, point in self.points.items() for way in point.legs}
         places = {point: index for index, point in self.points.items()}
         while jobs := [job for index, way in sorted(doubted) if (job := self._second_opinion(index, way))]:
-            doubted = {(i, job.way) for job in self._solve(jobs) for i in self.neighbours(places[job.point])}
+            doubted = {
+                (i, job.way) for job in self._solve(jobs) for i in neighbours(places[job.point], self.shape)
+            }
 
     def _locate(self) -> None:
         """Follow the states across the grid, then back into any point with fewer than its neighbour."""
         errors = []
         for index, point in self.points.items():
-            near = max((self.points[i] for i in self.neighbours(index)), key=_count, default=None)
+            near = max(self._around(index), key=_count, default=None)
             afresh = all(i % stride == 0 for i, stride in zip(index, self._strides, strict=True))
             try:
                 self.family.locate(point, near, afresh=afresh)
@@ -80,11 +104,10 @@ class Scanner:
         if len(errors) == len(self.points):
             raise errors[0]
         for index, point in reversed(self.points.items()):
-            near = max(
-                (self.points[i] for i in self.neighbours(index) if i > index), key=_count, default=point
-            )
-            if _count(near) > _count(point) and not point.trouble:
-                self.family.locate(point, near)
+            later = (self.points[i] for i in neighbours(index, self.shape) if i > index)
+            if _count(near := max(later, key=_count, default=point)) > _count(point):
+                with suppress(InputError):  # its neighbour's states may do where a search did not
+                    point.trouble = "" if self.family.locate(point, near).ways else point.trouble
 
     def _is_anchor(self, index: Index, pending: set[Index]) -> bool:
         """Along every axis, it is on the lattice or at an edge of what is left to solve."""
@@ -93,51 +116,52 @@ class Scanner:
             for axis, stride in enumerate(self._strides)
         )
 
-    def _anchors_near(self, index: Index) -> list[Point]:
+    def _anchors_near(self, index: Index) -> list[GridPoint]:
         """The points within a stride that still hold their paths, nearest first."""
         box = itertools.product(*(range(i - s + 1, i + s) for i, s in zip(index, self._strides, strict=True)))
         near = [other for other in box if self.points.get(other) in self._kept]
         near.sort(key=lambda other: sum((a - b) ** 2 for a, b in zip(index, other, strict=True)))
         return [self.points[other] for other in near]
 
-    def _warm_jobs(self, index: Index, near: list[Point]) -> list[Job]:
+    def _warm_jobs(self, index: Index, near: list[GridPoint]) -> list[Request]:
         return [
-            Job(self.points[index], way, [p for p in near if p.legs[way].branches][:1], explore=False)
-            for way in WAYS
+            Request(self.points[index], way, [p for p in near if p.legs[way].branches][:1], explore=False)
+            for way in self.points[index].ways
         ]
 
-    def _second_opinion(self, index: Index, way: int) -> Job | None:
+    def _second_opinion(self, index: Index, way: int) -> Request | None:
         """The solve that a leg needs, if it failed or does not continue those of its neighbours."""
         point = self.points[index]
-        if not point.legs:
+        if way not in point.legs:
             return None
         leg, tolerance = point.legs[way], self.family.tolerance
-        others = [self.points[other] for other in self.neighbours(index)]
-        others = [p for p in others if p.legs and not p.legs[way].failure]
+        others = [p for p in self._around(index) if way in p.legs and not p.legs[way].failure]
         others = [p for p in others if leg.failure or not _continues(point, p, way, tolerance)]
         if leg.explored:
             seeds = [p for p in others if p.legs[way].branches]
-            return Job(point, way, seeds, explore=False) if seeds else None
-        return Job(point, way, others) if others or leg.failure else None
+            return Request(point, way, seeds, explore=False) if seeds else None
+        return Request(point, way, others) if others or leg.failure else None
 
-    def _solve(self, jobs: list[Job]) -> list[Job]:
+    def _solve(self, jobs: list[Request]) -> list[Request]:
         improved = []
         size = self._batch_size(jobs[0].point) if jobs else 1
-        for first in range(0, len(jobs), size):
-            batch = jobs[first : first + size]
-            improved += self.family.solve(batch)
+        while batch := jobs[: min(size, self._most_solves)]:
+            jobs, self._most_solves = jobs[len(batch) :], self._most_solves + len(batch)
+            try:
+                improved += self.family.solve(batch)
+            finally:
+                self._save()
             points = list(dict.fromkeys(job.point for job in batch))
             self._keep(points)
-            self._save()
             self._report(points)
         return improved
 
-    def _batch_size(self, point: Point) -> int:
+    def _batch_size(self, point: GridPoint) -> int:
         """An even number of solves. On a CPU a batch saves only overhead, so large problems gain nothing."""
-        variables = len(point.states[0])
+        variables = len(state_of(point.states[0]))
         return 2 * min(128, max(1, (2**18 if self.family.device.type == "cuda" else 2**12) // variables**2))
 
-    def _keep(self, points: list[Point]) -> None:
+    def _keep(self, points: list[GridPoint]) -> None:
         """Hold on to paths for warm starts, within bounds: those of the anchors go last."""
         for point in points:
             for leg in point.legs.values():
@@ -152,7 +176,10 @@ class Scanner:
             for leg in point.legs.values():
                 leg.branches = []
 
-    def _report(self, points: list[Point]) -> None:
+    def _around(self, index: Index) -> list[GridPoint]:
+        return [self.points[other] for other in neighbours(index, self.shape)]
+
+    def _report(self, points: list[GridPoint]) -> None:
         if self._callback is None:
             return
         for point in points:
@@ -160,7 +187,7 @@ class Scanner:
             self._callback(point.sample(self.family.names, len(self._reported), len(self.points)))
 
 
-def _continues(a: Point, b: Point, way: int, tolerance: float) -> bool:
+def _continues(a: GridPoint, b: GridPoint, way: int, tolerance: float) -> bool:
     """Whether two neighbours look like one smooth branch, on which the trapezoid rule is nearly exact."""
     first, second, step = a.legs[way], b.legs[way], b.values - a.values
     if first.unstable != second.unstable:
@@ -170,9 +197,15 @@ def _continues(a: Point, b: Point, way: int, tolerance: float) -> bool:
     return not defect > 0.25 * abs(rises[1] - rises[0]) + 1e-3 * abs(rises[0]) + 4 * tolerance * first.action
 
 
+def neighbours(index: Index, shape: Sequence[int]) -> Iterator[Index]:
+    for axis, step in itertools.product(range(len(index)), (-1, 1)):
+        if 0 <= index[axis] + step < shape[axis]:
+            yield _moved(index, axis, step)
+
+
 def _moved(index: Index, axis: int, step: int) -> Index:
     return (*index[:axis], index[axis] + step, *index[axis + 1 :])
 
 
-def _count(point: Point) -> int:
+def _count(point: GridPoint) -> int:
     return len(point.states)

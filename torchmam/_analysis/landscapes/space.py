@@ -12,7 +12,8 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from torchmam._analysis.states import as_guesses, variable_count
+from torchmam._analysis.state_search import variable_count
+from torchmam._analysis.states import as_guesses
 from torchmam._checks import as_tensor
 from torchmam._display import some
 from torchmam._dynamics.chart import Chart
