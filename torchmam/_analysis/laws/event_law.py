@@ -6,13 +6,12 @@ import dataclasses
 import math
 from fractions import Fraction
 
-from torchmam._analysis.laws import validity
 from torchmam._analysis.laws.ends import NoLawError
 from torchmam._analysis.laws.fluctuations import FEWEST_STEPS, Fluctuations
-from torchmam._analysis.laws.law import require_law, without_law
+from torchmam._analysis.laws.law import exact_law, law_of, require_law, without_law
 from torchmam._analysis.laws.result import Rate
+from torchmam._analysis.laws.route import Route
 from torchmam._numerics.curves import interpolate
-from torchmam._problem.doubts import Tie
 from torchmam._problem.ends.level import LevelSet
 from torchmam._problem.problem import Problem
 from torchmam._problem.result import Result
@@ -46,50 +45,19 @@ def event_law(problem: Problem, best: Result, tolerance: float, *, passage: bool
     if not best.converged:
         return without_law(best, f"the path {best.message}")
     if best.action == 0:
-        return dataclasses.replace(
-            without_law(best, best.message),
-            prefactor=best.action + 1,
-            error_estimate=0.0,
-            converged=not passage,
-        )
+        return exact_law(best, 1.0, converged=not passage)
     if problem.duration is None:
         _check_stationary(problem, best)
-    routes = [best]
+    tied, rivals = [best], []
     for other in best.local_minima:
-        tied = other.action - best.action <= _TIE * best.action + 2 * (
-            best.error_estimate + other.error_estimate
-        )
-        routes += (
-            [other] if tied and other.converged and all(_apart(other, route) for route in routes) else []
-        )
-    paths, logs, errors, definite = zip(
-        *(_route(problem, route, tolerance, passage) for route in routes), strict=True
-    )
-    action, error = min(path.action.item() for path in paths), max(errors)
-    rivals = [other.action.item() for other in best.local_minima if other.action > (1 + 10 * _TIE) * action]
-    conditions = [validity.barrier(action), *([validity.rival(action, min(rivals))] if rivals else [])]
-    if not problem.model._timed and (white := validity.white_noise(problem.model, problem.start)):
-        conditions.append((0.0, 0.0, white))
-    failure = "" if error <= tolerance else f"the prefactor's error is {error:.1e}; loosen tolerance"
-    if math.isinf(error):
-        failure = "the path could not be made as sharp as a prefactor needs"
-    elif not all(definite) or error > 0.1:
-        failure = (
-            "the fluctuations around the path have a flat or unstable direction, so the law fails; "
-            "the set may be reached equally well along a continuous family of paths"
-        )
-    return Rate(
-        action=best.path.new_tensor(action),
-        prefactor=best.path.new_tensor(logs).exp().sum(),
-        power=-0.5 if passage else 0.5,
-        error_estimate=error,
-        converged=not failure,
-        routes=len(routes),
-        message=f"did not converge: {failure}" if failure else "converged",
-        warnings=tuple(doubt for doubt in best._doubts if not isinstance(doubt, Tie)),
-        conditions=tuple(conditions),
-        path=dataclasses.replace(paths[0], local_minima=best.local_minima, warnings=best.warnings),
-    )
+        excess, doubt = other.action - best.action, 2 * (best.error_estimate + other.error_estimate)
+        if excess > 10 * _TIE * best.action:
+            rivals.append(other.action.item())
+        if excess <= _TIE * best.action + doubt and other.converged and all(_apart(other, p) for p in tied):
+            tied.append(other)
+    paths, routes = zip(*(_route(problem, path, tolerance, passage) for path in tied), strict=True)
+    sharp = dataclasses.replace(paths[0], local_minima=best.local_minima, warnings=best.warnings)
+    return dataclasses.replace(law_of(problem.model, best, list(routes), rivals, 10 * _TIE), path=sharp)
 
 
 def _check_stationary(problem: Problem, best: Result) -> None:
@@ -114,10 +82,8 @@ def _apart(first: Result, second: Result) -> bool:
     )
 
 
-def _route(
-    problem: Problem, path: Result, tolerance: float, passage: bool
-) -> tuple[Result, float, float, bool]:
-    """The sharpened path, the logarithm of its prefactor, the error of that, and whether it is a minimum."""
+def _route(problem: Problem, path: Result, tolerance: float, passage: bool) -> tuple[Result, Route]:
+    """The sharpened path, and its term of the law."""
     end = problem.ends[1]
     assert isinstance(end, LevelSet)
     observable = end.event._on(problem.model._with_clock())
@@ -141,23 +107,34 @@ def _route(
 
     (log, mark), definite = rough(around), False
     # With no duration, the stand-in for the endless way out of the start counts to first order.
-    blur = _GAINED * math.sqrt(path.error_estimate / path.action.item()) if problem.duration else math.inf
+    path_error = (
+        _GAINED * math.sqrt(path.error_estimate / path.action.item()) if problem.duration else math.inf
+    )
     for accuracy in _SHARPER:
-        if blur < _SHARE * tolerance:
+        if path_error < _SHARE * tolerance:
             break
         finer = solution_of(problem, path).refine(accuracy, 200).to_result()
         if not finer.error_estimate < max(10 * accuracy * path.action.item(), 0.1 * path.error_estimate):
             break  # rounding may stall it a little short of its tolerance, which does no harm
         path, around, before = finer, around.sharpened(finer), mark
         log, mark = rough(around)
-        blur = _GAINED * abs(mark - before)
+        path_error = _GAINED * abs(mark - before)
     value = error = math.inf
     for doubling in range(1, _DOUBLINGS + 1):  # by Richardson's extrapolation
         new, definite = log_at(around, FEWEST_STEPS * 2**doubling)
         error, value, log = abs((4 * new - log) / 3 - value) / 3, (4 * new - log) / 3, new
         if error < (1 - _SHARE) * tolerance:
             break
-    return path, value, error + blur, definite
+    error += path_error
+    failure = "" if error <= tolerance else f"the prefactor's error is {error:.1e}; loosen tolerance"
+    if math.isinf(error):
+        failure = "the path could not be made as sharp as a prefactor needs"
+    elif not definite or error > 0.1:
+        failure = (
+            "the fluctuations around the path have a flat or unstable direction, so the law fails; "
+            "the set may be reached equally well along a continuous family of paths"
+        )
+    return path, Route(value, path.action.item(), -0.5 if passage else 0.5, error, failure)
 
 
 def _lattice(problem: Problem, around: Fluctuations) -> float:
@@ -166,16 +143,11 @@ def _lattice(problem: Problem, around: Fluctuations) -> float:
     The level is taken to be one of those values.
     """
     model = problem.model
-    if (
-        not hasattr(model, "_kinetics")
-        or around.bend.any()
-        or (model._grid is not None and model._grid.cells > 1)
-    ):
+    if not hasattr(model, "_kinetics") or around.bend.any() or around.chart.system.on_grid:
         return 0.0
     kinetics = model._kinetics()
-    jumps = (
-        around.chart.coordinates(around.slope.new_tensor(kinetics.change / kinetics.volumes)) @ around.slope
-    )
+    changes = around.slope.new_tensor(kinetics.change / kinetics.volumes)
+    jumps = around.chart.coordinates(changes) @ around.slope
     sizes = jumps.abs()[jumps.abs() > 1e-9 * jumps.abs().max()].tolist()
     ratios = [Fraction(size / min(sizes)).limit_denominator(_MOST_DIVISIONS) for size in sizes]
     if any(abs(ratio * min(sizes) - size) > 1e-9 * size for ratio, size in zip(ratios, sizes, strict=True)):

@@ -10,19 +10,20 @@ as in Schorlepp, Grafke and Grauer, J. Phys. A 54, 235003 (2021). `Q` may pass t
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from torchmam._analysis.laws.ends import blocks_at
 from torchmam._dynamics.chart import chart_for
-from torchmam._dynamics.derivatives import curvature, stationary_covariance
+from torchmam._dynamics.derivatives import stationary_covariance
 from torchmam._dynamics.neighbourhoods import NearPoint
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._memory import pass_size
-from torchmam._numerics.curves import fractions, interpolate
+from torchmam._numerics.curves import fractions
+from torchmam._numerics.piecewise import equidistributed
 from torchmam._numerics.riccati import Curvature, Propagator, propagators
 from torchmam._problem.result import Result
 from torchmam.models._base import Model
@@ -34,11 +35,6 @@ _FOLDS = 12.0  # of the distance from a stable state, that are added before a pa
 _BATCH = 32  # passes' worth of matrices, that are held at once
 
 
-class Gaussian(NamedTuple):
-    log_prefactor: float
-    definite: bool  # if not, the path is no minimum, or one of a continuous family
-
-
 class Fluctuations:
     """Along one result, in coordinates that leave out conserved totals."""
 
@@ -48,12 +44,8 @@ class Fluctuations:
         system = System([model._with_clock()], path[0])
         self.chart = chart = chart_for(system, path[None], logs=False)
         z, p = chart.lower(path, with_time(model, result.momentum, 0.0) * system.weight)
-        time, self.unit = result.time, Scales(chart, z[None]).span[0, 0] if not chart.positive else z.amax(0)
-        self.unit = (
-            self.unit.clamp_min(1e-12 * self.unit.max())
-            if system.grid is None
-            else self.unit.max() + 0 * z[0]
-        )
+        time, unit = result.time, z.amax(0) if chart.positive else Scales(chart, z[None]).span[0, 0]
+        self.unit = unit.clamp_min(1e-12 * unit.max() if system.grid is None else unit.max())
         self.first = z.new_zeros(len(z[0]), len(z[0]))
         if result.duration is None:
             self.first = stationary_covariance(chart, z[:1])[0]
@@ -71,8 +63,7 @@ class Fluctuations:
         self.slope, self.bend = _derivatives(lambda x: observable(chart.state(x[None])[0]), z[-1])
         self.speed = (self.slope @ chart.velocity(z[-1:], p[-1:])[1][0]).item()
         self.multiplier = result._multiplier or (p[-1] @ self.slope / self.slope.square().sum()).item()
-        places = fractions(len(self.time), self.time)
-        self._nodes = interpolate(self.time.unsqueeze(-1), places, fractions(FEWEST_STEPS + 1, places))
+        self._nodes = equidistributed(self.time, fractions(len(self.time), self.time), FEWEST_STEPS)
 
     def sharpened(self, result: Result) -> Fluctuations:
         """Along a better path. At a duration it keeps the steps, whose error a difference then lacks."""
@@ -80,27 +71,26 @@ class Fluctuations:
         other._nodes = other._nodes if result.duration is None else self._nodes
         return other
 
-    def gaussian(self, steps: int) -> Gaussian:
-        """By the midpoint rule, whose error is even in the step. The steps follow the path's points."""
-        nodes = interpolate(
-            self._nodes, fractions(FEWEST_STEPS + 1, self.time), fractions(steps + 1, self.time)
-        )[:, 0]
+    def gaussian(self, steps: int) -> tuple[float, bool]:
+        """The logarithm of the prefactor, and whether the path is a strict minimum.
+
+        It is by the midpoint rule, whose error is even in the step. The steps follow the path's points.
+        """
+        nodes = equidistributed(self._nodes, fractions(FEWEST_STEPS + 1, self.time), steps)
         middles = nodes.new_tensor(self._spline((0.5 * (nodes[1:] + nodes[:-1])).cpu().numpy()))
-        (z, p), durations, unit = middles.chunk(2, -1), nodes.diff(), self.unit
-        square, size = unit * unit.unsqueeze(-1), max(1, _BATCH * pass_size(z) // (16 * len(unit) ** 2))
+        durations, unit = nodes.diff(), self.unit
+        square, size = unit * unit.unsqueeze(-1), max(1, _BATCH * pass_size(unit) // (16 * len(unit) ** 2))
         whole = _stretch(self.first / square, 0 * square)
-        for some in zip(z.split(size), p.split(size), durations.split(size), strict=True):
-            noise, jacobian, second = (
-                block[0] for block in curvature(self.chart, some[0][None], some[1][None])
-            )
+        for some, lasting in zip(middles.split(size), durations.split(size), strict=True):
+            noise, jacobian, second = blocks_at(self.chart, some)
             blocks = Curvature(noise / square, jacobian * unit / unit.unsqueeze(-1), second * square)
-            whole = whole.then(propagators(blocks, some[2]).chained())
+            whole = whole.then(propagators(blocks, lasting).chained())
         whole = whole.then(_stretch(0 * square, self.multiplier * self.bend * square))
         variance = (self.slope * unit) @ whole.covariance @ (self.slope * unit)
-        phi, momentum = self.chart.lift(z[None], p[None])
+        phi, momentum = self.chart.lift(*middles[None].chunk(2, -1))
         first_order = self.chart.model._correction(phi[0], momentum[0] / self.chart.weight) @ durations
         log = 0.5 * whole.growth + first_order - 0.5 * (2 * math.pi * variance.abs()).log()
-        return Gaussian(log.item() - math.log(self.multiplier), bool(whole.sign * variance > 0))
+        return log.item() - math.log(self.multiplier), bool(whole.sign * variance > 0)
 
 
 def _stretch(covariance: Tensor, hessian: Tensor) -> Propagator:

@@ -15,6 +15,7 @@ from torchmam._analysis.laws import validity
 from torchmam._analysis.laws.ends import NoLawError
 from torchmam._analysis.laws.result import Rate
 from torchmam._analysis.laws.route import SAME_ACTION, SAME_ROUTE, Route, marks_of, route_of
+from torchmam._analysis.laws.symmetry import Images
 from torchmam._checks import as_number
 from torchmam._errors import InputError
 from torchmam._limits import PREFACTOR
@@ -68,12 +69,7 @@ def rate_along(
     if not best.converged:
         return without_law(best, f"the path {best.message}")
     if best.action.isinf():
-        return dataclasses.replace(
-            without_law(best, best.message),
-            prefactor=best.path.new_zeros(()),
-            error_estimate=0.0,
-            converged=True,
-        )
+        return exact_law(best, 0.0, converged=True)
     if best.duration is not None or best.action == 0:
         raise NoLawError("a rate needs a path of free duration that climbs out of a stable state")
     if model._timed or best.barrier is not None:
@@ -81,12 +77,22 @@ def rate_along(
     require_law(model, best.path[0])
     with torch.no_grad():
         routes, rivals = _routes(model, best, paths, tolerance, onward)
-        white = validity.white_noise(model, best.path[0])
+        return dataclasses.replace(
+            law_of(model, best, routes, rivals, _TIE), seconds=time.perf_counter() - began
+        )
+
+
+def law_of(model: Model, best: Result, routes: list[Route], rivals: list[float], tie: float) -> Rate:
+    """The sum of the `routes` that are within a share `tie` of the lowest, and the range in which it holds.
+
+    `rivals` are the actions of paths that were too dear to be given a prefactor.
+    """
     action = min(route.action for route in routes)
-    rivals += [route.action for route in routes if route.action > (1 + _TIE) * action]
-    routes = [route for route in routes if route.action <= (1 + _TIE) * action]
+    rivals = rivals + [route.action for route in routes if route.action > (1 + tie) * action]
+    routes = [route for route in routes if route.action <= (1 + tie) * action]
     power = min(route.power for route in routes)
     routes = [route for route in routes if route.power == power]
+    white = "" if model._timed else validity.white_noise(model, best.path[0])
     conditions = [validity.barrier(action), *(c for route in routes for c in route.conditions)]
     conditions += [validity.rival(action, min(rivals))] if rivals else []
     conditions += [(0.0, 0.0, white)] if white else []
@@ -98,6 +104,7 @@ def rate_along(
         if most < action / validity.PRACTICAL
     ]
     doubts += [doubt for doubt in best._doubts if not isinstance(doubt, Tie)]  # they are added
+    doubts += dict.fromkeys(doubt for route in routes for doubt in route.doubts)
     failure = next((route.failure for route in routes if route.failure), "")
     return Rate(
         action=best.path.new_tensor(action),
@@ -105,12 +112,11 @@ def rate_along(
         power=power,
         error_estimate=max(route.error for route in routes),
         converged=not failure,
-        routes=round(sum(route.images.count for route in routes)),
+        routes=round(sum(route.copies for route in routes)),
         message="did not converge: " + "; ".join([failure, *doubts]) if failure else "converged",
         warnings=tuple(doubts),
         conditions=tuple(conditions),
         path=best,
-        seconds=time.perf_counter() - began,
     )
 
 
@@ -138,31 +144,39 @@ def without_law(path: Result, message: str) -> Rate:
     )
 
 
+def exact_law(path: Result, prefactor: float, *, converged: bool) -> Rate:
+    """For what is impossible, or happens with no noise at all."""
+    law, value = without_law(path, path.message), path.path.new_tensor(prefactor)
+    return dataclasses.replace(law, prefactor=value, error_estimate=0.0, converged=converged)
+
+
 def _routes(
     model: Model, best: Result, paths: list[Result], tolerance: float, onward: bool
 ) -> tuple[list[Route], list[float]]:
     """The distinct routes that may be as low as `best`, and the actions of the dearer ones."""
-    routes, rivals = [route_of(model, best, tolerance, onward)], []
+    first, images = route_of(model, best, tolerance, onward)
+    routes, known, rivals = [first], [images], []
     for other in paths:
         if other is best or routes[0].failure or not other.action.isfinite():
             continue
-        if _is_among(routes, marks_of(other)):
+        if _is_among(known, marks_of(other)):
             continue
         excess = (other.action - best.action).item()
         if excess > SAME_ACTION * best.action:
             rivals.append(other.action.item())
             continue
         try:
-            route = route_of(model, other, tolerance, onward)
+            route, images = route_of(model, other, tolerance, onward)
         except NoLawError as error:
             if excess > best.error_estimate + other.error_estimate + _TIE * best.action:
                 rivals.append(other.action.item())
             else:
                 routes[0] = routes[0]._replace(failure=f"another route is as low, and for that one {error}")
         else:  # a rough path may turn out to be one that is known
-            routes += [] if _is_among(routes, route.images.marks) else [route]
+            if not _is_among(known, images.marks):
+                routes, known = [*routes, route], [*known, images]
     return routes, rivals
 
 
-def _is_among(routes: list[Route], marks: Tensor) -> bool:
-    return min(route.images.distance(marks) for route in routes) < SAME_ROUTE
+def _is_among(known: list[Images], marks: Tensor) -> bool:
+    return min(images.distance(marks) for images in known) < SAME_ROUTE

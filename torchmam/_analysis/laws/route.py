@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -30,16 +31,19 @@ _SHARES = (0.25, 0.5, 0.75)  # of the action: the points by which routes are tol
 
 
 class Route(NamedTuple):
-    log: float  # of the prefactor of all its copies
+    """One term of a law, with all its `copies`. The route may lead over a barrier, or to an event."""
+
+    log: float  # of the prefactor
     action: float
     power: float
     error: float
-    images: Images
-    conditions: list[Condition]
     failure: str
+    copies: float = 1
+    conditions: Sequence[Condition] = ()
+    doubts: Sequence[str] = ()
 
 
-def route_of(model: Model, result: Result, tolerance: float, onward: bool) -> Route:
+def route_of(model: Model, result: Result, tolerance: float, onward: bool) -> tuple[Route, Images]:
     """`onward` is as in `rate_along`."""
     climb, end = climb_of(model, result), result.path[-1].detach()
     rises = pinning(climb, end)
@@ -68,9 +72,8 @@ def route_of(model: Model, result: Result, tolerance: float, onward: bool) -> Ro
     on_top = (climb.chart.coordinates(end) - climb.top.point.chunk(2)[0]).abs().max() < _ON_TOP
     # Half of the paths that reach a saddle fall back.
     halves = 2 if on_top and not (onward or climb.top.extinct) else 1
-    return Route(
-        found.log + math.log(halves * images.count), action, power, error, images, conditions, failure
-    )
+    log = found.log + math.log(halves * images.count)
+    return Route(log, action, power, error, failure, images.count, conditions, images.doubts), images
 
 
 def _hold(climb: Climb, axis: int, rise: float) -> float:
