@@ -294,3 +294,57 @@ def test_a_rate_stays_on_the_device_of_its_ends(ring):
             rate = transition_rate(law.model, path.path[0], path.path[-1], path=path, tolerance=1e-2)
         assert rate.log(1e-3).device.type == "cpu"
         assert rate.power == -0.5
+
+
+def maier_stein_with(others, ends):
+    """Maier-Stein at beta 10, beside variables with the drift `others(x, y, z)` that never act back."""
+
+    def drift(u):
+        x, y, z = u[:, :1], u[:, 1:2], u[:, 2:]
+        return torch.cat([x - x**3 - 10 * x * y * y, -(1 + x * x) * y, others(x, y, z)], 1)
+
+    model, end = Diffusion(drift), torch.cat([ends.new_tensor([1, 0]), ends])
+    path = dataclasses.replace(torchmam.minimize_action(model, -end, end), local_minima=())
+    return transition_rate(model, -end, end, path=path)
+
+
+@pytest.mark.parametrize(("count", "coupling"), [(30, 1), (31, 1), (12, 0)])
+def test_a_mirror_image_counts_beside_any_number_of_other_variables(count, coupling):
+    k = torch.linspace(1, 3, count, dtype=torch.float64)
+    rate = maier_stein_with(lambda x, y, z: coupling * (x + y) - k * z, coupling / k)
+    assert (rate.routes, rate.prefactor.item(), rate.warnings) == (2, pytest.approx(0.809893, rel=1e-4), ())
+
+
+def test_a_rate_says_when_there_were_too_many_mirrors_to_try():
+    k = torch.linspace(3, 5, 20, dtype=torch.float64)
+    rate = maier_stein_with(lambda x, y, z: y - k * z, 0 * k)
+    assert rate.prefactor.item() == pytest.approx(0.809893, rel=1e-4)
+    assert [text.partition(" can be")[0] for text in rate.warnings] == [
+        "a check was not run: more than 8 modes"
+    ]
+
+
+def test_a_mirror_of_the_components_of_a_field_counts():
+    def drift(fields, space):
+        x, y = fields
+        return 50 * space.laplacian(x) + x - x**3 - 10 * x * y * y, 50 * space.laplacian(y) - (1 + x * x) * y
+
+    rate = transition_rate(torchmam.Field(drift, points=6, components=2), [-1, 0], [1, 0])
+    assert (rate.routes, rate.warnings) == (2, ())
+
+
+@pytest.mark.parametrize("count", [14, 20])
+def test_like_wells_may_be_exchanged_among_any_number_of_variables(count):
+    """Either of two coupled wells may flip first. They are the first variable and the third."""
+    k = torch.linspace(1, 3, count - 2, dtype=torch.float64)
+
+    def drift(u):
+        wells, others = u[:, [0, 2]], torch.cat([u[:, 1:2], u[:, 3:]], 1)
+        wells, others = wells - wells**3 + 0.4 * (wells.flip(1) - wells), k * (1 - others)
+        return torch.cat([wells[:, :1], others[:, :1], wells[:, 1:], others[:, 1:]], 1)
+
+    model, end = Diffusion(drift), torch.ones(count, dtype=torch.float64)
+    start = end.index_fill(0, torch.tensor([0, 2]), -1)
+    path = dataclasses.replace(torchmam.minimize_action(model, start, end), local_minima=())
+    rate = transition_rate(model, start, end, path=path)
+    assert (rate.routes, rate.warnings) == (2, ())

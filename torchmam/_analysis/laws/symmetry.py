@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchmam._analysis.laws.climb import Climb
+from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.derivatives import linearise
-from torchmam._limits import EVERY_SWAP
+from torchmam._limits import EVERY_SWAP, PLAIN_PREFACTOR
+from torchmam._numerics.dense import identity
 from torchmam._numerics.seeded import seeded_normal
+from torchmam._problem.doubts import NotChecked
 from torchmam.models._grid import Grid
 
 Map = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # of the model's phi and theta, each (K, n)
@@ -22,6 +25,7 @@ _EXACT = 1e-8  # relative: a symmetry keeps H and the ends to rounding error
 _SCATTER = 0.01  # relative: off the path, which may have more symmetry than H
 _DISTINCT = 2e-3  # in units of the climb: images nearer than this are one route
 _UNIFORM = 1e-2  # in the same units: a solver leaves less unevenness than this on a flat path
+_NO_MOMENTUM = 1e-4  # of the largest: what a subspace may leave in a variable that has none
 _MOST_FLIPPED = 8  # modes, among which every choice of signs is tried
 _MOST_COMPONENTS = 3  # of a chain or ring that was given as plain variables
 _MOST_IMAGES = 5000
@@ -58,17 +62,37 @@ def pinning(climb: Climb, end: Tensor) -> dict[int, float]:
 
 
 class Images:
-    """The distinct copies of the points `marks (K, n)` of a route. A slide along `axes` makes no new one."""
+    """The distinct copies of the points `marks (K, n)` of a route. A slide along `axes` makes no new one.
+
+    Attributes:
+        doubts: the searches that a limit on size has left out, and that could have found more.
+    """
 
     def __init__(self, climb: Climb, end: Tensor, marks: Tensor, axes: list[int]) -> None:
         self.marks, self._climb, self._axes = marks, climb, axes
-        maps = [each for each in _candidates(climb, end) if _is_symmetry(climb, end, each)]
+        (mirrors, possible), swaps = _mirrors(climb, end), _swaps(climb, end)
+        exchanges = [each for each in swaps if _is_symmetry(climb, end, each)]
+        maps = exchanges + [
+            each for each in (*_moves(climb, end), *mirrors) if _is_symmetry(climb, end, each)
+        ]
         found = [self._centred(marks)]
         for known in found:  # it grows until it is closed under the maps
-            for image in (self._centred(each(known, known)[0]) for each in maps):
-                if len(found) < _MOST_IMAGES and _gap(climb, torch.stack(found), image).min() > _DISTINCT:
+            for image in (self._centred(each(known, known)[0]) for each in maps if len(found) < _MOST_IMAGES):
+                if _gap(climb, torch.stack(found), image).min() > _DISTINCT:
                     found.append(image)
         self._found = torch.stack(found)
+        left_out = []
+        if len(found) < possible:
+            left_out.append(
+                f"more than {_MOST_FLIPPED} modes can be mirrored, and few combinations were tried"
+            )
+        if len(end) > EVERY_SWAP and len(swaps) > max(len(exchanges), 1):
+            left_out.append(f"above {EVERY_SWAP:d} variables, not every exchange of two like ones is tried")
+        if len(found) == _MOST_IMAGES:
+            left_out.append(f"only {_MOST_IMAGES} images of the route were sought")
+        self.doubts = [
+            NotChecked(f"{why}; a route that was missed would add to the rate") for why in left_out
+        ]
 
     @property
     def count(self) -> float:
@@ -112,16 +136,55 @@ def _is_symmetry(climb: Climb, end: Tensor, candidate: Map) -> bool:
     if not _gap(climb, candidate(ends, ends)[0], ends) < _DISTINCT:
         return False
     z = climb.orbit.stages[climb.orbit.middle - 1 : climb.orbit.middle + 1].flatten(0, 1)
-    # H vanishes on the path, so the momentum is doubled.
-    phi, theta = climb.lift(z * (1 + _SCATTER * seeded_normal(*z.shape, like=z)))
-    before, after = (
+    z = z * (1 + _SCATTER * seeded_normal(*z.shape, like=z))
+    if _keeps_energy(climb, z, candidate):
+        return True
+    if len(climb.start.state) <= PLAIN_PREFACTOR:
+        return False
+    # A variable that only follows the others has no momentum, so a map need not keep its part of H. A climb
+    # that was sharpened in a subspace has a trace there. Such a map gives a new route only by a new momentum.
+    p = z.chunk(2, -1)[1]
+    p.mul_(p.abs().amax(0) > _NO_MOMENTUM * p.abs().max())
+    phi, theta = climb.lift(z)
+    turned = (candidate(phi, theta)[1] - theta).abs().max() > 10 * _SCATTER * theta.abs().max()
+    return bool(turned) and _keeps_energy(climb, z, candidate)
+
+
+def _keeps_energy(climb: Climb, z: Tensor, candidate: Map) -> bool:
+    phi, theta = climb.lift(z)
+    before, after = (  # H vanishes on the path, so the momentum is doubled
         climb.energy(*point) + climb.action * climb.model._correction(*point)
         for point in ((phi, 2 * theta), candidate(phi, 2 * theta))
     )
     return bool((after - before).abs().max() < _EXACT * before.abs().max())
 
 
-def _candidates(climb: Climb, end: Tensor) -> Iterator[Map]:
+def _swaps(climb: Climb, end: Tensor) -> list[Map]:
+    """Exchanges of two variables. Among many, each is tried only with the next one that it could be like."""
+    n = len(end)
+    if climb.chart.system.on_grid:
+        return []
+    pairs = list(itertools.combinations(range(n), 2))
+    if n > EVERY_SWAP:
+        start = climb.chart.state(climb.start.state[None])
+        jacobian = linearise(climb.chart.system, start)[1][0].nan_to_num(0.0, 0.0, 0.0)
+        # An exchange that keeps the drift turns the one's row of the Jacobian into the other's.
+        own, size = jacobian.diagonal(), jacobian.abs().max()
+        apart = torch.cdist(jacobian, jacobian, p=1) - (own - jacobian).abs() - (own - jacobian).abs().mT
+        apart = apart + (own - own[:, None]).abs() + (jacobian - jacobian.mT).abs()
+        ends = torch.stack([start[0], end], -1)
+        alike = (apart < _DISTINCT * size) & (torch.cdist(ends, ends, p=1) < _DISTINCT * ends.abs().max())
+        pairs = [(i, row.index(True)) for i, row in enumerate(alike.triu(1).tolist()) if any(row)]
+
+    def swapped(i: int, j: int, phi: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        order = [{i: j, j: i}.get(k, k) for k in range(n)]
+        return phi[..., order], theta[..., order]
+
+    return [partial(swapped, *pair) for pair in pairs]
+
+
+def _moves(climb: Climb, end: Tensor) -> Iterator[Map]:
+    """Shifts, reversals and transpositions of the grid, or of any that plain variables may stand for."""
     grid, size = climb.model._grid, len(end)
     if grid is not None and grid.cells > 1:
         grids = [grid]
@@ -129,10 +192,6 @@ def _candidates(climb: Climb, end: Tensor) -> Iterator[Map]:
         counts = [count for count in range(1, _MOST_COMPONENTS + 1) if size % count == 0]
         grids = [Grid((size // count,), (1.0,), components=count) for count in counts]
         grids += [Grid((size // count, count), (1.0, 1.0)) for count in counts[1:]]
-        for pair in itertools.combinations(range(size if size <= EVERY_SWAP else 0), 2):
-            order = list(range(size))
-            order[pair[0]], order[pair[1]] = pair[::-1]
-            yield lambda phi, theta, order=order: (phi[..., order], theta[..., order])  # type: ignore[misc]
     for own in grids:
         dims = [own.dim(axis) for axis in range(len(own.shape))]
         for dim in dims:
@@ -141,34 +200,44 @@ def _candidates(climb: Climb, end: Tensor) -> Iterator[Map]:
         for a, b in itertools.combinations(dims, 2):
             if own.shape[a] == own.shape[b]:
                 yield partial(_rearranged, own, partial(torch.transpose, dim0=a, dim1=b))
-    yield from _reflections(climb, end)
 
 
-def _reflections(climb: Climb, end: Tensor) -> Iterator[Map]:
-    """Mirrors in any linear coordinates.
+def _mirrors(climb: Climb, end: Tensor, cells: int = 1) -> tuple[list[Map], int]:
+    """Mirrors in any linear coordinates, and how many images all of them could give, if some are left out.
 
     One that keeps both ends keeps the line between them, so it commutes with the Jacobians there, and only
-    turns the signs of their common modes. The line itself has no part in a mode that is turned.
+    turns the signs of their common modes. The line itself has no part in a mode that is turned. A field has
+    too many such modes, but its mirrors are either those of its grid or act alike in all its `cells`.
     """
-    chart, start = climb.chart, climb.start.state
-    line = chart.coordinates(end) - start
+    chart, grid = climb.chart if cells == 1 else Chart(climb.chart.system), climb.model._grid
+    start = chart.coordinates(climb.chart.state(climb.start.state[None])[0])
+    line, count = chart.coordinates(end) - start, len(start) // cells
     points = start + line * line.new_tensor([0.0, 0.37, 0.83]).unsqueeze(-1)
-    values, right = torch.linalg.eig(linearise(chart, points[None])[1][0].sum(0).nan_to_num(0.0, 0.0, 0.0))
+    jacobian = linearise(chart, points[None])[1][0].sum(0).nan_to_num(0.0, 0.0, 0.0)
+    values, right = torch.linalg.eig(jacobian.reshape(count, cells, count, cells).sum((1, 3)))
     left = torch.linalg.inv_ex(right)[0]
-    parts = (left @ line.to(left.dtype)).abs()
-    free = ((parts < _DISTINCT * parts.max()) & (values.imag >= 0)).nonzero()[:, 0].tolist()
-    if len(free) > _MOST_FLIPPED:
-        return
-    projectors = [(1 + (values[i].imag > 0)) * torch.outer(right[:, i], left[i]).real for i in free]
 
-    def reflected(projector: Tensor, phi: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        z, p = chart.lower(phi, theta)
+    def parts(offsets: Tensor) -> Tensor:
+        return (left @ offsets.reshape(-1, count, cells).to(left.dtype)).abs().amax((0, 2))
+
+    def reflected(modes: Sequence[int], phi: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        own = list(modes)  # a complex mode stands for its conjugate too
+        projector = (right[:, own] * (1 + (values[own].imag > 0)) @ left[own]).real
+        projector, (z, p) = projector.contiguous().kron(identity(line[:cells])), chart.lower(phi, theta)
         phi, theta = chart.lift((z - 2 * (z - start) @ projector.mT)[None], (p - 2 * p @ projector)[None])
         return phi[0], theta[0]
 
-    for count in range(1, len(free) + 1):
-        for chosen in itertools.combinations(projectors, count):
-            yield partial(reflected, torch.stack(chosen).sum(0))
+    least = _DISTINCT * parts(line).max()
+    free = ((parts(line) < least) & (values.imag >= 0)).nonzero()[:, 0].tolist()
+    if len(free) <= _MOST_FLIPPED:
+        choices = (c for size in range(1, len(free) + 1) for c in itertools.combinations(free, size))
+        return [partial(reflected, modes) for modes in choices], 0
+    if cells == 1 and grid is not None and grid.cells > 1:
+        return _mirrors(climb, end, grid.cells)
+    # Only a mode in which the climb moves can give it an image.
+    moves = (parts(chart.coordinates(climb.lift(climb.orbit.nodes)[0]) - start) > least).tolist()
+    used = [mode for mode in free if moves[mode]]
+    return [partial(reflected, modes) for modes in (used, free) if used], 2 ** len(used)
 
 
 def _rearranged(
