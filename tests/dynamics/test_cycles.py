@@ -90,6 +90,28 @@ def test_a_route_past_a_cycle_is_the_sum_of_its_legs():
 
 
 @pytest.mark.slow
+def test_a_solve_in_legs_reports_progress_and_resumes_in_its_second_leg(tmp_path):
+    def solve(**options):
+        return minimize_action(Diffusion(rings), [0, 0], [2.3, 0], checkpoint=tmp_path / "c.npz", **options)
+
+    def interrupt(progress):
+        assert progress.paths()[0].isfinite().all()
+        if progress.action[0] > 1.001 * rise(0, 1) and progress.step < last[0]:
+            raise KeyboardInterrupt
+        last[0] = progress.step
+
+    last = [0]
+    with pytest.raises(KeyboardInterrupt):
+        solve(callback=interrupt)
+    result = solve()
+    assert result.action == pytest.approx(rise(0, 1) + rise(2, 2.3), rel=1e-5)
+    for leg in (1, 2):
+        assert f"leg {leg}, the search for other routes: not run" in result.report()
+    again = minimize_action(Diffusion(rings), [0, 0], [2.35, 0], initial=result)
+    assert again.action == pytest.approx(rise(0, 1) + rise(2, 2.35), rel=1e-5)
+
+
+@pytest.mark.slow
 def test_the_action_does_not_depend_on_the_phase_of_the_guess():
     actions = []
     for guess in ([0, 3], [-1.5, 2.2]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchmam._problem.problem import Callback, Guess
 from torchmam._problem.result import Result, Results
 from torchmam._routes.orbits import solve_strings
 from torchmam.models._base import Model
+from torchmam.models._working import working_model
 
 
 @time_limited
@@ -43,6 +45,10 @@ def string_method(
     problem = pose(model, start, end, device=device)
     if problem.free or model._timed:
         raise InputError("a heteroclinic orbit joins two fixed points, with no forcing; use minimize_action")
+    working = working_model(model, problem.start)  # which keeps the orbit on its spheres
+    problem = dataclasses.replace(
+        problem, model=working, start=working._onto(problem.start), end=working._onto(problem.end)
+    )
     initial = initial[0] if isinstance(initial, Results) else initial
     guesses = () if initial is None else (Guess(initial.path if isinstance(initial, Result) else initial),)
     results = Results(solve_strings([problem.starting_from(*guesses)], tolerance, callback)[0], (2,))

@@ -148,7 +148,7 @@ def _forced(system: System, problem: Problem) -> Problem:
                 )
             kinds[side] = Orbit(as_limit_cycle(system, found))
             reached.append(found)
-    if len(reached) == 2 and reached[0] is reached[1]:
+    if not problem.ends[1].free and reached[-1] is (problem.ends[0].cycle(system, graph, 0) or reached[0]):
         raise InputError(
             "start and end flow to the same periodic orbit; to reach a point give a duration, "
             "and to reach a level at any time give an Event"

@@ -116,9 +116,11 @@ def quasipotential_at(
         max_seconds: after this long, the points that are left are marked as not `solved`.
     """
     tolerance = as_number(tolerance, "tolerance", above=0)
+    if as_model(model)._timed:
+        raise InputError("a landscape needs a model that does not depend on time, and this one is forced")
     place = as_device(device, points.device if isinstance(points, Tensor) else None)
     with torch.no_grad():
-        origins, levels, level_error, warnings = _origins(as_model(model), start, states, tolerance, place)
+        origins, levels, level_error, warnings = _origins(model, start, states, tolerance, place)
         like = state_of(next(iter(origins.values())))
         axes: tuple[np.ndarray, ...] = ()
         names: tuple[str, ...] = ()

@@ -67,6 +67,8 @@ def transition_rate(
     """
     began, tolerance = time.perf_counter(), as_tolerance(tolerance, "tolerance")
     problem = pose(model, start, end, device=device).detached()
+    if model._timed:
+        raise NoLawError("no prefactor is known under forcing; minimize_action gives the action")
     if reason := problem.ends[0].why_no_law(0) or problem.ends[1].why_no_law(1):
         raise NoLawError(reason)
     if correction is not None:
@@ -74,8 +76,6 @@ def transition_rate(
     if problem.ends[1].region:
         problem = dataclasses.replace(problem, model=model)
         return solved_law(problem, path, tolerance, solver, callback, check=check, passage=True)
-    if model._timed:
-        raise NoLawError("no prefactor is known under forcing; minimize_action gives the action")
     require_law(model, problem.start)
     with torch.no_grad():
         if path is not None:

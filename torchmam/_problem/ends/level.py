@@ -51,7 +51,12 @@ class LevelSet(End):
         return {"event": [self.event.level, values]}
 
     def depth(self, model: Model, states: Tensor) -> Tensor:
-        return self.event._on(model)(states) - self.event.level
+        return self._observable(model)(states) - self.event.level
+
+    def _observable(self, model: Model) -> Observable:
+        """Solvers let a path leave its sphere, which must bring it no nearer to the level."""
+        measure = self.event._on(model)
+        return lambda states: measure(model._onto(states))
 
     def aims(self, system: System, bases: Tensor, duration: float | None) -> Aims:
         return Aims(*likeliest_ends(system, self.event._on(system.model), self.event.level, bases, duration))
@@ -77,7 +82,7 @@ class LevelSet(End):
     def terminal(self, arrival: Arrival, cycle: Cycle | None, aims: Aims) -> Terminal:
         chart, _, z, p, action, _ = arrival
         nearest = int((chart.coordinates(aims.states) - z).norm(dim=-1).argmin())
-        level = Level(chart, self.event._on(chart.model), self.event.level)
+        level = Level(chart, self._observable(chart.model), self.event.level)
         return level.suited(z, chart.coordinates(aims.bases[nearest]), p, action or aims.actions[nearest])
 
     def boundary_term(self, model: Model, state: Tensor, result: Result, side: int) -> Tensor:
