@@ -60,7 +60,8 @@ EVERY_SWAP = Limit(
 )
 WIDE_SEARCH = Limit(
     32,
-    "Barriers that are cycles, other directions of an event, and each level of a tail are sought afresh",
+    "An event is approached from several directions, each level of a tail is searched afresh, "
+    "and a path through a medium is tested for winding",
     "each takes many turns of the flow, or a solve of its own",
 )
 BLOCKS = Limit(
@@ -79,7 +80,11 @@ COUPLINGS = Limit(
 
 # Above these, the question is refused.
 MAP = Limit(3, "Maps, densities and passage times are computed", "their grid fills the whole space")
-CYCLES = Limit(128, "Cycles are found and polished", "each element is a dense solve in five times as many")
+CYCLES = Limit(
+    128,
+    "Cycles are found, as states, ends or barriers",
+    "each element is a dense solve in five times as many",
+)
 PREFACTOR = Limit(
     512, "Prefactors, and the quasipotential at many points, are computed", "they cost the cube of the size"
 )

@@ -23,7 +23,7 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.search import Search
 from torchmam._dynamics.system import System
 from torchmam._dynamics.white_modes import WhiteModes
-from torchmam._limits import BLOCKS, COUPLINGS, SMALL_GRID, WIDE_SEARCH
+from torchmam._limits import BLOCKS, COUPLINGS, CYCLES, SMALL_GRID
 from torchmam._numerics.curves import fractions, interpolate
 from torchmam._numerics.stability import unstable_count
 from torchmam._problem.doubts import as_doubt
@@ -194,8 +194,10 @@ class Survey:
         if not self.system.clocked:
             found = self.search(owner).near(self.scales.select([owner]), self.points[owner])
             self.logs[owner].doubts += map(as_doubt, found.warnings)
-            self.extended[owner] = found.extended
-        if self.geometric and 1 < self.variables <= WIDE_SEARCH and not self.extended[owner]:
+            # Few couplings make no medium of a system that oscillates as a whole.
+            cyclic = self.kinds[owner].origin or self.kinds[owner].goal
+            self.extended[owner] = found.extended and (self.system.on_grid or not cyclic)
+        if self.geometric and 1 < self.variables <= CYCLES and not self.extended[owner]:
             self._track_edges(owner)
         if not (self.system.on_grid or self.extended[owner]) and (
             reason := COUPLINGS.exceeded_by(self.variables)

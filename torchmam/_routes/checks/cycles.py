@@ -7,7 +7,7 @@ from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.descents import WEAK
 from torchmam._dynamics.graph import Crossing
 from torchmam._dynamics.recurrence import cycle_in, is_near
-from torchmam._limits import WIDE_SEARCH
+from torchmam._limits import CYCLES, WIDE_SEARCH
 from torchmam._numerics.curves import running_sum
 from torchmam._problem.doubts import Doubt, NotChecked
 from torchmam._problem.result import Result
@@ -29,15 +29,11 @@ class CycleAsBarrier(Check):
     def declines(self, survey: Survey, owner: int) -> str:
         if survey.variables == 1 or not survey.geometric:
             return NOT_NEEDED
-        return WIDE_SEARCH.exceeded_by(survey.variables)
+        return (WIDE_SEARCH if survey.extended[owner] else CYCLES).exceeded_by(survey.variables)
 
     def rivals(self, survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
         best, owner = ranked[0], ranked[0].owner
-        if not (
-            1 < survey.variables <= WIDE_SEARCH
-            and survey.geometric
-            and descends_freely(work, owner, best.action)
-        ):
+        if not descends_freely(work, owner, best.action):
             return []
         system, graph, scales = (
             survey.system.select([owner]),
