@@ -12,7 +12,8 @@ guesses: null     # rough stable states, which are polished: [[-1, 0], [1, 0]]
 duration: null    # of the transition; null minimises over it too
 tolerance: null   # relative; null is 1e-5, or 1e-3 where GDA runs alone
 initial: null     # a saved result or run directory to start from
-resume: null      # the directory of an interrupted run or multirun
+max_seconds: null # stop after this long, and store what was reached
+resume: null      # the directory of an interrupted run or multirun, or true for this run's own
 device: auto      # auto, cpu, cuda or cuda:N
 threads: null     # null takes every core, or an equal share in a parallel multirun
 figures: png      # png, pdf, svg, or null for none

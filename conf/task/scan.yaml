@@ -13,3 +13,5 @@ along:         # the second parameter, if there is one
   values: null
 warm_start: true
 rates: false   # add the prefactor of each rate
+observable: null  # with a level, scan the action from `start` to observable >= level, as in task=event
+level: null

@@ -182,12 +182,12 @@ def test_a_saved_path_starts_its_own_direction_on_another_grid(tmp_path, monkeyp
 
 def test_a_second_task_removes_the_first_one_s_files_and_no_others(tmp_path):
     def names():
-        return {path.name for path in tmp_path.iterdir()} - {".hydra", "result.json"}
+        return {path.name for path in tmp_path.iterdir()} - {".hydra", ".lock", "result.json"}
 
     command(f"{BOX} start=low", tmp_path)
     (tmp_path / "paths.png").write_text("the user's, since that run drew none")
     command("+model=shlogl", tmp_path, status=2)
-    assert names() == {"low_to_high.npz", "transitions.csv", "paths.png"}
+    assert names() == {"low_to_high.npz", "report.txt", "transitions.csv", "paths.png"}
     (tmp_path / "transitions.csv").write_text("edited")
     command(f"{BOX} task=states", tmp_path)
     assert names() == {"outcome.npz", "states.csv", "transitions.csv", "paths.png"}

@@ -140,9 +140,9 @@ def test_a_merge_names_jobs_that_left_nothing_and_runs_that_do_not_fit(tmp_path,
 
 
 @pytest.mark.slow
-def test_a_failed_job_does_not_stop_a_multirun_of_boundaries(tmp_path):
+def test_a_job_with_no_crossing_has_its_place_in_a_multirun_of_boundaries(tmp_path):
     line = f"-m {BOX} task=boundary task.parameter=lambda0 task.range=[0.79,0.82] model.lambda1=2.95,2.9"
-    command(line, tmp_path / "jobs", status=2)
+    command(line, tmp_path / "jobs")
     command(f"task=merge task.runs={tmp_path}/jobs", tmp_path / "merged")
     merged = torchmam.load(tmp_path / "merged").outcome
     assert (merged.along, merged.status) == ("lambda1", ("converged", "no crossing"))

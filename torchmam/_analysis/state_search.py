@@ -5,7 +5,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,6 +34,8 @@ _LARGEST_PROBE = 32
 
 class NoTransitionError(StatesError):
     """The answer is that there is none at these parameters, and not that the search could not be made."""
+
+    attractors: Mapping[str, Any] = {}  # of the guesses that did lead to one
 
 
 class StateSearch:
@@ -96,9 +99,11 @@ class StateSearch:
             )
         return [*chosen, *cycles]
 
-    def settle(self, names: Sequence[str] | None) -> list[Vertex]:
+    def settle(self, names: Sequence[str] | None) -> tuple[list[Vertex], str]:
+        """The attractors that the guesses lead to, and what is wrong with the first that fails."""
         assert self.given is not None
         chosen: list[Vertex] = []
+        fault = ""
         settled = (
             [(None, False)] * len(self.given) if self.system.clocked else self.searcher.settle(self.given)
         )
@@ -108,20 +113,20 @@ class StateSearch:
             cycle = None if point and arrived else self._cycle_from(row)
             point = None if cycle or point is None else first.get(point, point)
             label, found = repr(names[row]) if names else str(row + 1), cycle or point
-            if found is None and self.searcher.wanders(self.given[row]):
-                kind = "a chaotic attractor or a torus" if self.cycles else "a cycle or a chaotic attractor"
-                raise NoTransitionError(
-                    f"guess {label} leads to no stable state: the flow from it stays bounded and never "
-                    f"settles, so it is on {kind}"
-                )
             if found is None or (point and point.stable and self.unstable_directions(point)):
-                raise NoTransitionError(f"guess {label} leads to no stable state; move it closer to one")
-            if names and found in chosen:
-                raise NoTransitionError(
-                    f"guesses {names[chosen.index(found)]!r} and {label} lead to the same state"
-                )
+                fault = fault or f"guess {label} leads to no stable state{self._why_none(row, point)}"
+                continue
+            if names and found in chosen and not fault:
+                fault = f"guesses {names[chosen.index(found)]!r} and {label} lead to the same state"
             chosen.append(found)
-        return chosen
+        return chosen, fault
+
+    def _why_none(self, row: int, point: FixedPoint | None) -> str:
+        assert self.given is not None
+        if point is not None or not self.searcher.wanders(self.given[row]):
+            return "; move it closer to one"
+        kind = "a chaotic attractor or a torus" if self.cycles else "a cycle or a chaotic attractor"
+        return f": the flow from it stays bounded and never settles, so it is on {kind}"
 
     def cycle(self) -> LimitCycle:
         """From the first guess."""
@@ -140,7 +145,8 @@ class StateSearch:
 
     def _cycle_from(self, row: int) -> Cycle | None:
         assert self.given is not None
-        if not (self.cycles and self.given.shape[-1] <= CYCLES):
+        on_a_line = self.given.shape[-1] == 1 and self.system.wraps is None
+        if on_a_line or not (self.cycles and self.given.shape[-1] <= CYCLES):
             return None
         found, _ = attractor_of(self.system, self.graph, self.searcher.on_totals(self.given)[row])
         return found if isinstance(found, Cycle) and self._keeps(found) else None

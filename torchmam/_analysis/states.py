@@ -118,10 +118,14 @@ def stable_states(
         if not saddles:
             return States({name: state.to(place) for name, state in known.items()}, given[:0].to(place))
     with torch.no_grad():
-        search, chosen, message = StateSearch(model, given, place, cycles=cycles), [], ""
+        search, fault, message = StateSearch(model, given, place, cycles=cycles), "", ""
+        chosen: list[Vertex] = []
         try:
-            chosen = search.search() if given is None else search.accept() if known else search.settle(names)
-            if saddles:
+            if given is None or known:
+                chosen = search.accept() if known else search.search()
+            else:
+                chosen, fault = search.settle(names)
+            if saddles and not fault:
                 search.connect([point for point in chosen if isinstance(point, FixedPoint)])
         except OutOfTime:
             if max_seconds is None:  # the limit is a caller's, who needs all the states
@@ -134,10 +138,13 @@ def stable_states(
                 "it ran out of time, so states or saddles may be missing; raise max_seconds, or give guesses"
             )
         with overtime():
-            labels = dict(zip(chosen, names, strict=True)) if names else search.named(chosen)
-            return dataclasses.replace(
-                _as_states(search, labels, saddles), converged=not message, message=message
-            )
+            labels = dict(zip(chosen, names, strict=True)) if names and not fault else search.named(chosen)
+            found = _as_states(search, labels, saddles and not fault)
+    if fault:
+        error = NoTransitionError(fault)
+        error.attractors = found.attractors
+        raise error
+    return dataclasses.replace(found, converged=not message, message=message)
 
 
 @time_limited
@@ -162,18 +169,14 @@ def limit_cycle(
 def attractors_from(
     model: Model, guesses: Any, device: torch.device, *, cycles: bool = True
 ) -> tuple[dict[str, Attractor], StatesError | None]:
-    """As `stable_states`, but where it raises, the guesses that do lead somewhere still count.
+    """As `stable_states`, with its error returned beside what the other guesses lead to.
 
-    Also what it raised. Named guesses keep their order.
+    Named guesses keep their order.
     """
     try:
         found = stable_states(model, guesses, saddles=False, cycles=cycles, device=device).attractors
     except StatesError as error:
-        each = [] if guesses is None else list(guesses.values() if isinstance(guesses, Mapping) else guesses)
-        alone = (attractors_from(model, [guess], device, cycles=cycles)[0] for guess in each if len(each) > 1)
-        reached = [state for own in alone for state in own.values()]
-        again = reached and (len(reached) < len(each) or isinstance(guesses, Mapping))
-        return attractors_from(model, reached, device, cycles=cycles)[0] if again else {}, error
+        return dict(error.attractors) if isinstance(error, NoTransitionError) else {}, error
     return {str(name): found[str(name)] for name in guesses} if isinstance(guesses, Mapping) else found, None
 
 

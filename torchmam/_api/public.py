@@ -48,6 +48,9 @@ def in_words(report: Progress | Sample | float) -> tuple[str, float | None]:
         up, down = report.action
         count = f"{report.done}/{report.total}" if report.total else f"sample {report.done}"
         place = "".join(f", {name} = {value:.6g}" for name, value in report.parameters.items())
-        found = report.status if math.isnan(up + down) else f"up {up:.7g}, down {down:.7g}"
+        ways = [
+            f"{way} {action:.7g}" for way, action in (("up", up), ("down", down)) if not math.isnan(action)
+        ]
+        found = report.status if not ways or report.status == "failed" else ", ".join(ways)
         return f"{count}{place}: {found}", report.done / report.total if report.total else None
     return "simulating", report

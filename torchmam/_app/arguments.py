@@ -59,7 +59,7 @@ def prepare(arguments: Sequence[str]) -> list[str]:
     """Hydra's arguments. Overrides go first and together, since its parser takes only one run of them."""
     overrides, flags = _split(arguments)
     resumed = [item.partition("=")[2] for item in overrides if _key(item) == "resume"]
-    if resumed and resumed[-1] != "null":
+    if resumed and resumed[-1].lower() not in ("null", "true", "false"):
         earlier, earlier_flags = _command_of(Path(resumed[-1].strip("'\"")).expanduser())
         given = {_key(item) for item in overrides}
         overrides = [item for item in earlier if _key(item) not in given] + overrides
@@ -67,6 +67,13 @@ def prepare(arguments: Sequence[str]) -> list[str]:
     overrides = [_normalised(item) for item in overrides]
     _refuse_hidden_files(overrides, flags)
     return overrides + flags
+
+
+def named_directory(arguments: Sequence[str]) -> Path | None:
+    """The existing one that prepared arguments choose for their run or multirun, if they do."""
+    place = "hydra.sweep.dir" if {"-m", "--multirun"} & set(arguments) else "hydra.run.dir"
+    named = [Path(item.partition("=")[2].strip("'\"")) for item in arguments if _key(item) == place]
+    return named[-1] if named and os.path.isdir(named[-1]) else None
 
 
 def choices(group: str) -> list[str]:

@@ -9,7 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from torchmam._analysis.diagrams.results import CriticalValue
-from torchmam._app.job import Attractor, Job, Pair
+from torchmam._analysis.state_search import NoTransitionError
+from torchmam._analysis.states import Attractor, attractors_from
+from torchmam._app.job import Job, Pair
 from torchmam._app.settings import user_path
 from torchmam._display import brief
 from torchmam._dynamics.contract import as_states
@@ -25,7 +27,7 @@ def choose_ends(job: Job, *, cycles: bool = False) -> tuple[dict[str, Any], list
     """The named states, and the pairs to join: low to high first. An end left out is each other state."""
     given = {"start": job.settings.start, "end": job.settings.end}
     explicit = {role: _vector(job, value, role) for role, value in given.items() if _is_vector(value)}
-    stable = {} if len(explicit) == 2 else job.states(cycles=cycles).attractors
+    stable = {} if len(explicit) == 2 else _attractors(job, 2 - len(explicit), cycles)
     names = [
         [role] if role in explicit else list(stable) if value is None else [_known(value, role, stable)]
         for role, value in given.items()
@@ -36,7 +38,7 @@ def choose_ends(job: Job, *, cycles: bool = False) -> tuple[dict[str, Any], list
     order = list(states)
     pairs = [(start, end) for start, end in itertools.product(*names) if start != end]
     if not pairs:
-        raise StatesError(
+        raise NoTransitionError(
             f"the model has only one stable state at these parameters, {brief(states[order[0]])}, so there "
             "is no transition; change the parameters, or give end= for a path to another point"
         )
@@ -48,7 +50,7 @@ def choose_start(job: Job, *, cycles: bool = False) -> tuple[dict[str, Any], str
     start = job.settings.start
     if _is_vector(start):
         return {"start": _vector(job, start, "start")}, "start"
-    stable = job.states(cycles=cycles).attractors
+    stable = _attractors(job, 1, cycles)
     return stable, next(iter(stable)) if start is None else _known(start, "start", stable)
 
 
@@ -68,6 +70,22 @@ def pose(job: Job, states: Mapping[str, Attractor], pairs: list[Pair]) -> list[P
     return list(problems.values())
 
 
+def _attractors(job: Job, needed: int, cycles: bool) -> dict[str, Attractor]:
+    """A task that takes no `cycles` must still not say that the model has none."""
+    found, error = attractors_from(job.model, job.settings.guesses, job.device, cycles=cycles)
+    if not cycles and (error or len(found) < needed):
+        wider = attractors_from(job.model, job.settings.guesses, job.device)[0]
+        if periodic := [name for name, state in wider.items() if not isinstance(state, Tensor)]:
+            raise InputError(
+                f"task={job.settings.task['name']} takes only points, and the attractor {periodic[0]!r} is "
+                "a periodic orbit; give the points as values, or use the default task"
+            )
+    job.reached.states = found
+    if error is not None:
+        raise error
+    return found
+
+
 def _is_vector(value: Any) -> bool:
     return value is not None and not isinstance(value, str)
 
@@ -81,7 +99,8 @@ def _vector(job: Job, value: Any, role: str) -> Tensor:
 
 def _known(name: str, role: str, stable: Mapping[str, Attractor]) -> str:
     if name not in stable:
-        raise StatesError(f"{role}={name} names no state; the stable states here are: {', '.join(stable)}")
+        kind = NoTransitionError if len(stable) < 2 else StatesError  # beyond a fold, the names change
+        raise kind(f"{role}={name} names no state; the stable states here are: {', '.join(stable)}")
     return name
 
 

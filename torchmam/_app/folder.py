@@ -1,11 +1,13 @@
-"""Which files of a run directory are a run's own, so that the next run there can take them away."""
+"""A run's hold on its directory: a lock while it lasts, and a record of its files for the next to remove."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from torchmam._errors import InputError
 from torchmam._storage.files import read_json, write_json
@@ -29,6 +31,22 @@ _UNRECORDED = {
     "escape": (*_PATHS, "escape_times.csv", "escape_times"),
 }
 _DRAWING_TIME = 60.0  # seconds around result.json within which such a run wrote its other files
+
+
+@contextmanager
+def claimed(directory: Path | None) -> Iterator[None]:
+    """Keep other runs out. The lock is the operating system's, so it ends with a process that is killed."""
+    with ExitStack() as held:
+        try:
+            if directory is not None:
+                held.enter_context(FileLock(directory.resolve() / ".lock", timeout=0, is_singleton=True))
+        except Timeout:
+            raise InputError(
+                f"another run is using {directory}; wait for it, or choose another directory"
+            ) from None
+        except (OSError, NotImplementedError):  # some file systems of clusters have no locks
+            pass
+        yield
 
 
 class Folder:

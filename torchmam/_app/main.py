@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -19,8 +20,9 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from torchmam._app import terminal
-from torchmam._app.arguments import CONF, prepare
+from torchmam._app.arguments import CONF, named_directory, prepare
 from torchmam._app.config_errors import explain
+from torchmam._app.folder import claimed
 from torchmam._app.runner import run
 from torchmam._errors import ConvergenceError, InputError, TorchmamError
 
@@ -34,7 +36,9 @@ class _JobError(Exception):
 def main(arguments: Sequence[str]) -> int:
     """Run the command line. Returns the exit status."""
     try:
-        with _as_program(prepare(arguments)):
+        arguments = prepare(arguments)
+        # A job claims its directory too, but by then Hydra has replaced the record of the command there.
+        with _as_program(arguments), claimed(named_directory(arguments)):
             hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_job)()
     except SystemExit as stop:
         return int(stop.code or 0)
@@ -52,7 +56,8 @@ def main(arguments: Sequence[str]) -> int:
 
 def _job(config: DictConfig) -> None:
     try:
-        run(config)
+        with claimed(Path(HydraConfig.get().runtime.output_dir)):
+            run(config)
     except KeyboardInterrupt:
         settings = HydraConfig.get()
         place = settings.sweep.dir if settings.mode == RunMode.MULTIRUN else settings.run.dir
@@ -69,7 +74,7 @@ def _job(config: DictConfig) -> None:
 
 
 @contextmanager
-def _as_program(arguments: list[str]) -> Iterator[None]:
+def _as_program(arguments: Sequence[str]) -> Iterator[None]:
     """Hydra reads `sys.argv`, and hands errors on only if told to. A polite kill acts as Ctrl-C."""
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     in_charge = threading.current_thread() is threading.main_thread()

@@ -15,13 +15,17 @@ from hydra.types import RunMode
 from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 
+from torchmam._analysis.diagrams.attractors import wraps_of
+from torchmam._analysis.diagrams.sheet import scalar_parameters
+from torchmam._analysis.state_search import NoTransitionError
 from torchmam._app import terminal
 from torchmam._app.board import render
 from torchmam._app.job import Job, Report
 from torchmam._app.resources import device_share, thread_share
 from torchmam._app.settings import Settings, call
 from torchmam._app.tasks import TASKS
-from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamWarning, is_out_of_memory
+from torchmam._deadline import OUT_OF_TIME, OutOfTime, time_limit
+from torchmam._errors import ConvergenceError, InputError, TorchmamWarning, is_out_of_memory
 from torchmam._routes.solve import check_room
 from torchmam._storage.files import atomic, read_json, write_csv
 from torchmam._storage.runs import SUMMARY, Run, write_run
@@ -96,12 +100,20 @@ def _perform(job: Job, hydra: HydraConf) -> Report:
             job.line.start()
         if not {"model", "solver"} & set(task.ignores) and job.model._size:  # before any search for states
             check_room(job.model._size, 1, job.solver, job.device)
-        with torch.no_grad():
+        with torch.no_grad(), time_limit(job.settings.max_seconds):
             return call(task.function, "task", options, job)
-    except StatesError as error:
-        if hydra.mode == RunMode.MULTIRUN:  # a point with no transition has its place in the merged diagram
-            _store(job, Report(states=job.found, failure=str(error), summary={"no_transition": True}))
-        raise
+    except OutOfTime:
+        job.reached.failure = job.reached.failure or OUT_OF_TIME
+        return job.reached
+    except NoTransitionError as error:
+        if hydra.mode != RunMode.MULTIRUN:
+            raise
+        # A point with no transition has its place in the merged diagram.
+        return Report(
+            states=job.reached.states,
+            summary={"no_transition": True, "message": str(error)},
+            text=[str(error)],
+        )
     except (MemoryError, RuntimeError) as error:
         if is_out_of_memory(error):
             raise InputError(
@@ -119,14 +131,13 @@ def _reading(model: Model) -> str:
 
 def _deliver(job: Job, report: Report, heading: str) -> None:
     """Numbers first, so that neither a figure nor an impatient Ctrl-C can lose them."""
-    _store(job, report)
+    files = _store(job, report)
     job.line.clear()
     text = "\n\n".join(report.text)
     terminal.say(f"\n{heading}\n{text}\n" if heading else f"\n{text}\n")
     for warning in report.warnings:
         terminal.warn(warning)
     job.board.text("result", text)
-    files = [SUMMARY, *(f"{name}.csv" for name in report.tables)]
     if (suffix := job.settings.figures) and report.figures:
         job.line.quietly("drawing the figures")
         files += [f"{name}.{suffix}" for name in report.figures if _draw(job, report, name, suffix)]
@@ -135,17 +146,23 @@ def _deliver(job: Job, report: Report, heading: str) -> None:
     terminal.say(f"files in {_short(job.directory)}: {', '.join(files)}")
 
 
-def _store(job: Job, report: Report) -> None:
-    for name, rows in report.tables.items():
-        write_csv(job.directory / f"{name}.csv", rows)
+def _store(job: Job, report: Report) -> list[str]:
+    """Returns the files that are text."""
+    files = [f"{name}.csv" for name in report.tables]
+    for file, rows in zip(files, report.tables.values(), strict=True):
+        write_csv(job.directory / file, rows)
+    if paths := {**report.transitions, **report.paths}:
+        files.append("report.txt")
+        with atomic(job.directory / files[-1]) as text:
+            text.write("\n".join(f"== {a} -> {b} ==\n{r.report()}\n" for (a, b), r in paths.items()).encode())
     summary = {"task": job.settings.task["name"], "converged": not report.failure, "message": report.failure}
     summary |= report.summary | {"settings": job.settings.question}
     if job.settings.model:
         summary["notes"] = job.model._notes
-        numbers = {name: v for name, v in job.model.parameters.items() if torch.as_tensor(v).numel() == 1}
-        summary["parameters"] = {
-            name: torch.as_tensor(v, dtype=torch.float64).item() for name, v in numbers.items()
-        }
+        summary["parameters"] = scalar_parameters(job.model)
+        state = next(iter(report.states.values()), None)
+        if state is not None and (wraps := wraps_of(job.model, state)) is not None:
+            summary["wraps"] = wraps
     summary |= {"device": str(job.device), "threads": torch.get_num_threads()}
     run = Run(
         states={name: state for name, state in report.states.items() if isinstance(state, torch.Tensor)},
@@ -154,7 +171,8 @@ def _store(job: Job, report: Report) -> None:
         outcome=report.outcome,
         summary=summary,
     )
-    job.folder.wrote([*write_run(job.directory, run), *(f"{name}.csv" for name in report.tables)])
+    job.folder.wrote([*write_run(job.directory, run), *files])
+    return [SUMMARY, *files]
 
 
 def _draw(job: Job, report: Report, name: str, suffix: str) -> bool:

@@ -18,7 +18,7 @@ from torchmam._storage.files import plain
 
 T = TypeVar("T")
 
-_INCIDENTAL = ("resume", "device", "threads", "figures", "tensorboard")
+_INCIDENTAL = ("resume", "max_seconds", "device", "threads", "figures", "tensorboard")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,14 +34,15 @@ class Settings:
     duration: float | None
     tolerance: float | None
     initial: str | None
-    resume: str | None
+    resume: str | bool | None
     device: str
     threads: int | None
     figures: str | None
     tensorboard: bool
+    max_seconds: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("duration", "tolerance"):
+        for name in ("duration", "tolerance", "max_seconds"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_number(getattr(self, name), name, above=0))
         if self.threads is not None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchmam._analysis.diagrams.results import CriticalValue, Scan, TransitionLine
-from torchmam.plots._canvas import COLOURS, MARK, array, dashes, expect, legend, new_figure, symbol
+from torchmam.plots._canvas import COLOURS, MARK, array, dashes, expect, legend, literal, new_figure, symbol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +20,7 @@ _WAYS = ("low → high", "high → low")
 _LONE = {"low": "#4A97C4", "high": "#E08A47"}
 _PALE = {"low": "#C9E0EE", "high": "#F6DCC7", "both": "#C7EAE0"}
 _OTHER = {"one state": "#BBBBBB", "no state": "#FFFFFF", "many states": "#E6C9DA", "failed": "#444444"}
+_OTHER["unsolved"] = "#F0E442"
 
 
 def scan(result: Scan) -> Figure:
@@ -26,7 +28,11 @@ def scan(result: Scan) -> Figure:
     expect(result, Scan)
     values = [array(axis) for axis in result.parameters.values()]
     order = np.ix_(*(np.argsort(axis) for axis in values))
-    kinds = [_kind(*point) for point in zip(result.status, result.phase, strict=True)]
+    ways = (f"to {literal(result.event)}",) if result.event else _WAYS
+    kinds = [
+        _kind(*point, "solved" if result.event else "two states")
+        for point in zip(result.status, result.phase, strict=True)
+    ]
     palette = dict(sorted(set(kinds)))
     codes = np.reshape([list(palette).index(label) for label, _ in kinds], result.shape)[order]
     action = array(result.action.nan_to_num(np.nan, np.nan))[order]
@@ -34,9 +40,11 @@ def scan(result: Scan) -> Figure:
     named = [item for item in named if len(item[1]) > 1] or named[:1]
     shape = [len(axis) for _, axis in named]
     if len(named) == 2:
-        return _maps(named, action.reshape(*shape, 2), codes.reshape(shape), palette)
-    prefactor = None if result.prefactor is None else array(result.prefactor)[order].reshape(-1, 2)
-    return _curves(named, action.reshape(-1, 2), codes.reshape(shape), palette, prefactor)
+        return _maps(named, action.reshape(*shape, 2), codes.reshape(shape), palette, ways)
+    prefactor = None
+    if result.prefactor is not None and (result.prefactor > 0).any():
+        prefactor = array(result.prefactor)[order].reshape(-1, 2)
+    return _curves(named, action.reshape(-1, 2), codes.reshape(shape), palette, prefactor, ways)
 
 
 def critical_value(result: CriticalValue) -> Figure:
@@ -88,7 +96,7 @@ def transition_line(result: TransitionLine) -> Figure:
         for edge, phase in ((bottom, under), (top, over)) if under in below else ():
             style = {"color": _PALE[phase], "linewidth": 0, "label": f"{phase} is stable"}
             axes.fill_between(x, y, edge, where=below == under, **style)
-    for word, marker in (("no crossing", "|"), ("failed", "x")):
+    for word, marker in (("no crossing", "|"), ("failed", "x"), ("unsolved", ".")):
         if word in status:
             missing = x[status == word]
             axes.plot(missing, 0 * missing + bottom, marker, color="0.3", label=word, clip_on=False)
@@ -105,12 +113,12 @@ def _equal_rates(noise: float | None) -> str:
     return f"equal rates at noise {noise:.3g}"
 
 
-def _kind(status: str, phase: str) -> tuple[str, str]:
+def _kind(status: str, phase: str, plain: str) -> tuple[str, str]:
     """A point's label and colour."""
     if status == "one state" and phase in _LONE:
         return f"only {phase}", _LONE[phase]
     if status == "converged":
-        label = "equally stable" if phase == "both" else f"{phase} is stable" if phase else "two states"
+        label = "equally stable" if phase == "both" else f"{phase} is stable" if phase else plain
         return label, _PALE.get(phase, "#EEEEEE")
     return status, _OTHER[status]
 
@@ -121,14 +129,15 @@ def _curves(
     codes: np.ndarray,
     palette: dict[str, str],
     prefactor: np.ndarray | None,
+    ways: Sequence[str],
 ) -> Figure:
     figure, (name, x) = new_figure(6.4, 3.8 if prefactor is None else 5.6), named[0]
     panels = figure.subplots(1 + (prefactor is not None), sharex=True, squeeze=False)[:, 0]
     axes = panels[0]
     if prefactor is not None:
-        _draw_actions(panels[1], x, np.where(prefactor > 0, prefactor, np.nan))
-        panels[1].set(ylabel="prefactor", yscale="log" if (prefactor > 0).any() else "linear")
-    _draw_actions(axes, x, action)
+        _draw_actions(panels[1], x, np.where(prefactor > 0, prefactor, np.nan), ways)
+        panels[1].set(ylabel="prefactor", yscale="log")
+    _draw_actions(axes, x, action, ways)
     edges, labels = _edges(x), list(palette)
     cuts = [0, *(np.flatnonzero(np.diff(codes)) + 1), len(x)]
     gap = action[:, 0] - action[:, 1]
@@ -144,19 +153,21 @@ def _curves(
     return figure
 
 
-def _maps(named: list[Any], action: np.ndarray, codes: np.ndarray, palette: dict[str, str]) -> Figure:
+def _maps(
+    named: list[Any], action: np.ndarray, codes: np.ndarray, palette: dict[str, str], ways: Sequence[str]
+) -> Figure:
     from matplotlib.colors import ListedColormap
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    figure = new_figure(11.5, 3.9)
-    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    figure = new_figure(3.5 + 4 * len(ways), 3.9)
+    panels = figure.subplots(1, 1 + len(ways), sharex=True, sharey=True)
     (across, x), (upward, y) = named
     cells = {"linewidth": 0, "rasterized": True}
     colours = {"cmap": ListedColormap(list(palette.values())), "vmin": -0.5, "vmax": len(palette) - 0.5}
     panels[0].pcolormesh(_edges(x), _edges(y), codes.T, **colours, **cells)
     handles: list[Any] = [Patch(fc=ink, ec="0.5", lw=0.5, label=label) for label, ink in palette.items()]
-    for axes, values, way in zip(panels[1:], action.T, _WAYS, strict=True):
+    for axes, values, way in zip(panels[1:], action.T, ways, strict=False):
         mesh = axes.pcolormesh(_edges(x), _edges(y), np.ma.masked_invalid(values), **cells)
         figure.colorbar(mesh, ax=axes, label="action", pad=0.02)
         axes.set_title(way)
@@ -167,14 +178,14 @@ def _maps(named: list[Any], action: np.ndarray, codes: np.ndarray, palette: dict
         handles.append(Line2D([], [], color="black", label="equal actions"))
     for axes in panels:
         axes.set(xlabel=across, xscale=_scale(x), yscale=_scale(y))
-    panels[0].set(ylabel=upward, title="phase")
+    panels[0].set(ylabel=upward, title="phase" if len(ways) > 1 else "status")
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
     return figure
 
 
-def _draw_actions(axes: Axes, x: np.ndarray, action: np.ndarray) -> None:
+def _draw_actions(axes: Axes, x: np.ndarray, action: np.ndarray, ways: Sequence[str] = _WAYS) -> None:
     markers = ({"marker": "o", "markersize": 3.5}, {"marker": "s", "markersize": 6.5, "fillstyle": "none"})
-    for index, (values, way, marker) in enumerate(zip(action.T, _WAYS, markers, strict=True)):
+    for index, (values, way, marker) in enumerate(zip(action.T, ways, markers, strict=False)):
         style: dict[str, Any] = marker if len(x) <= 50 else {}
         axes.plot(x, values, color=COLOURS[index], linestyle=dashes(index), label=way, **style)
 

@@ -137,9 +137,8 @@ def transition_line(
     found = _Continuation(family, bounds, sorted(axis.tolist()), callback).run()
     outcomes = [found[value] for value in axis.tolist()]
     if all(isinstance(outcome, StatesError) for outcome in outcomes):
-        raise type(outcomes[0])(
-            f"no value of {along} has a transition; for one, {outcomes[len(outcomes) // 2]}"
-        )
+        kind = NoTransitionError if set(map(_status, outcomes)) == {"no crossing"} else StatesError
+        raise kind(f"no value of {along} has a transition; for one, {outcomes[len(outcomes) // 2]}")
     rows = [
         [_root(o), _error(o), _tangent(o), _barrier(o)] if isinstance(o, GridPoint) else [math.nan] * 4
         for o in outcomes

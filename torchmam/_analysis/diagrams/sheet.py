@@ -44,7 +44,7 @@ def as_scan(scanner: Scanner, axes: Mapping[str, np.ndarray], seconds: float) ->
     wraps = next((wraps_of(p.model, p.states[0]) for p in scanner.points.values() if p.states), None)
     fixed = {name: value for name, value in scalar_parameters(family.model).items() if name not in axes}
     facts = {"fixed": fixed, "seconds": seconds, "duration": family.duration}
-    event = "" if family.event is None else repr(family.event)
+    event = "" if family.event is None else repr(family.event)[len("Event(") : -1]
     return tabulated(axes, cells, wraps, family.device, rates=bool(family.rates), event=event, **facts)
 
 
@@ -165,7 +165,12 @@ def _blank(points: Iterable[GridPoint | Cell], device: torch.device) -> Tensor:
 
 
 def _saddles(legs: Sequence[BestPath], blank: Tensor) -> Tensor:
-    return torch.stack([blank, *(blank if leg.saddle is None else leg.saddle for leg in legs)])[1:]
+    return torch.stack(
+        [
+            blank,
+            *(blank if leg.saddle is None or leg.saddle.shape != blank.shape else leg.saddle for leg in legs),
+        ]
+    )[1:]
 
 
 def _ends(cell: Cell, phase: str, blank: Tensor) -> tuple[Attractor, ...]:

@@ -34,7 +34,7 @@ TASKS = {
     "event": Task(events.event, ("end", "initial", "tolerance")),
     "cycle": Task(events.cycle, _SOLVE[1:]),
     "string": Task(paths.string, ("duration", "solver")),
-    "scan": Task(diagrams.scan, _PATH),
+    "scan": Task(diagrams.scan, ("end", "initial")),
     "boundary": Task(diagrams.boundary, _PATH),
     "line": Task(diagrams.line, _PATH),
     "merge": Task(merge.merge, (*_SOLVE, "guesses", "model")),

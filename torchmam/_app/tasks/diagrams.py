@@ -2,29 +2,52 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchmam import plots
 from torchmam._analysis.diagrams.boundary import critical_value, transition_line
-from torchmam._analysis.diagrams.results import CriticalValue, Scan, TransitionLine
+from torchmam._analysis.diagrams.family import Target
+from torchmam._analysis.diagrams.results import (
+    UNFINISHED,
+    CriticalValue,
+    Rows,
+    Scan,
+    TransitionLine,
+    counts_of,
+)
+from torchmam._analysis.state_search import NoTransitionError
 from torchmam._api.scan import scan as scan_grid
-from torchmam._app.job import Job, Report, Rows
+from torchmam._app.ends import choose_start
+from torchmam._app.job import Job, Report
 from torchmam._app.monitors import SampleMonitor
 from torchmam._app.settings import call, required
+from torchmam._app.tasks.events import observable_of
 from torchmam._app.tasks.rates import noises_of
 from torchmam._app.terminal import table
 from torchmam._checks import as_count, as_number
+from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import ConvergenceError, InputError
+from torchmam.models._event import Event
 
 _MOST_POINTS = 10**6
 
 
 def scan(
-    job: Job, /, along: Any = None, warm_start: bool = True, rates: bool = False, **first: Any
+    job: Job,
+    /,
+    along: Any = None,
+    warm_start: bool = True,
+    rates: bool = False,
+    observable: Any = None,
+    level: Any = None,
+    **first: Any,
 ) -> Report:
     for key, flag in (("warm_start", warm_start), ("rates", rates)):
         if not isinstance(flag, bool):
@@ -35,26 +58,49 @@ def scan(
         if name in axes:
             raise InputError(f"task.parameter and task.along.parameter are both {name}")
         axes[name] = values
-    options: dict[str, Any] = job.options | {"warm_start": warm_start, "checkpoint": job.checkpoint()}
-    return scan_report(scan_grid(job.model, axes, callback=SampleMonitor(job), rates=rates, **options))
+    settings = job.settings
+    options: dict[str, Any] = {
+        **job.options,
+        "duration": settings.duration,
+        "max_seconds": settings.max_seconds,
+    }
+    if observable is not None or level is not None:
+        states, start = choose_start(job, cycles=True)
+        level = as_number(required(level, "task.level", "3"), "task.level")
+        event = Event(observable_of(job, observable, states[start], axes), level)
+        # A start that is named is a stable state, and moves with the parameters.
+        options["states"] = Target(
+            states[start], event, held=start == "start" and settings.duration is not None
+        )
+    elif settings.start is not None:
+        raise InputError("task=scan uses start only with task.observable and task.level; leave it out")
+    options |= {"warm_start": warm_start, "checkpoint": job.checkpoint(), "callback": SampleMonitor(job)}
+    return scan_report(scan_grid(job.model, axes, rates=rates, **options))
 
 
 def boundary(
     job: Job, parameter: Any = None, range: Any = None, noise: Any = None, size: Any = None
 ) -> Report:
     name, bounds = _name(job, parameter, "task"), as_range(range, "task.range")
-    monitor = SampleMonitor(job)
+    monitor, noise = SampleMonitor(job), _noise(noise, size)
+    options: dict[str, Any] = {**job.options, "callback": monitor, "noise": noise}
     try:
-        found = critical_value(
-            job.model, name, bounds, **job.options, callback=monitor, noise=_noise(noise, size)
-        )
+        found = None
+        if (narrower := job.earlier()) and noise is None:  # the rates may be equal outside it
+            with suppress(NoTransitionError):
+                found = critical_value(job.model, name, narrower, **options)
+        found = found or critical_value(job.model, name, bounds, **options)
     except ConvergenceError as error:
         summary: dict[str, Any] = {"parameter": name, "critical_value": None}
         text = [table(monitor.rows)] if monitor.rows else []
         return Report(summary=summary, tables={"boundary": monitor.rows}, text=text, failure=str(error))
+    # The middle of a range is tried first.
+    if not found.converged and (reach := min(abs(found.value - end) for end in bounds)):
+        job.keep((found.value - reach, found.value + reach))
     job.board.scalars({"critical_value": found.value}, len(monitor.rows))
     summary = {"parameter": name, "critical_value": found.value, "error_estimate": found.error_estimate}
     paths = {("low", "high"): found.up, ("high", "low"): found.down}
+    cycles = [state for state in found.states.values() if isinstance(state, LimitCycle)]
     verdict = f"critical {name} = {found.value:.8g} +/- {found.error_estimate:.1e}"
     summary |= _finite_size(found)
     if found.coexistence is not None and math.isfinite(found.coexistence):
@@ -64,13 +110,15 @@ def boundary(
         )
     return Report(
         states=found.states,
+        paths=paths,
+        failure=found.message,
         outcome=found,
         summary=summary | {"below": found.below, "above": found.above, "seconds": found.seconds},
         tables={"boundary": found.table()},
         text=[table(found.table()), f"{verdict}\nstable phase: {found.below} below it, {found.above} above"],
         figures={
             "boundary": lambda: plots.critical_value(found),
-            "paths": lambda: plots.paths(job.model.with_parameters(**{name: found.value}), paths),
+            "paths": lambda: plots.paths(job.model.with_parameters(**{name: found.value}), paths, cycles),
         },
     )
 
@@ -80,19 +128,34 @@ def line(
 ) -> Report:
     name, bounds = _name(job, parameter, "task"), as_range(range, "task.range")
     other, values = call(_axis, "task.along", _along(along), job, "task.along")
-    found = transition_line(
-        job.model,
-        name,
-        bounds,
-        other,
-        values,
-        **job.options,
-        callback=SampleMonitor(job),
-        noise=_noise(noise, size),
-    )
+
+    def trace(own: Any) -> TransitionLine:
+        options: dict[str, Any] = {"callback": SampleMonitor(job), "noise": _noise(noise, size)}
+        return transition_line(job.model, name, bounds, other, own, **job.options, **options)
+
+    found = trace(values) if (earlier := job.earlier()) is None else _completed(earlier, trace)
+    if not found.converged:
+        job.keep(found)
     for index, value in enumerate(found.critical.tolist()):
         job.board.scalars({"critical_value": value}, index)
     return line_report(found)
+
+
+def _completed(earlier: TransitionLine, trace: Callable[[Tensor], TransitionLine]) -> TransitionLine:
+    """With its unfinished values traced again."""
+    rows = [row for row, status in enumerate(earlier.status) if status in UNFINISHED]
+    try:
+        later = vars(trace(earlier.values[rows]))
+    except NoTransitionError as error:
+        later = {"status": ("no crossing",) * len(rows), "message": (str(error),) * len(rows)}
+    columns: dict[str, Any] = {}
+    for name, new in later.items():
+        old = getattr(earlier, name)
+        if isinstance(new, Tensor):
+            columns[name] = old.index_put((old.new_tensor(rows).long(),), new.to(old))
+        elif isinstance(new, tuple):
+            columns[name] = tuple((dict(enumerate(old)) | dict(zip(rows, new, strict=False))).values())
+    return dataclasses.replace(earlier, **columns, seconds=earlier.seconds + later.get("seconds", 0.0))
 
 
 def scan_report(found: Scan) -> Report:
@@ -152,19 +215,21 @@ def _finite_size(found: CriticalValue | TransitionLine) -> dict[str, Any]:
 
 
 def _tabulated(found: Scan | TransitionLine, name: str, summary: dict[str, Any], figure: Any) -> Report:
-    rows, failed = found.table(), found.status.count("failed")
-    counts = ", ".join(f"{found.status.count(word)} {word}" for word in dict.fromkeys(found.status))
+    rows = found.table()
+    failed = [row for row in rows if row["status"] in UNFINISHED]
     shown: Rows = [
         {key: value for key, value in row.items() if key not in ("message", "warnings")} for row in rows
     ]
-    first = found.message[found.status.index("failed")] if failed else ""
+    verdict = "are unsolved" if "unsolved" in found.status else "failed"
     return Report(
         outcome=found,
         summary=summary | {"status": found.status, "seconds": found.seconds},
         tables={name: rows},
-        text=[table(shown), f"{len(rows)} points: {counts}"],
+        text=[table(shown), f"{len(rows)} points: {counts_of(found.status)}"],
         figures={name: figure},
-        failure=f"{failed} of {len(rows)} points failed; the first: {first}" if failed else "",
+        failure=f"{len(failed)} of {len(rows)} points {verdict}; the first: {failed[0]['message']}"
+        if failed
+        else "",
     )
 
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from torch import Tensor
 
 from torchmam import plots
 from torchmam._analysis.laws.tail import event_tail
-from torchmam._analysis.states import limit_cycle
+from torchmam._analysis.states import Attractor, limit_cycle, stable_states, state_of
 from torchmam._app.ends import choose_start
 from torchmam._app.job import Job, Report
 from torchmam._app.models import names_in
@@ -38,13 +38,13 @@ def event(
     size: Any = None,
     tolerance: Any = 1e-3,
 ) -> Report:
-    source, noises = required(observable, "task.observable", "x"), noises_of(noise, size)
+    noises = noises_of(noise, size)
     levels = as_tensor(required(level, "task.level", "3"), "task.level").flatten()
     if not isinstance(prefactors, bool):
         raise InputError(f"task.prefactors must be true or false, not {prefactors!r}")
     states, start = choose_start(job, cycles=True)
     origin = states[start]
-    function = _observable(job, source, (origin.path if isinstance(origin, LimitCycle) else origin).shape[-1])
+    function = observable_of(job, observable, origin)
     prefactors = prefactors and not isinstance(origin, LimitCycle)
     found = event_tail(
         job.model,
@@ -91,8 +91,11 @@ def event(
     return report
 
 
-def _observable(job: Job, source: Any, size: int) -> Callable[..., Tensor]:
-    """A function of the model's Python file, or a formula of its variables and parameters."""
+def observable_of(
+    job: Job, source: Any, start: Attractor, varied: Iterable[str] = ()
+) -> Callable[..., Tensor]:
+    """A function of the model's Python file, or a formula of its variables and of parameters not `varied`."""
+    source, size = required(source, "task.observable", "x"), len(state_of(start))
     model, config = job.model, job.settings.model or {}
     named = str(config.get("_target_")).endswith("from_python") and str(source).isidentifier()
     if named and callable(function := names_in(user_path(config["file"])).get(source)):
@@ -108,6 +111,10 @@ def _observable(job: Job, source: Any, size: int) -> Callable[..., Tensor]:
         raise InputError(f"{error} (the variables are {some(variables)})") from None
     if node.names.isdisjoint(variables):
         raise InputError(f"task.observable must depend on a variable, such as {variables[0]}")
+    if moving := sorted(node.names.intersection(varied).intersection(numbers)):
+        raise InputError(
+            f"task.observable cannot use {moving[0]}, which the scan varies; use --multirun and task=merge"
+        )
     formulas = Formulas([node], (1,), variables, batch=True)
     return lambda x: formulas(x, **numbers)
 
@@ -115,7 +122,7 @@ def _observable(job: Job, source: Any, size: int) -> Callable[..., Tensor]:
 def cycle(job: Job) -> Report:
     start = job.settings.start
     if start is None or isinstance(start, str):
-        cycles = job.states(cycles=True).cycles
+        cycles = stable_states(job.model, job.settings.guesses, saddles=False, device=job.device).cycles
         if not cycles or (start is not None and start not in cycles):
             raise StatesError(
                 f"the cycles found are: {', '.join(cycles) or 'none'}; give a guess as start=[...]"

@@ -8,18 +8,27 @@ from torch import Tensor
 
 from torchmam import plots
 from torchmam._analysis.network import state_network as connect
+from torchmam._analysis.states import stable_states
 from torchmam._app.job import Job, Report
 from torchmam._app.monitors import SampleMonitor
 from torchmam._app.tasks.paths import path_report
 from torchmam._app.terminal import table
 from torchmam._checks import as_number
+from torchmam._deadline import out_of_time
 from torchmam._display import brief
+from torchmam._errors import ConvergenceError
 from torchmam.plots._canvas import variable_names
 
 
 def states(job: Job) -> Report:
     job.line.show("searching for fixed points")
-    found = job.states(saddles=True, cycles=True)
+    settings = job.settings
+    try:
+        found = stable_states(
+            job.model, settings.guesses, device=job.device, max_seconds=settings.max_seconds
+        )
+    except ConvergenceError as error:
+        return Report(failure=str(error))
     job.board.scalars({"states/stable": len(found), "states/saddles": len(found.saddles)}, 0)
     points: list[tuple[dict[str, Any], Tensor]] = [
         ({"state": name, "kind": "absorbing" if name in found.absorbing else "stable"}, state)
@@ -51,6 +60,7 @@ def states(job: Job) -> Report:
         summary={"variables": names, "saddles": listed, "absorbing": found.absorbing},
         tables={"states": rows},
         text=text,
+        failure=found.message,
         figures={"states": lambda: plots.stable_states(job.model, found)},
     )
 
@@ -61,6 +71,8 @@ def state_network(job: Job, noise: Any = None) -> Report:
     results = dict(zip(found.pairs, found.results, strict=True))
     report = path_report(job, found.states, results, found.stable_phases if found.converged else ())
     report.outcome, names = found, list(found.states)
+    if not found.converged and out_of_time():  # jumps that are missing may leave the states unconnected
+        return report
     columns = {"potential": found.potential}
     report.summary |= {"actions": found.action, "potential": found.potential}
     if noise is not None:

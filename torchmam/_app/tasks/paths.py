@@ -10,12 +10,14 @@ import numpy as np
 from torch import Tensor
 
 from torchmam import plots
+from torchmam._analysis.diagrams.sheet import stable_phase
 from torchmam._analysis.network import state_network
 from torchmam._analysis.sensitivities import sensitivities as derivatives
+from torchmam._analysis.states import Attractor
 from torchmam._api.minimize import solve_with_checkpoint
 from torchmam._api.string_method import string_method
 from torchmam._app.ends import choose_ends, pose
-from torchmam._app.job import Attractor, Job, Pair, Report
+from torchmam._app.job import Job, Pair, Report
 from torchmam._app.monitors import SampleMonitor, SolveMonitor
 from torchmam._app.terminal import table
 from torchmam._checks import as_tensor
@@ -95,7 +97,7 @@ def solve_pairs(job: Job, states: Mapping[str, Attractor], pairs: list[Pair]) ->
 def path_report(
     job: Job, states: Mapping[str, Attractor], results: Mapping[Pair, Result], stable: tuple[str, ...] = ()
 ) -> Report:
-    report = Report(states=states, transitions=results)
+    report = job.reached = Report(states=states, transitions=results)
     rows = [
         {"start": start, "end": end, "action": r.action.item(), "error_estimate": r.error_estimate}
         | {"converged": r.converged, "seconds": r.seconds, "unstable_directions": r.unstable_directions}
@@ -122,20 +124,13 @@ def path_report(
     return report
 
 
-def stable_of(up: float, down: float, error: float) -> str:
-    """The phase that is harder to leave: "low", "high", "both", or "" if neither can be left."""
-    if math.isnan(up - down):
-        return ""
-    return "both" if abs(up - down) <= error + 1e-12 * min(up, down) else "low" if up > down else "high"
-
-
 def _stable_phases(results: Mapping[Pair, Result]) -> tuple[str, ...]:
     if len(results) != 2 or not all(r.converged and r.duration is None for r in results.values()):
         return ()
     ((low, high), up), (back, down) = results.items()
     if back != (high, low):
         return ()
-    phase = stable_of(up.action.item(), down.action.item(), up.error_estimate + down.error_estimate)
+    phase = stable_phase(up.action.item(), down.action.item(), up.error_estimate + down.error_estimate)
     return {"low": (low,), "high": (high,), "both": (low, high), "": ()}[phase]
 
 

@@ -8,11 +8,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchmam import plots
+from torchmam._analysis.diagrams.results import Rows
 from torchmam._analysis.laws.law import as_tolerance, rate_along, rate_or_reason, require_law
 from torchmam._analysis.laws.result import Rate, as_noise
 from torchmam._analysis.network import StateNetwork, assembled, state_network
+from torchmam._analysis.states import state_of
 from torchmam._app.ends import choose_ends
-from torchmam._app.job import Job, Pair, Report, Rows
+from torchmam._app.job import Job, Pair, Report
 from torchmam._app.monitors import SampleMonitor
 from torchmam._app.tasks.paths import path_report, solve_pairs
 from torchmam._app.terminal import table
@@ -24,8 +26,8 @@ _MOST_DRAWN = 6
 
 def rates(job: Job, noise: Any = None, size: Any = None, tolerance: Any = 1e-4) -> Report:
     noises, tolerance = noises_of(noise, size), as_tolerance(tolerance, "task.tolerance")
-    states, pairs = choose_ends(job)
-    require_law(job.model, states[pairs[0][0]])
+    states, pairs = choose_ends(job, cycles=True)
+    require_law(job.model, state_of(states[pairs[0][0]]))
     whole = job.settings.start is None and job.settings.end is None
     network: StateNetwork | None = None
     if whole and len(states) > 2:  # only adjacent basins have a transition of their own
@@ -36,6 +38,7 @@ def rates(job: Job, noise: Any = None, size: Any = None, tolerance: Any = 1e-4) 
         found = dict(zip(network.pairs, network.rates, strict=True))
     else:
         results, found = solve_pairs(job, states, pairs), {}
+        path_report(job, states, results)  # which is stored if time runs out
         for pair, result in results.items():
             job.line.show(f"prefactor of {' -> '.join(pair)}")
             law = rate_along if len(pairs) == 1 else rate_or_reason

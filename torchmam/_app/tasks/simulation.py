@@ -62,7 +62,7 @@ def escape(
     job: Job, size: Any, runs: Any, max_time: Any, radius: Any, confidence: Any, step: Any, seed: Any
 ) -> Report:
     states, pairs = choose_ends(job)
-    if job.found and job.settings.start is None:  # an absorbing state is never left
+    if job.settings.start is None:  # an absorbing state is never left
         pairs = [(a, b) for a, b in pairs if not job.model._obstacle(states[a], states[b])] or pairs
     start, end = pairs[0]
     report = path_report(job, states, solve_pairs(job, states, pairs[:1]))
