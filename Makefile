@@ -6,6 +6,11 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11; do \
 	$$python -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null \
 	&& echo $$python && break; done)
 
+# The BioModels problems are skipped without these files.
+ifneq ($(wildcard ../shared/sbml),)
+export TORCHMAM_SBML_DIR ?= $(abspath ../shared/sbml)
+endif
+
 INSTALL = $(VENV)/bin/python -m pip install --constraint constraints.txt --editable
 
 .PHONY: run test validate lint notebooks
@@ -20,8 +25,10 @@ PYTEST = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow"
 
+# The slow tests, then the accuracy benchmarks against their record. PART=--quick takes those that CI runs.
 validate: $(VENV)/.dev
 	$(PYTEST) -m slow
+	$(VENV)/bin/python -m validation $(PART)
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/python -m ruff check .

@@ -18,6 +18,7 @@ from validation.selection import matching
 DOCS = Path(__file__).parents[1] / "docs"
 TABLE = re.compile(r"(<!-- record (\w+) ([^>]*?) -->\n).*?(<!-- end -->)", re.S)
 CLEARLY_BELOW = 1e-3
+LEAST_ESTIMATE = 1e-8  # the finest tolerance that can be asked for
 
 Record = Mapping[str, Outcome]
 Rows = Iterator[list[object]]
@@ -39,7 +40,7 @@ def each(recorded: Record, patterns: list[str]) -> Rows:
 
 
 def families(recorded: Record, patterns: list[str]) -> Rows:
-    """Of each problem's first quantity."""
+    """Of each problem's first quantity. A reference that needs its own margin cannot judge an estimate."""
     yield [
         "Problems",
         "Converged",
@@ -53,13 +54,17 @@ def families(recorded: Record, patterns: list[str]) -> Rows:
         outcomes = [recorded[name] for name in _members(recorded, pattern)]
         firsts = _firsts(outcomes)
         errors = [first.error for first in firsts if first.error is not None]
-        shares = [(first.error or 0) / first.estimate for first in firsts if first.estimate]
+        shares = [
+            (first.error or 0) / max(first.estimate, LEAST_ESTIMATE)
+            for first in firsts
+            if first.estimate and not first.margin
+        ]
         yield [
             f"`{pattern}`",
             f"{len(firsts)} of {len(outcomes)}",
             _short(median(errors)),
             _short(max(errors)),
-            f"{max(shares):.2f}",
+            f"{max(shares):.2f}" if shares else "",
             f"{median(outcome.steps or 0 for outcome in outcomes):.0f}",
             f"{median(outcome.seconds for outcome in outcomes):.1f}",
         ]

@@ -43,11 +43,8 @@ class Report:
                 print(f"note    {name}: {text}", flush=True)
 
     def close(self, baseline: str) -> None:
-        everything = [pair for pairs in self._costs.values() for pair in pairs]
-        print(f"\n{'CPU seconds':12}{'problems':>10}{'now':>9}{'before':>9}{'ratio':>7}")
-        for group, pairs in [*sorted(self._costs.items()), ("total", everything)]:
-            now, before = (sum(pair[side] for pair in pairs) for side in (0, 1))
-            print(f"{group:12}{len(pairs):10}{now:9.1f}{before:9.1f}{now / (before or float('nan')):7.2f}")
+        if self._costs:
+            self._print_costs()
         print(f"\nVerdicts: {_counted(self._verdicts)}.")
         for reason, count in self._skipped.items():
             print(f"Skipped {count}: {reason}.")
@@ -56,6 +53,13 @@ class Report:
         drift, steps = self._kinds["drift"], self._kinds["steps"]
         print(f"Values moved within their tolerance in {drift}, and steps changed in {steps}.")
         print(f"{len(self.failures) or 'No'} problems differ from {baseline}.")
+
+    def _print_costs(self) -> None:
+        everything = [pair for pairs in self._costs.values() for pair in pairs]
+        print(f"\n{'CPU seconds':12}{'problems':>10}{'now':>9}{'before':>9}{'ratio':>7}")
+        for group, pairs in [*sorted(self._costs.items()), ("total", everything)]:
+            now, before = (sum(pair[side] for pair in pairs) for side in (0, 1))
+            print(f"{group:12}{len(pairs):10}{now:9.1f}{before:9.1f}{now / (before or float('nan')):7.2f}")
 
 
 def _described(outcome: Outcome) -> str:

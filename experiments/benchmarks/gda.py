@@ -1,8 +1,8 @@
 """What GDA alone costs. Every ratio comes from one run, in CPU seconds on one thread.
 
-    python experiments/benchmarks/gda.py [section ...]    # all but `compile`: about ten minutes
+    python experiments/benchmarks/gda.py [section ...]    # all but `compile`: some minutes
 
-Sections: references, baseline, grid, points, compile. It exits non-zero if a target is missed.
+Sections: baseline, grid, points, compile. It exits non-zero if a target is missed.
 """
 
 import sys
@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchmam
 from problems import numpy_baseline
-from problems.references import FIELDS, SMALL
+from problems.references import FIELDS
 from torchmam import models
 from torchmam._dynamics.system import System
 from torchmam._routes.lines import cold_starts
@@ -24,7 +24,6 @@ from torchmam._solvers.gda.relaxation import WINDOW, Relaxation
 from torchmam._solvers.gda.scheme import Scheme
 
 PAPER = {"schlogl": "schlogl-4-up", "ginzburg_landau": "ginzburg-landau-up"}
-SPIRALS = ("linear-spiral", "predator-prey-focus", "kramers-0.3")  # work for the default solver
 
 
 def timed(function, *arguments, **options):
@@ -35,16 +34,6 @@ def timed(function, *arguments, **options):
 def solve(model, start, end, **options):
     model = model.with_parameters()  # a copy, which has no graph of its flow yet
     return timed(torchmam.minimize_action, model, start, end, solver="gda", **options)
-
-
-def references():
-    """Reference actions: within 1e-3, and within the error estimate or the reference's own digits."""
-    for name, case in (SMALL | FIELDS).items():
-        if name not in SPIRALS:
-            result, seconds = solve(*case[:3], duration=case.duration)
-            error, estimate = abs(result.action.item() / case.action - 1), result.error_estimate / case.action
-            print(f"{name:26} error {error:.0e} of {estimate:.0e}, {result.steps:4} steps, {seconds:.1f} s")
-            yield error < min(1e-3, estimate + 1e-5)
 
 
 def baseline():
@@ -126,7 +115,7 @@ def compiled():
     yield True
 
 
-SECTIONS = {section.__name__: section for section in (references, baseline, grid, points)}
+SECTIONS = {section.__name__: section for section in (baseline, grid, points)}
 
 if __name__ == "__main__":
     torch.set_num_threads(1)

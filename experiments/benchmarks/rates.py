@@ -1,39 +1,14 @@
-"""How accurate and how dear are prefactors? Each part prints a table.
+"""How dear are prefactors? The CPU time of a rate, path included, over that of its path.
 
-    python experiments/benchmarks/rates.py references gradient cost
-
-`references` are the known laws of the tests. `gradient` is Eyring and Kramers' law on 100 seeded problems,
-each in three systems of coordinates. `cost` is the CPU time of a rate, path included, over that of its path.
+python experiments/benchmarks/rates.py [--sites 40 100 400]
 """
 
 import argparse
 import time
 
-import numpy as np
-
 import torchmam
 from problems.rates import REFERENCES, allen_cahn, between, gradient_problem, rate_of
 from torchmam import models
-
-
-def references(_):
-    for name, build in REFERENCES.items():
-        rate = rate_of(law := build())
-        error = rate.prefactor / law.prefactor - 1
-        print(f"{name:16} {rate.prefactor:10.6g}  off by {error:8.1e}  estimate {rate.error_estimate:.1e}")
-
-
-def gradient(arguments):
-    for coordinates in ("plain", "linear", "curved"):
-        laws = (gradient_problem(arguments.seed + index, coordinates) for index in range(arguments.count))
-        rates = [(rate_of(law, check=False), law.prefactor) for law in laws]
-        errors = np.array([abs(rate.prefactor.item() / exact - 1) for rate, exact in rates])
-        ratios = errors / [rate.error_estimate for rate, _ in rates]
-        print(
-            f"{coordinates:7} {sum(rate.converged for rate, _ in rates)} of {len(rates)} converged; largest "
-            f"error {errors.max():.1e}; largest error over estimate {ratios.max():.2f}",
-            flush=True,
-        )
 
 
 def cost(arguments):
@@ -58,14 +33,8 @@ def cost(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (references, gradient, cost)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="+", choices=list(parts))
-    parser.add_argument("--seed", type=int, default=1000, help="of the first gradient problem")
-    parser.add_argument("--count", type=int, default=100, help="of gradient problems")
     parser.add_argument("--sites", type=int, nargs="+", default=[40, 100], help="of the Schlögl rings")
-    given = parser.parse_args()
-    for name in given.parts:
-        parts[name](given)
+    cost(parser.parse_args())

@@ -1,32 +1,49 @@
-"""Collocation against the general method, on seeded stiff networks of 8 to 22 species.
+"""The time of collocation against the general method's, on seeded stiff networks of 8 to 22 species.
 
-Each is a switch that a cascade of genes reads. The cascade changes no action, so the reference is the bare
-switch, solved by the general method at a finer tolerance.
+Each is a switch that a cascade of genes reads. `python -m validation stiff` has their errors.
 
-    python experiments/benchmarks/stiff_networks.py [--seeds 6] [--seconds 20]    # about three minutes
+    python experiments/benchmarks/stiff_networks.py [--seeds 6] [--seconds 20]
 """
 
 import argparse
 import math
+import signal
 import statistics
 import time
 from unittest import mock
 
 import torch
-from biomodels_transitions import limited
 
 import torchmam
 from problems.stiff import relay, reporters, toggle
 from torchmam._routes import survey
 
 
-def solved(lines, way, seconds, *, general, tolerance=None):
+def limited(seconds, function, *arguments):
+    """Its value, or why there is none."""
+
+    def stop(*_):
+        raise KeyboardInterrupt  # which no handler for a model's own errors catches
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.alarm(seconds)
+    try:
+        return function(*arguments)
+    except KeyboardInterrupt:
+        return f"not finished in {seconds} s"
+    except torchmam.TorchmamError as error:
+        return str(error)[:70]
+    finally:
+        signal.alarm(0)
+
+
+def solved(lines, way, seconds, *, general):
     """The result or why there is none, and the CPU seconds."""
     model = torchmam.ReactionNetwork(lines)
     low, *_, high = torchmam.stable_states(model, saddles=False, cycles=False).values()
     model, began = torchmam.ReactionNetwork(lines), time.process_time()
     with mock.patch.object(survey, "_STIFF", math.inf if general else survey._STIFF):
-        result = limited(seconds, torchmam.minimize_action, model, *(low, high)[::way], tolerance=tolerance)
+        result = limited(seconds, torchmam.minimize_action, model, *(low, high)[::way])
     return result, time.process_time() - began
 
 
@@ -45,25 +62,20 @@ def main():
                 continue
             level = states[:, model.species.index(source)].mean().item()
             lines = bare + reporters(source, level, 2 + 3 * seed % 9, seed)
-            exact, _ = solved(bare, way, 3 * given.seconds, general=True, tolerance=1e-6)
             (new, fast), (old, slow) = (solved(lines, way, given.seconds, general=g) for g in (False, True))
-            if isinstance(new, str) or isinstance(exact, str):
-                print(f"{switch.__name__} {seed}: {new}; reference: {exact}", flush=True)
+            if isinstance(new, str):
+                print(f"{switch.__name__} {seed}: {new}", flush=True)
                 continue
-            error = abs(new.action - exact.action).item()
-            rows.append(
-                (slow / fast, isinstance(old, str), error / exact.action.item(), error / new.error_estimate)
-            )
+            rows.append((slow / fast, isinstance(old, str)))
             print(
-                f"{switch.__name__} {seed}, {new.path.shape[1]} species: {new.action.item():.7g} "
-                f"in {fast:.1f} s, off by {rows[-1][2]:.0e}, or {rows[-1][3]:.1f} estimates; "
+                f"{switch.__name__} {seed}, {new.path.shape[1]} species: {fast:.1f} s; "
                 f"general: {old if isinstance(old, str) else f'{slow:.1f} s'}",
                 flush=True,
             )
-    ratios, failed, errors, shares = zip(*rows, strict=True)
+    ratios, failed = zip(*rows, strict=True)
     print(
         f"{len(rows)} solved, of which the general method fails on {sum(failed)}. Median ratio of times "
-        f"{statistics.median(ratios):.1f}; worst error {max(errors):.0e}, and {max(shares):.1f} estimates"
+        f"{statistics.median(ratios):.1f}"
     )
 
 
