@@ -75,12 +75,8 @@ def connect_cycle(system: System, graph: FlowGraph, scales: Scales, cycle: Cycle
     z = scales.coordinates(cycle.outline[None, :: len(cycle.outline) // _PHASES])[0]
     way = scales.coordinates(scales.marks)[0].diff(dim=0) / scales.span[0]
     way = way / way.abs().max().clamp_min(1e-300) + 0.3 * fractions(z.shape[-1] + 1, z)[1:]
-    way = (
-        _OFFSET
-        * scales.span[0]
-        * way
-        * (torch.arange(z.shape[-1], device=z.device) < z.shape[-1] - system.clocked)
-    )
+    moving = torch.arange(z.shape[-1], device=z.device) < z.shape[-1] - system.clocked  # all but a clock
+    way = _OFFSET * scales.span[0] * way * moving
     sides = system.model._onto(scales.states(torch.cat([z + way, z - way])[None])[0])
     trails, times, fates = _fates(system, graph, scales, sides, _STEPS[1])
     ways: dict[Vertex, Descent] = {}
@@ -119,11 +115,8 @@ def _fates(
         return torch.stack([_caught(graph, scales, attractor, x) for attractor in known], -1)
 
     trails, times = long_trails(system, x, scales, steps, lambda x: caught(x).any(-1))
-    return (
-        trails,
-        times,
-        [known[row.index(True)] if any(row) else None for row in caught(trails[:, -1]).tolist()],
-    )
+    fates = [known[row.index(True)] if any(row) else None for row in caught(trails[:, -1]).tolist()]
+    return trails, times, fates
 
 
 def _caught(graph: FlowGraph, scales: Scales, attractor: Vertex, x: Tensor) -> Tensor:

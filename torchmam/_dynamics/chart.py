@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.system import System
+from torchmam._numerics.dense import identity
 from torchmam.models._base import Expansion
 
 _WIDE_RANGE = 30.0  # a positive field that varies by less than this needs no logarithms
@@ -128,11 +129,16 @@ def chart_for(system: System, states: Tensor, *, logs: bool = True) -> Chart:
     preference = least + 1e-6 * states.amax() if system.positive else torch.ones_like(least)
     dependent = _pivots(rows, preference.clamp_min(torch.finfo(states.dtype).tiny))
     kept = [index for index in range(system.width) if index not in dependent]
-    dual = torch.eye(system.width, dtype=states.dtype, device=states.device)[kept]
+    return reduced_chart(system, states[:, 0], kept, None if logarithmic is None else logarithmic[kept])
+
+
+def reduced_chart(system: System, anchors: Tensor, kept: list[int], logs: Tensor | None = None) -> Chart:
+    """In the variables `kept`. The others follow from the conserved totals of `anchors (B, n)`."""
+    dual, dependent = identity(anchors)[kept], [index for index in range(system.width) if index not in kept]
     basis = dual.clone()
-    basis[:, dependent] = -torch.linalg.solve(rows[:, dependent], rows[:, kept]).mT
-    origin = states[:, 0] - states[:, 0, kept] @ basis
-    return Chart(system, origin, basis, dual, None if logarithmic is None else logarithmic[kept])
+    if system.laws is not None:
+        basis[:, dependent] = -torch.linalg.solve(system.laws[:, dependent], system.laws[:, kept]).mT
+    return Chart(system, anchors - anchors[:, kept] @ basis, basis, dual, logs)
 
 
 def spanned_chart(system: System, anchors: Tensor, axes: Tensor, units: Tensor) -> Chart:

@@ -189,10 +189,8 @@ def _newton(
     chart: Chart, nodes: Tensor, values: Tensor, shift: Tensor, unit: Tensor
 ) -> tuple[Tensor, Tensor, Tensor] | None:
     """The nodes and `values (E, s + 1, n)` of the orbit, and the linearised flow over each element."""
-    slopes, first = (
-        collocation(_STAGES, values.device, radau=True).slopes,
-        _extent(values.flatten(0, 1)).norm(),
-    )
+    slopes = collocation(_STAGES, values.device, radau=True).slopes
+    first = _extent(values.flatten(0, 1)).norm()
     for _ in range(_NEWTON_STEPS):
         h = nodes.diff()[:, None, None]
         drift, jacobian = (part[0] for part in drift_and_jacobian(chart, values[None, :, 1:]))

@@ -9,6 +9,7 @@ from torchmam._dynamics.system import System
 from torchmam._errors import is_out_of_memory
 from torchmam._limits import UNMAPPED
 from torchmam._memory import pass_size
+from torchmam._numerics.autodiff import pullback
 from torchmam._numerics.lyapunov import covariance
 from torchmam._numerics.riccati import Curvature
 
@@ -69,10 +70,10 @@ def _by_copying(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tens
     n = phi.shape[-1]
     rows = 2 * n if count == 3 else n
     x, y = (z.unsqueeze(2).repeat(1, 1, rows, 1).requires_grad_() for z in (phi, p))
-    slopes = _gradient(system.energy(x, y).sum(), (y, x)[: rows // n], create_graph=True)
+    slopes = pullback(system.energy(x, y).sum(), (y, x)[: rows // n], create_graph=True)
     picked = (torch.cat(slopes, -1) if count == 3 else slopes[0]).diagonal(dim1=-2, dim2=-1).sum()
-    second = _gradient(picked, (y, x)[:count])
-    second = second if count < 3 else [second[0][:, :, :n], *second[1].split(n, 2)]
+    second = pullback(picked, (y, x)[:count])
+    second = second if count < 3 else (second[0][:, :, :n], *second[1].split(n, 2))
     return [slopes[0][:, :, 0].detach(), *second]
 
 
@@ -80,7 +81,7 @@ def _by_mapping(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tens
     """Only the last backward pass is repeated per row, which is about four times less work."""
     n = phi.shape[-1]
     x, y = phi.clone().requires_grad_(), p.clone().requires_grad_()
-    slopes = _gradient(system.energy(x, y).sum(), (y, x) if count == 3 else (y,), create_graph=True)
+    slopes = pullback(system.energy(x, y).sum(), (y, x) if count == 3 else (y,), create_graph=True)
     rows = torch.eye(n, dtype=phi.dtype, device=phi.device)[:, None, None].expand(n, *phi.shape)
     blocks = [slopes[0].detach()]
     for slope, inputs in zip(slopes, ((y, x)[:count], (x,)), strict=False):
@@ -96,9 +97,3 @@ def _by_mapping(system: System, phi: Tensor, p: Tensor, count: int) -> list[Tens
                 return _by_copying(system, phi, p, count)
         blocks += [(torch.zeros_like(rows) if block is None else block).movedim(0, 2) for block in found]
     return blocks
-
-
-def _gradient(output: Tensor, inputs: tuple[Tensor, ...], *, create_graph: bool = False) -> list[Tensor]:
-    if not output.requires_grad:
-        return [torch.zeros_like(tensor) for tensor in inputs]
-    return list(torch.autograd.grad(output, inputs, create_graph=create_graph, materialize_grads=True))

@@ -15,9 +15,10 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._dynamics.trails import long_trails
 from torchmam._limits import SMALL_GRID, WIDE_SEARCH
+from torchmam._numerics.curves import side_by_side
 
-PATIENT = 1000  # steps
-WEAK = 4.0  # radians in each e-fold, from which a focus is such a one
+PATIENT = 1000  # that a descent is allowed in full
+WEAK = 4.0  # radians in each e-fold, from which a focus is so weakly damped that a descent winds around it
 _BEFORE_TURNS = 40  # steps
 _TURNING_STEPS = (300, 1500, 6000, 24_000)  # between two looks for a cycle that is not known yet
 _LOST = 20.0  # spans
@@ -121,14 +122,12 @@ def descend(
     if not all(a or b for row in zip(reached, circling, strict=True) for a, b in zip(*row, strict=True)):
         polished = locate(system, graphs, last, scales, steps=30, within=0.1)
     for row, saddle in enumerate(points):
-        targets = [attractors[row][nearest[row][s]] if reached[row][s] else polished[row][s] for s in (0, 1)]
-        # Newton's method may jump from a small cycle to the focus inside it.
-        targets = [
-            None
-            if target is saddle or on_cycle or (target and target.unstable and target.turning)
-            else target
-            for target, on_cycle in zip(targets, circling[row], strict=True)
-        ]
+        targets = []
+        for side in (0, 1):
+            target = attractors[row][nearest[row][side]] if reached[row][side] else polished[row][side]
+            # Newton's method may jump from a small cycle to the focus inside it.
+            inside = circling[row][side] or (target and target.unstable and target.turning)
+            targets.append(None if inside or target is saddle else target)
         ways = map(descent_along, trails[row], times[row], targets)
         own = system.select([row]), graphs[row], scales.select([row])
         found.append(tuple(way if way.target else way._replace(cycle=reached_by(*own, way)) for way in ways))
@@ -151,9 +150,8 @@ def _wound_on(
         def over(x: Tensor, row: int = row, going: Tensor = going) -> Tensor:
             now = ends.clone()
             now[row, going] = x
-            return settled(now)[row, going] | (
-                scales.select([row]).distance(x[None], ends[row, None, going])[0] > _LOST
-            )
+            lost = scales.select([row]).distance(x[None], ends[row, None, going])[0] > _LOST
+            return settled(now)[row, going] | lost
 
         trail, clock = ends[row, :, None], torch.zeros_like(times[row, :, :1])
         if going.any():
@@ -162,12 +160,8 @@ def _wound_on(
             )
             trail, clock = trail.repeat(1, len(ages), 1), ages * going.unsqueeze(-1)
             trail[going] = some
-        more.append((trail, times[row, :, -1:] + clock))
-    index = torch.arange(max(len(clock[0]) for _, clock in more), device=ends.device)
-    trail, clock = (
-        torch.stack([part[:, index.clamp_max(part.shape[1] - 1)] for part in parts])
-        for parts in zip(*more, strict=True)
-    )
+        more.append((trail[None], (times[row, :, -1:] + clock)[None]))
+    trail, clock = (side_by_side(parts, 0) for parts in zip(*more, strict=True))
     return torch.cat([trails, trail], 2), torch.cat([times, clock], 2)
 
 

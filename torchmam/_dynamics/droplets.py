@@ -128,23 +128,15 @@ def _on_grid(grid: Grid, barriers: np.ndarray) -> tuple[list[np.ndarray], list[n
 def _links(system: System, line: Tensor) -> csr_matrix | None:
     """The strong couplings between variables, unless most are coupled directly."""
     n, points = line.shape[-1], line[None, :: len(line) // 3, None]
-    size, index, parts = (
-        max(1, pass_size(line) // (n * points.shape[1])),
-        torch.arange(n, device=line.device),
-        [],
-    )
-    for rows in index.split(size):
-        kicks = (index == rows.unsqueeze(-1)).to(line.dtype)
-        coupling = (responses(system, points.expand(-1, -1, len(rows), -1), kicks)[1][0].abs().amax(0)) * (
-            1 - kicks
-        )
-        if n > MOST_DENSE and (
-            coupling > _STRONG * coupling.amax(-1, keepdim=True)
-        ).sum() > _SPARSE * n * len(rows):
+    index, parts = torch.arange(n, device=line.device), []
+    for rows in index.split(max(1, pass_size(line) // (n * points.shape[1]))):
+        impulses = (index == rows.unsqueeze(-1)).to(line.dtype)
+        _, (jacobian,) = responses(system, points.expand(-1, -1, len(rows), -1), impulses)
+        coupling = jacobian.abs().amax(0) * (1 - impulses)
+        strongest = coupling.amax(-1, keepdim=True)
+        if n > MOST_DENSE and (coupling > _STRONG * strongest).sum() > _SPARSE * n * len(rows):
             return None
-        parts.append(
-            csr_matrix((coupling * (coupling > _FAINT * coupling.amax(-1, keepdim=True))).cpu().numpy())
-        )
+        parts.append(csr_matrix((coupling * (coupling > _FAINT * strongest)).cpu().numpy()))
     coupling = vstack(parts, "csr")
     # The geometric mean of both ways does not depend on units. A coupling that goes one way counts a little.
     coupling = coupling.multiply(coupling.T).sqrt().maximum(1e-3 * coupling).tocoo()

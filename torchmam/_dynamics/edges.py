@@ -58,9 +58,8 @@ def track_edges(
         if turn:
             # A mixture of two droplets first loses its shoulder, whatever its fate. Coming from the smaller
             # droplet that only overshoots, and the next round mends it.
-            nearer = (
-                (after.view(len(strings), count - 2, -1).mean(1, keepdim=True) - ends) / scales.span
-            ).norm(dim=-1)
+            middle = after.view(len(strings), count - 2, -1).mean(1, keepdim=True)
+            nearer = ((middle - ends) / scales.span).norm(dim=-1)
             from_the_end = count - 2 - (~returns).flip(1).cumprod(1).sum(1, keepdim=True)
             last = torch.where(nearer[:, 1:] < nearer[:, :1], from_the_end, last)
         strings = _continued(system, scales, after.view_as(strings[:, 1:-1]), outer)
@@ -100,26 +99,19 @@ def along_edge(system: System, graph: FlowGraph, scales: Scales, home: FixedPoin
 
     Here each state's fate is waited for, since a flow that turns can head for home and yet not get there.
     """
-    known, goals = (
-        graph.states()[None],
-        graph.states([p for p in graph.points if p.stable or p is home])[None],
-    )
+    known = graph.states()[None]
+    goals = graph.states([p for p in graph.points if p.stable or p is home])[None]
     radius, near = 0.1 * scales.clearance(goals, known).unsqueeze(1), home.state
-    shares = fractions(24, far).unsqueeze(-1)
+    shares, room = fractions(24, far).unsqueeze(-1), scales.clearance(home.state[None, None], known)
+
+    def arrived(x: Tensor) -> Tensor:
+        return (scales.distances(x, goals) < radius).any(-1)
+
     for _ in range(_BISECTIONS):
         line = system.model._line(near, far, shares)[None]
         step = 0.1 / relaxed_drift(system, line, totals_of([graph]))[2]
-        trails, _ = follow_flow(
-            system,
-            line,
-            scales,
-            step,
-            arrived=lambda x: (scales.distances(x, goals) < radius).any(-1),
-            max_steps=400,
-        )
-        returns = scales.distance(trails[:, :, -1], home.state) < 0.5 * scales.clearance(
-            home.state[None, None], known
-        )
+        trails, _ = follow_flow(system, line, scales, step, arrived=arrived, max_steps=400)
+        returns = scales.distance(trails[:, :, -1], home.state) < 0.5 * room
         last = int(returns[0, 1:-1].cumprod(0).sum())
         near, far = line[0, last], line[0, last + 1]
     trail = trails[0, last : last + 2].flatten(0, 1).unique_consecutive(dim=0)

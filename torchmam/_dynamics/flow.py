@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchmam._dynamics.scales import Scales, gap
 from torchmam._dynamics.system import System
 from torchmam._limits import CHEAP_JACOBIAN, SMALL, SMALL_GRID
 from torchmam._memory import pass_size
-from torchmam._numerics.curves import fractions
+from torchmam._numerics.curves import fractions, side_by_side
 
 _GAMMA = 1 / (2 + math.sqrt(2))
 _LONGEST_MOVE = 0.1  # spans, so that the steps also draw the curve
@@ -83,24 +83,13 @@ def follow_flow(
     if not system.dense:
         size = max(1, pass_size(phi) // (_STAGES * len(phi) * phi.shape[-1]))
         groups = zip(begin.split(size, 1), step.split(size, 1), strict=True)
-        trails, clocks = zip(
-            *(integrate(*group, 2 * _LONGEST_MOVE, max_steps) for group in groups), strict=True
-        )
-        return _side_by_side(trails), _side_by_side(clocks)
+        parts = [integrate(*group, 2 * _LONGEST_MOVE, max_steps) for group in groups]
+        trails, clocks = (side_by_side(some, 1) for some in zip(*parts, strict=True))
+        return trails, clocks
     trail, times = integrate(begin, step, _LONGEST_MOVE * (2 if stepper.diagonal else 1), max_steps)
     if few and _skips_something(stepper.system, trail, span):
         trail, times = integrate(begin, step, _LONGEST_MOVE / 50, 3 * max_steps)
     return scales.states(trail.flatten(1, 2)).view_as(trail), times
-
-
-def _side_by_side(parts: Sequence[Tensor]) -> Tensor:
-    """`(B, K, S, ...)` from parts with fewer `K`. One with fewer steps repeats its last."""
-    steps = torch.arange(max(part.shape[2] for part in parts), device=parts[0].device)
-    return (
-        parts[0]
-        if len(parts) == 1
-        else torch.cat([p[:, :, steps.clamp_max(p.shape[2] - 1)] for p in parts], 1)
-    )
 
 
 def _skips_something(system: System, trail: Tensor, scale: Tensor) -> bool:

@@ -47,6 +47,18 @@ class Descent(NamedTuple):
         return self.time.diff(prepend=0 * self.time[:1])
 
 
+class Leg(NamedTuple):
+    """A descent from `top` as part of a route, which follows it or else `climbs` it."""
+
+    top: FixedPoint
+    descent: Descent
+    climbs: bool
+
+    def directed(self, path: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """A descent, in the direction in which this leg is travelled."""
+        return (path.flip(0), steps.flip(0)) if self.climbs else (path, steps)
+
+
 class Crossing(NamedTuple):
     """A path's last saddle or unstable cycle, with the free descent from it to the end."""
 
@@ -210,10 +222,8 @@ def record(
             waiting, index = waiting[~same], index + 1
     if fresh:
         members, columns = map(list, zip(*fresh, strict=True))
-        totals, marks = (
-            totals_of([graphs[m] for m in members]),
-            None if scales is None else scales.marks[members],
-        )
+        totals = totals_of([graphs[m] for m in members])
+        marks = None if scales is None else scales.marks[members]
         found = _classified(
             system.select(members), states[members, columns], errors[members, columns], totals, marks
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -63,10 +64,8 @@ def as_limit_cycle(system: System, cycle: Cycle) -> LimitCycle:
         if sides == _SIDES[1] or (path.diff(dim=0) / span).abs().max() < _LONGEST:
             break
         sides *= 2
-    path, multipliers = (
-        path - path[0] + wrapped(path[0], system.wraps) if system.wraps is not None else path,
-        cycle.multipliers,
-    )
+    path = path - path[0] + wrapped(path[0], system.wraps) if system.wraps is not None else path
+    multipliers = cycle.multipliers
     for radial in system.model._radial_rates():
         index = int((multipliers - torch.exp(-radial * cycle.times[-1])).abs().argmin())
         multipliers = torch.cat([multipliers[:index], multipliers[index + 1 :]])
@@ -100,10 +99,7 @@ def _vertex(system: System, graph: FlowGraph, given: LimitCycle, name: str) -> C
         if known.stable == given.stable and known.distance(path[0], scales) < _OWN:
             return known
     cycle = polish_cycle(system, path, time)
-    if (
-        cycle is None
-        or cycle.stable != given.stable
-        or cycle.gaps(path[::16], scales).amin(-1).max() > _MOVED
-    ):
+    moved = math.inf if cycle is None else cycle.gaps(path[::16], scales).amin(-1).max().item()
+    if cycle is None or cycle.stable != given.stable or moved > _MOVED:
         raise InputError(f"{name} is no cycle of this model at these parameters; find it with limit_cycle")
     return recorded(system, graph, cycle)

@@ -151,10 +151,8 @@ class Search:
             warnings = self._scatter_near(scales, ends) if strings is None else ()
             if strings is not None and ends[0] and ends[1]:
                 settled = self._nuclei(strings, scales, ends[0], ends[1])
-                if (
-                    len(_unlike([p for p in self.graph.points if p.descents])) > WEAK_SPOTS
-                    and len(strings[0]) > WEAK_SPOTS
-                ):
+                kinds = _unlike([point for point in self.graph.points if point.descents])
+                if min(len(kinds), len(strings[0])) > WEAK_SPOTS:
                     warnings = (
                         f"the search was cut short: the medium is disordered, "
                         f"and only its {WEAK_SPOTS} weakest spots were tried",
@@ -207,13 +205,8 @@ class Search:
             seeds = torch.cat([seeds, scales.states(cloud)[0]])
         seen = 3  # the ends and one saddle, which need no second look
         for _ in range(_ROUNDS):
-            locate(
-                system,
-                [graph],
-                self.on_totals(seeds)[None],
-                scales,
-                steps=10 if scales.floor is None else 30,
-            )
+            steps = 10 if scales.floor is None else 30
+            locate(system, [graph], self.on_totals(seeds)[None], scales, steps=steps)
             marks = graph.states()
             distances = scales.distances(marks[None], scales.marks)[0].amin(-1)
             marks = marks[distances < NEIGHBOURHOOD]
@@ -331,14 +324,9 @@ def _small(scales: Scales, saddle: FixedPoint, home: FixedPoint, end: FixedPoint
 
 def _distinct(system: System, saddles: list[FixedPoint]) -> list[FixedPoint]:
     """Without translations and reflections of earlier ones, whose descents are dear and show nothing."""
-    if (
-        len(saddles) < 2
-        or system.dense
-        or system.grid is None
-        or not is_homogeneous(system, system.grid, saddles[0].state)
-    ):
+    if len(saddles) < 2 or system.dense or system.grid is None:
         return saddles
-    return _unlike(saddles)
+    return _unlike(saddles) if is_homogeneous(system, system.grid, saddles[0].state) else saddles
 
 
 def _unlike(saddles: list[FixedPoint]) -> list[FixedPoint]:

@@ -11,6 +11,7 @@ from torchmam._dynamics.derivatives import curvature
 from torchmam._dynamics.modes import Axes, Basis, Coordinates, waves
 from torchmam._dynamics.system import System
 from torchmam._limits import OWN_BASIS
+from torchmam._numerics.autodiff import pullback
 from torchmam._numerics.seeded import seeded_normal
 from torchmam.models._grid import Grid
 
@@ -69,14 +70,10 @@ def extreme_values(grid: Grid, phi: Tensor) -> Tensor:
 def _of_field(system: System, grid: Grid, phi: Tensor) -> Spectra:
     """Impulse responses around uniform states that span the values which the field takes."""
     basis = waves(grid, phi)
-    states = extreme_values(grid, phi).repeat_interleave(grid.cells, -1)
-    states = states.unsqueeze(2).expand(-1, -1, grid.components, -1)
-    index = torch.arange(grid.size, device=phi.device)
-    impulses = (index == index[:: grid.cells].unsqueeze(-1)).to(phi.dtype)
+    impulses, rows = impulse_responses(system, grid, extreme_values(grid, phi))
     unit = basis.moduli(impulses[0]).unflatten(-1, (grid.components, -1))[0]
     noise, jacobian = (  # (B, modes, samples, components, components)
-        (basis.moduli(row).unflatten(-1, (grid.components, -1)) / unit).movedim(-1, 1)
-        for row in responses(system, states, impulses)
+        (basis.moduli(row).unflatten(-1, (grid.components, -1)) / unit).movedim(-1, 1) for row in rows
     )
     noise = noise * (noise > 1e-13 * noise.amax(1, keepdim=True))  # the rest is the transform's rounding
     level = torch.maximum(
@@ -102,10 +99,16 @@ def responses(system: System, phi: Tensor, push: Tensor) -> tuple[Tensor, Tensor
         phi = phi.detach().contiguous().requires_grad_()
         p = torch.zeros_like(phi, requires_grad=True)
         (drift,) = torch.autograd.grad(system.energy(phi, p).sum(), p, create_graph=True)
-        if not drift.requires_grad:
-            return torch.zeros_like(phi), torch.zeros_like(phi)
-        noise, jacobian = torch.autograd.grad((drift * push).sum(), (p, phi), materialize_grads=True)
+        noise, jacobian = pullback((drift * push).sum(), (p, phi))
     return noise.nan_to_num(0.0, 0.0, 0.0), jacobian.nan_to_num(0.0, 0.0, 0.0)
+
+
+def impulse_responses(system: System, grid: Grid, values: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """An impulse in the first cell of each component, and its `responses` at uniform `values (B, S, c)`."""
+    states = values.repeat_interleave(grid.cells, -1).unsqueeze(2).expand(-1, -1, grid.components, -1)
+    index = torch.arange(grid.size, device=values.device)
+    impulses = (index == index[:: grid.cells].unsqueeze(-1)).to(values.dtype)
+    return impulses, responses(system, states, impulses)
 
 
 def _reach(noise: Tensor, jacobian: Tensor) -> Tensor:

@@ -65,10 +65,8 @@ def long_trails(
             points.append(stepper.y.copy())
             times.append(stepper.t)
             if len(times) % _CHECK == 0:
-                if (
-                    abs(points[-1] - points[-_CHECK]).max() < _TOLERANCE
-                    and times[-1] > 2 * times[-_CHECK] > 0
-                ):
+                moved = abs(points[-1] - points[-_CHECK]).max()
+                if moved < _TOLERANCE and times[-1] > 2 * times[-_CHECK] > 0:
                     break
                 if done is not None and done(scales.states(states(points[-1].reshape(-1, n))[None])[0]).all():
                     break

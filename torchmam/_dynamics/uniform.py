@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.modes import Cosine
-from torchmam._dynamics.spectra import responses
+from torchmam._dynamics.spectra import impulse_responses
 from torchmam._dynamics.system import System
 from torchmam._numerics.stability import spectrum
 from torchmam.models._grid import Grid
@@ -43,17 +43,16 @@ def is_homogeneous(system: System, grid: Grid, like: Tensor) -> bool:
 def symbols(system: System, grid: Grid, values: Tensor) -> tuple[Tensor, Tensor]:
     """The noise covariance and the Jacobian for each wave, around the uniform states `values (1, S, c)`.
 
-    Both are complex, `(S, *shape, c, c)`, and come from the response to a kick in the first cell.
+    Both are complex, `(S, *shape, c, c)`, and come from the response to an impulse in the first cell.
     """
-    states = values.repeat_interleave(grid.cells, -1).unsqueeze(2).expand(-1, -1, grid.components, -1)
-    index = torch.arange(grid.size, device=values.device)
-    kicks = (index == index[:: grid.cells].unsqueeze(-1)).to(values.dtype)
-    rows = torch.cat(responses(system, states, kicks))
+    impulses, parts = impulse_responses(system, grid, values)
+    rows = torch.cat(parts)
     if grid.boundary == "periodic":
         found = torch.fft.fftn(grid.unflatten(rows), dim=tuple(range(-len(grid.shape), 0))).conj()
     else:
         cosine = Cosine(grid, values)
-        found = grid.unflatten(cosine.analyse(rows, 0)) / grid.unflatten(cosine.analyse(kicks[0], 0))[0] + 0j
+        unit = grid.unflatten(cosine.analyse(impulses[0], 0))[0]
+        found = grid.unflatten(cosine.analyse(rows, 0)) / unit + 0j
     noise, jacobian = found.movedim((2, 3), (-2, -1))
     return noise, jacobian
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -46,3 +48,11 @@ def wrapped(differences: Tensor, wraps: Tensor | None) -> Tensor:
     if wraps is None:
         return differences
     return differences - wraps * torch.round(differences / torch.where(wraps > 0, wraps, torch.inf))
+
+
+def side_by_side(parts: Sequence[Tensor], dim: int) -> Tensor:
+    """`(B, K, S, ...)` from parts that lie side by side along `dim`. One with fewer `S` repeats its last."""
+    if len(parts) == 1:
+        return parts[0]
+    steps = torch.arange(max(part.shape[2] for part in parts), device=parts[0].device)
+    return torch.cat([part[:, :, steps.clamp_max(part.shape[2] - 1)] for part in parts], dim)

@@ -116,11 +116,9 @@ class _Stepper:
         # The stages decouple in the eigenvectors of the slopes. One of each conjugate pair is enough.
         poles, vectors = torch.linalg.eig(rule.slopes[:, 1:])
         upper = poles.imag > 0
-        self.poles, self.into, self.back = (
-            poles[upper],
-            torch.linalg.inv(vectors)[upper],
-            2 * vectors[:, upper],
-        )
+        self.poles = poles[upper]
+        self.into = torch.linalg.inv(vectors)[upper]
+        self.back = 2 * vectors[:, upper]
 
     def cross(self, blocks: Curvature, first: Tensor, duration: float, depth: int) -> _Piece | None:
         """One element, in halves if need be, with its coefficients interpolated."""

@@ -7,14 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchmam._dynamics.descents import TAIL
-from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
+from torchmam._dynamics.graph import Crossing, Descent, FixedPoint, Leg
 from torchmam._dynamics.search import linked
 from torchmam._memory import pass_size
 from torchmam._numerics.curves import fractions, running_sum
@@ -32,16 +31,6 @@ _SHRINK = 3.0  # between the points that are added next to a fixed point
 _ADDED = 4
 
 Piece = tuple[Tensor, Tensor]  # a polygon, and the time of each side
-
-
-class Leg(NamedTuple):
-    top: FixedPoint
-    descent: Descent
-    climbs: bool
-
-    def directed(self, path: Tensor, steps: Tensor) -> Piece:
-        """A descent, in the direction in which this leg is travelled."""
-        return (path.flip(0), steps.flip(0)) if self.climbs else (path, steps)
 
 
 def chains(survey: Survey, owner: int, most: int) -> list[FirstPath]:

@@ -13,12 +13,12 @@ import torch
 
 from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.descents import PATIENT, TOLERANCE, descend
-from torchmam._dynamics.graph import Crossing, Descent, FixedPoint
+from torchmam._dynamics.graph import Crossing, Descent, FixedPoint, Leg
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.separatrix import SLOW, Separatrix, has_slow_modes
 from torchmam._limits import BLOCKS
 from torchmam._numerics.curves import move_ends
-from torchmam._routes.chains import Leg, Piece, cheapest_chains, end_to_end, with_tails
+from torchmam._routes.chains import Piece, cheapest_chains, end_to_end, with_tails
 from torchmam._routes.survey import FirstPath, Survey
 
 _FROZEN = 0.1  # of the unstable rate: a faster mode seldom misleads the other first paths

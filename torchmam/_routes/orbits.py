@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.sparse.csgraph import dijkstra
 
 from torchmam._checks import as_number
 from torchmam._deadline import OUT_OF_TIME, OutOfTime
@@ -17,17 +16,18 @@ from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.contract import check_hamiltonian
 from torchmam._dynamics.descents import connect, descend
 from torchmam._dynamics.edges import track_edges
-from torchmam._dynamics.graph import FixedPoint
+from torchmam._dynamics.graph import FixedPoint, Leg
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam._limits import MOST_DENSE
 from torchmam._numerics.curves import arclength, fractions, interpolate
+from torchmam._numerics.graphs import ShortestPaths
 from torchmam._problem.inputs import checked
 from torchmam._problem.problem import Callback, Guess, Problem, Progress
 from torchmam._problem.result import Result
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.survey import Survey
-from torchmam._solvers.string.report import Leg, Pair, along, judged, unsolved
+from torchmam._solvers.string.report import Pair, along, judged, unsolved
 
 _FLOW_TOLERANCES = (4e-4, 5e-5, 6e-6, 8e-7, 1e-7, 1e-8, 1e-9)  # each cuts the action's error about fourfold
 _OFFSET = 1e-3  # where a trajectory starts and stops, as a share of the way to the nearest fixed point
@@ -87,20 +87,14 @@ def _follow(survey: Survey, pairs: list[Pair], tolerance: float, callback: Callb
         for row in live:
             if all((row, leg.top, leg.descent.target) in ways for leg in chains[row]):
                 legs = [leg._replace(descent=ways[row, leg.top, leg.descent.target]) for leg in chains[row]]
-                forward, backward = _along(survey, row, legs)
-                pairs[row] = (
-                    judged(forward, pairs[row][0], tolerance, step),
-                    judged(backward, pairs[row][1], tolerance, step),
-                )
+                (up, down), (last_up, last_down) = _along(survey, row, legs), pairs[row]
+                pairs[row] = judged(up, last_up, tolerance, step), judged(down, last_down, tolerance, step)
         _report(callback, step, pairs)
 
 
 def _cut_off(result: Result) -> Result:
-    return (
-        result
-        if result.converged
-        else dataclasses.replace(result, message=f"did not converge: {OUT_OF_TIME}")
-    )
+    message = f"did not converge: {OUT_OF_TIME}"
+    return result if result.converged else dataclasses.replace(result, message=message)
 
 
 def _surveyed(problems: Sequence[Problem]) -> Survey:
@@ -131,11 +125,9 @@ def _surveyed(problems: Sequence[Problem]) -> Survey:
 
 def _chain(survey: Survey, owner: int) -> list[Leg]:
     """Through the saddles of the problem's guesses if they will do, and else through any."""
-    problem, graph, ends = (
-        survey.problems[owner],
-        survey.graphs[owner],
-        [p for p in survey.points[owner] if p],
-    )
+    problem = survey.problems[owner]
+    graph = survey.graphs[owner]
+    ends = [p for p in survey.points[owner] if p]
     system, scales = survey.system.select([owner]), survey.scales.select([owner])
     strings = [interpolate(g.path, arclength(g.path), fractions(_STRING, g.path)) for g in problem.guesses]
     if strings and not problem.explore:
@@ -158,7 +150,7 @@ def _cheapest(survey: Survey, owner: int, tops: Sequence[FixedPoint]) -> list[Le
     """
     ends, tops = survey.points[owner], list(dict.fromkeys(top for top in tops if top.unstable))
     connect(survey.system, survey.graphs, survey.scales, [(owner, top) for top in tops])
-    legs = [Leg(top, way, True) for top in tops for way in top.descents or () if way.target]
+    legs = [Leg(top, way, False) for top in tops for way in top.descents or () if way.target]
     simple = [leg.top.unstable == 1 or leg.top in ends for leg in legs]
     costs = np.full(len(legs), 1.0)
     if sum(simple) > 2:
@@ -167,21 +159,15 @@ def _cheapest(survey: Survey, owner: int, tops: Sequence[FixedPoint]) -> list[Le
             for leg, own in zip(legs, simple, strict=True)
             if own
         ]
-    costs = (
-        np.nan_to_num(costs, nan=1e3 * (size := costs[np.isfinite(costs)].sum() + 1e-300), posinf=1e3 * size)
-        / size
-    )
+    size = costs[np.isfinite(costs)].sum() + 1e-300
+    costs = np.nan_to_num(costs, nan=1e3 * size, posinf=1e3 * size) / size
     index = {point: place for place, point in enumerate(dict.fromkeys([*ends, *survey.graphs[owner].points]))}
-    edges, weights = {}, np.zeros((len(index),) * 2)
+    edges, weights = {}, np.full((len(index),) * 2, np.inf)
     for leg, cost, own in zip(legs, costs, simple, strict=True):
         top, foot = index[leg.top], index[leg.descent.target]
-        edges[top, foot], edges[foot, top] = leg, leg._replace(onward=False)
+        edges[top, foot], edges[foot, top] = leg, leg._replace(climbs=True)
         weights[top, foot] = weights[foot, top] = 1e-6 + cost + 1e6 * (not own)
-    after, chain, place = dijkstra(weights, indices=index[ends[1]], return_predecessors=True)[1], [], 0
-    while after[place] >= 0:
-        chain.append(edges[place, after[place]])
-        place = after[place]
-    return chain
+    return [edges[a, b] for b, a in reversed(ShortestPaths(weights).edges(index[ends[1]], 0))]
 
 
 def _along(survey: Survey, owner: int, legs: Sequence[Leg]) -> Pair:

@@ -22,9 +22,7 @@ _CENTRING = 6  # Newton steps, each of which takes an exponential down by about 
 
 class Momentum(NamedTuple):
     p: Tensor  # (B, K, n)
-    action: (
-        Tensor  # (B, K): `p . tangent`; infinite where noise cannot push that way, NaN where none was found
-    )
+    action: Tensor  # (B, K): `p . tangent`; infinite where noise cannot push so, NaN where none was found
     energy: Tensor  # (B, K): what is left of H
     velocity: Tensor  # (B, K, n)
 
@@ -53,12 +51,8 @@ def zero_energy_momentum(system: System, phi: Tensor, tangent: Tensor, tolerance
         # With no jump against the drift, H levels off below zero, however hard the momentum pushes.
         endless |= (energy < 0) & (vecdot(tangent, along) > 1e50 * compliance)
         speed = ((vecdot(velocity, against) - 2 * energy) / vecdot(tangent, along)).clamp_min(0).sqrt()
-        step = (
-            (speed.unsqueeze(-1) * along - against)
-            .nan_to_num(0.0, 0.0, 0.0)
-            .masked_fill(endless[..., None], 0)
-        )
-        step = step * reach.unsqueeze(-1)
+        step = (speed.unsqueeze(-1) * along - against).nan_to_num(0.0, 0.0, 0.0)
+        step = step.masked_fill(endless[..., None], 0) * reach.unsqueeze(-1)
         p, energy, velocity, share = line_search(system, phi, p, step, energy, velocity)
         gain, reach = share * vecdot(step, tangent).abs(), (_GROWTH**4 * share * reach).clamp_max(1)
         action = vecdot(p, tangent)
@@ -77,18 +71,14 @@ def secant_noise(system: System, phi: Tensor) -> Tensor:
     curvature at `p = 0` instead would make a steep climb by jumps look several times too cheap.
     """
     p = torch.zeros_like(phi)
-    noise, (energy, drift) = (
-        momentum_curvature(system, phi, p).nan_to_num(0.0, 0.0, 0.0),
-        system.velocity(phi, p),
-    )
+    noise = momentum_curvature(system, phi, p).nan_to_num(0.0, 0.0, 0.0)
+    (energy, drift) = system.velocity(phi, p)
     curvature, velocity = noise, drift
     for iteration in range(_CENTRING):
         step = -_inverse(curvature, velocity, velocity)[0].nan_to_num(0.0, 0.0, 0.0)
         lower, slope = system.velocity(phi, p + step)
-        if (
-            iteration == 0
-            and not (vecdot(slope, step).abs() > 1e-3 * vecdot(drift, step).abs().nanmean()).any()
-        ):
+        remaining = vecdot(slope, step).abs() > 1e-3 * vecdot(drift, step).abs().nanmean()
+        if iteration == 0 and not remaining.any():
             return noise  # H is quadratic
         falls = (lower < energy).unsqueeze(-1)
         p, velocity, energy = p + step * falls, torch.where(falls, slope, velocity), torch.fmin(lower, energy)
@@ -135,9 +125,5 @@ def line_search(
     new_p, new_velocity = (
         part.take_along_dim(last.unsqueeze(-1), -2).squeeze(-2) for part in (moments, velocities)
     )
-    return (
-        new_p,
-        energies.gather(-1, last).squeeze(-1),
-        new_velocity,
-        shares[last.squeeze(-1).clamp_max(_SHARES - 1)],
-    )
+    share = shares[last.squeeze(-1).clamp_max(_SHARES - 1)]
+    return new_p, energies.gather(-1, last).squeeze(-1), new_velocity, share

@@ -15,10 +15,10 @@ from torch.nn.functional import pad
 from torchmam._checks import as_number, as_tensor
 from torchmam._display import some
 from torchmam._errors import InputError, StatesError
-from torchmam.models._base import Constant, Model, Parameters
+from torchmam.models._base import Model, Parameters
 from torchmam.models._callables import InTime, UserFunction, check_all_used, gathered, takes_time
 from torchmam.models._diffusion_file import DiffusionFile, read_diffusion
-from torchmam.models._langevin import Langevin, Normal
+from torchmam.models._langevin import Langevin, Normal, fixed_sigma
 from torchmam.models._network.options import Options, setting
 
 
@@ -209,10 +209,7 @@ class _FixedSigma:
             raise InputError(
                 f"sigma must be a number, a diagonal or a matrix, not shape {tuple(value.shape)}"
             )
-        if not value.any():
-            raise InputError("sigma is zero, so there is no noise to drive a transition")
-        self.size = None if value.shape in ((), (1,)) else len(value)
-        self._value = Constant(sigma if isinstance(sigma, Tensor) and sigma.requires_grad else value)
+        self.size, self._value = None if value.shape in ((), (1,)) else len(value), fixed_sigma(sigma, value)
 
     def __call__(self, phi: Tensor, p: Parameters, clock: bool) -> tuple[Tensor, bool]:
         if self.size not in (None, n := phi.shape[-1] - clock):

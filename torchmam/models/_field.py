@@ -16,7 +16,7 @@ from torchmam.models._callables import UserFunction, check_all_used
 from torchmam.models._field_noise import pushes, wavenumbers
 from torchmam.models._field_space import Space
 from torchmam.models._grid import Grid
-from torchmam.models._langevin import Langevin, Normal
+from torchmam.models._langevin import Langevin, Normal, fixed_sigma
 
 
 class Field(Langevin):
@@ -211,6 +211,4 @@ def _amplitudes(sigma: Any, components: int) -> Constant:
     values = as_tensor(sigma, "sigma")
     if values.shape not in ((), (components,)):
         raise InputError(f"sigma needs one value, or one per component ({components}), or to be a function")
-    if not values.any():
-        raise InputError("sigma is zero, so there is no noise to drive a transition")
-    return Constant(sigma if isinstance(sigma, Tensor) and sigma.requires_grad else values)
+    return fixed_sigma(sigma, values)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
-from torchmam.models._base import Model, Parameters
+from torchmam._errors import InputError
+from torchmam.models._base import Constant, Model, Parameters
 
 Normal = Callable[[tuple[int, ...]], Tensor]  # independent standard normal numbers, of any shape
 
@@ -32,3 +34,10 @@ class Langevin(Model):
     def _kick(self, phi: Tensor, normal: Normal, p: Parameters) -> Tensor:
         """The noise over unit time at `eps = 1`, for each of the states `(runs, n)`."""
         return normal(phi.shape) * math.sqrt(self._variance / self._weight)
+
+
+def fixed_sigma(given: Any, values: Tensor) -> Constant:
+    """From the checked `values` of what the user has `given`, unless that is a tensor to be trained."""
+    if not values.any():
+        raise InputError("sigma is zero, so there is no noise to drive a transition")
+    return Constant(given if isinstance(given, Tensor) and given.requires_grad else values)

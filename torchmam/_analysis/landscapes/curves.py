@@ -7,7 +7,7 @@ import numpy as np
 from torchmam._analysis.landscapes.attractors import in_cells
 from torchmam._analysis.landscapes.space import Axes
 
-LEFT, UNSETTLED = -1, -2  # labels of curves that reach no attractor
+UNSETTLED = -2  # the label of a curve that goes on for ever; one that leaves the mesh has -1
 _MOST_LENGTHS = 200  # times the mesh's own, after which a curve counts as never settling
 _STALLS = 12  # fixed points that one best path may pass
 

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from torchmam._deadline import check_deadline
 from torchmam._errors import ConvergenceError
 
 _ROUNDING = 1e-8  # by which chances that add up to 1 may miss it
@@ -53,6 +54,7 @@ class Transient:
 
     def solve(self, source: np.ndarray, *, forward: bool = False) -> np.ndarray:
         """`u` with `-Q u = source`, or `-u Q = source` if `forward`. It is zero outside the free states."""
+        check_deadline()
         mode, inverse = ("T", self._inverse.T) if forward else ("N", self._inverse)
         gather, scatter = (self._into.T, self._from.T) if forward else (self._from, self._into)
         found = np.zeros(len(source))

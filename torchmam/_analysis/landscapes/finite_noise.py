@@ -163,10 +163,8 @@ def first_passage(
             chance = (
                 found.committor if domain.is_lattice else np.where(began | ended, np.nan, found.committor)
             )
-            plain, small = (
-                _shown(chain, chance, domain.grid),
-                np.exp(_shown(chain, np.log(chance), domain.grid, -np.inf)),
-            )
+            plain = _shown(chain, chance, domain.grid)
+            small = np.exp(_shown(chain, np.log(chance), domain.grid, -np.inf))
             chance = np.where(
                 shown[1], 1.0, np.where(shown[0], 0.0, np.where(small < _SMALL_CHANCE, small, plain))
             )
@@ -253,11 +251,8 @@ def _around(domain: Domain, centre: np.ndarray, other: np.ndarray, radius: Any) 
     if len(centre) > 1:
         extent = np.ptp(centre, axis=0)
         widths = _TUBE * np.where(extent > 0, extent, extent.max()) + unit[space.kept]
-        widths = (
-            widths
-            if radius is None
-            else np.broadcast_to(as_tensor(radius, "radius").cpu().numpy(), unit.shape)[space.kept]
-        )
+        if radius is not None:
+            widths = np.broadcast_to(as_tensor(radius, "radius").cpu().numpy(), unit.shape)[space.kept]
         tree = scipy.spatial.KDTree(centre / widths)
         return lambda x: tree.query(x / widths)[0] <= math.sqrt(space.size)
     ends = space.states(np.vstack([other[0], centre[0]]))

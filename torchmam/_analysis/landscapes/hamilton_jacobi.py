@@ -16,6 +16,7 @@ from torchmam._analysis.landscapes.ellipsoids import Ellipsoids
 from torchmam._analysis.landscapes.entropy import Entropy
 from torchmam._analysis.landscapes.interpolation import extended, linear_on_grid
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, may_vanish, nodes
+from torchmam._deadline import check_deadline
 
 # The error of a mesh goes as 1 / cells^2, so what must stay below it does too.
 _SETTLED = (0, 0, 0.04, 0.3)  # over cells^2, by the number of variables: a relative change that is passed on
@@ -99,9 +100,8 @@ class Mesh:
             if rise < 0.7 * headroom:
                 break
             headroom = 4 * max(headroom, rise)
-        for _ in range(
-            0 if self._ellipsoids.exact else _REFITS if guess.axes is self._axes else _FINE_REFITS
-        ):
+        refits = _REFITS if guess.axes is self._axes else _FINE_REFITS
+        for _ in range(0 if self._ellipsoids.exact else refits):
             before = found.value[self._free]
             found = self._without_sinks(found.value, found.value, self._touching(found.momentum))
             change = abs(found.value[self._free] - before) / (before + 1e-3 * np.median(before))
@@ -152,6 +152,7 @@ class Mesh:
     ) -> Solution:
         from torchmam._analysis.landscapes.kernels import sweep
 
+        check_deadline()  # the compiled sweeps cannot be interrupted
         size, value = len(self._axes), start.copy()
         value.flat[self._seeds] = self._heights
         value[~self._inside] = np.inf
@@ -160,17 +161,8 @@ class Mesh:
         defects, most = np.zeros_like(self._defects) if first_order else self._defects, _TURNS[size] * 2**size
         arrays = (value.reshape(-1), momentum, self._free.ravel(), self._damping.ravel())
         shape, limits = np.array([*self._shape, 1][:3]), _limits(self._axes, guess)
-        moved, updates = sweep(
-            *arrays,
-            limits,
-            defects,
-            table,
-            shape,
-            stencils,
-            2**size,
-            _SETTLED[size] / min(self._shape) ** 2,
-            most,
-        )
+        settled = _SETTLED[size] / min(self._shape) ** 2
+        moved, updates = sweep(*arrays, limits, defects, table, shape, stencils, 2**size, settled, most)
         self.work += updates
         momentum = momentum[:, :size].reshape(*self._shape, size)
         index = np.unravel_index(self._seeds, self._shape)

@@ -121,7 +121,7 @@ def landscape_map(
         converged=not failures,
         warnings=(*failures, *_notes(skeleton)),
         seconds=time.perf_counter() - began,
-        _wells=tuple(_stored(space, well) for well in wells),
+        _wells=tuple(_stored(well) for well in wells),
         _frame={
             "kept": torch.tensor(space.kept),
             **{k: torch.from_numpy(v) for k, v in wells[0].entropy._asdict().items()},
@@ -234,7 +234,7 @@ def _basins(skeleton: Skeleton, wells: list[Well], grid: Axes) -> np.ndarray:
     return (flow.labels(points.reshape(-1, size)).clip(0) - 1).reshape(points.shape[:-1]).astype(np.int64)
 
 
-def _stored(space: PhaseSpace, well: Well) -> dict[str, Any]:
+def _stored(well: Well) -> dict[str, Any]:
     """What `at` and `path` need without the model. A direction needs only single precision."""
     velocity = well.velocity(well.solution)
     return {

@@ -62,11 +62,8 @@ def anchor_of(model: Model, states: States, example: Any = None) -> Tensor:
     points = example or [state_of(attractor) for attractor in states.attractors.values()]
     typical = model._initial_state()
     anchor = points[0] if points else typical
-    return (
-        states.saddles.new_ones(states.saddles.shape[-1])
-        if anchor is None
-        else anchor.detach().to(states.saddles)
-    )
+    like = states.saddles
+    return like.new_ones(like.shape[-1]) if anchor is None else anchor.detach().to(like)
 
 
 class Skeleton:
@@ -207,10 +204,8 @@ class Skeleton:
             seeds = space.states(seeds[:: 1 + len(seeds) // _MOST_SEEDS])
             totals = None if space.whole.laws is None else (space.whole.laws @ space.anchor)[None, None]
             ends, errors = find_roots(space.whole, seeds[None], totals, steps=20)
-            known, roots = (
-                np.vstack([self.points, self.saddles]),
-                space.coordinates(ends[0, errors[0].isfinite().all(-1)]),
-            )
+            known = np.vstack([self.points, self.saddles])
+            roots = space.coordinates(ends[0, errors[0].isfinite().all(-1)])
             for root in roots[within(box, roots)]:
                 if (abs(known - root) > _SAME * np.ptp(box, axis=0)).any(1).all():
                     known = np.vstack([known, root])
@@ -222,15 +217,12 @@ class Skeleton:
         self._add(guesses)
         while space.size > 1:
             labels = (flow := self.flow(axes)).fill(np.arange(points[..., 0].size))
-            depth = scipy.ndimage.distance_transform_cdt(np.pad(labels == UNSETTLED, 1))[
-                (slice(1, -1),) * space.size
-            ]
+            unsettled = np.pad(labels == UNSETTLED, 1)
+            depth = scipy.ndimage.distance_transform_cdt(unsettled)[(slice(1, -1),) * space.size]
             if depth.max() < 2:  # a separatrix, but no basin
                 break
-            count, guess = (
-                len(self.attractors) + len(self.absorbing),
-                points.reshape(-1, space.size)[depth.argmax()],
-            )
+            count = len(self.attractors) + len(self.absorbing)
+            guess = points.reshape(-1, space.size)[depth.argmax()]
             try:
                 self._add([guess])
             except StatesError:

@@ -16,7 +16,7 @@ from torchmam._analysis.state_search import variable_count
 from torchmam._analysis.states import as_guesses
 from torchmam._checks import as_tensor
 from torchmam._display import some
-from torchmam._dynamics.chart import Chart
+from torchmam._dynamics.chart import Chart, reduced_chart
 from torchmam._dynamics.contract import check_hamiltonian
 from torchmam._dynamics.derivatives import linearise, momentum_curvature, stationary_covariance
 from torchmam._dynamics.system import System
@@ -42,14 +42,8 @@ class PhaseSpace:
         self.model, self.anchor, self.positive = model, anchor, model._positive
         self.kept = _kept(whole.laws, names, [variables] if isinstance(variables, str) else variables)
         self.names, self.size = tuple(names[index] for index in self.kept), len(self.kept)
-        self.chart = Chart(whole)
-        if self.kept != list(range(len(anchor))):
-            rest = [index for index in range(len(anchor)) if index not in self.kept]
-            dual = torch.eye(len(anchor), dtype=anchor.dtype, device=anchor.device)[self.kept]
-            basis = dual.clone()
-            if whole.laws is not None:
-                basis[:, rest] = -torch.linalg.solve(whole.laws[:, rest], whole.laws[:, self.kept]).mT
-            self.chart = Chart(whole, (anchor - anchor[self.kept] @ basis)[None], basis, dual)
+        as_given = self.kept == list(range(len(anchor)))
+        self.chart = Chart(whole) if as_given else reduced_chart(whole, anchor[None], self.kept)
 
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(values), device=self.anchor.device)

@@ -22,6 +22,7 @@ from torchmam._dynamics.neighbourhoods import NearPoint
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._memory import pass_size
+from torchmam._numerics.autodiff import pullback
 from torchmam._numerics.curves import fractions
 from torchmam._numerics.piecewise import equidistributed
 from torchmam._numerics.riccati import Curvature, Propagator, propagators
@@ -103,6 +104,4 @@ def _derivatives(function: Observable, z: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         copies = z.repeat(len(z), 1).requires_grad_()
         (slopes,) = torch.autograd.grad(function(copies).sum(), copies, create_graph=True)
-        if not slopes.requires_grad:
-            return slopes[0], torch.zeros_like(slopes)
-        return slopes[0].detach(), torch.autograd.grad(slopes.trace(), copies, materialize_grads=True)[0]
+        return slopes[0].detach(), pullback(slopes.trace(), (copies,))[0]

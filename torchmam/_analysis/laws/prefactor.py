@@ -143,11 +143,8 @@ def _from_saddle(climb: Climb, orbit: Orbit, swept: Sweep, force: Tensor) -> tup
     log = amplitude + swept.traces[:cut].sum() - decay[orbit.middle : cut].sum()
     index, far = index[:-1], climb.distance(orbit.nodes[:-1], climb.top.point) > _NONLINEAR
     rough = decay.sum(-1).abs() * _ROUGHNESS / _DECAY
-    return (
-        log,
-        shares[cut] ** (1 - 2 * climb.top.second_growth),
-        torch.where(far & (index >= orbit.middle) & (index < cut), rough, 0.0),
-    )
+    rough = torch.where(far & (index >= orbit.middle) & (index < cut), rough, 0.0)
+    return log, shares[cut] ** (1 - 2 * climb.top.second_growth), rough
 
 
 def _squares(p: Tensor, climb: Climb) -> Tensor:

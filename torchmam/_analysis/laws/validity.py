@@ -94,11 +94,8 @@ def weak_damping(climb: Climb) -> Condition:
     values = spectrum(climb.start.jacobian)
     slowest = values[values.real.argmax()]
     per_turn = (4 * math.pi * slowest.real / slowest.imag).abs().item()
-    return (
-        0.0,
-        climb.action * per_turn / _LAST_TURN,
-        "the damping is too weak to keep up the flux over the barrier",
-    )
+    reason = "the damping is too weak to keep up the flux over the barrier"
+    return 0.0, climb.action * per_turn / _LAST_TURN, reason
 
 
 def lattice(rise: float, sliding: bool) -> Condition:

@@ -34,14 +34,8 @@ class Gillespie:
     ) -> None:
         from torchmam._analysis.simulation.kernel import advance  # numba is slow to import
 
-        self._advance, self._kinetics, self._grid, self._seed, self._report = (
-            advance,
-            kinetics,
-            grid,
-            seed,
-            report,
-        )
-        self._laws, self.events = laws, 0
+        self._kinetics, self._grid, self._laws = kinetics, grid, laws
+        self._advance, self._seed, self._report, self.events = advance, seed, report, 0
 
     def molecule(self, size: float, like: Tensor) -> Tensor:
         """The concentration of one molecule, for each variable."""

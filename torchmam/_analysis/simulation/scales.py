@@ -27,11 +27,9 @@ def time_step(system: System, states: Tensor) -> float:
     # The method feeds a rotation at the rate step * frequency^2 / 2, which must stay below its damping.
     winding = 25 * eigenvalues.imag**2 / torch.maximum(eigenvalues.real.abs(), 0.01 * size).clamp_min(1e-300)
     fastest = ((4 if system.grid else 20) * size + winding).max().item()
-    return (
-        math.inf
-        if fastest == 0
-        else 1 / max(fastest, 50 * slow_rate(eigenvalues[size.amax(-1) > 0]).max().item())
-    )
+    if fastest == 0:
+        return math.inf
+    return 1 / max(fastest, 50 * slow_rate(eigenvalues[size.amax(-1) > 0]).max().item())
 
 
 def relaxation_time(system: System, state: Tensor) -> float:

@@ -86,14 +86,8 @@ def as_candidates(
             need = need + _WOUND_ELEMENTS * time[0].diff() / (time[0, -1] - time[0, 0])
             need = need * min(1.0, 0.8 * most_elements(work) / need.sum().item())
             mesh = tails.fitted(z[0], time[0] - time[0, 0], p[0], need, work.degree)
-            warm.append(
-                fresh(
-                    mesh,
-                    softening=work.softening[owner],
-                    action=path.estimate or math.inf,
-                    has_multipliers=bool(p.any()),
-                )
-            )
+            action, softening = path.estimate or math.inf, work.softening[owner]
+            warm.append(fresh(mesh, softening=softening, action=action, has_multipliers=bool(p.any())))
             continue
         paced = path.frozen or (bvp.solver.follows_flow and bvp.geometric and path.estimate is not None)
         if paced and time is not None:
@@ -134,12 +128,8 @@ def first_terminals(bvp: BoundaryProblem, ends: PlacedEnds, z: Tensor, p: Tensor
 def _afforded(work: Workspace, elements: int) -> int:
     """A path that plainly cannot be held is refused before any work is spent on it."""
     job = f"a path of {elements} elements in {work.variables:,} variables"
-    require(
-        elements * work.element_bytes(work.degree),
-        work.bvp.start.device,
-        job,
-        "use a coarser grid or a smaller box",
-    )
+    needed = elements * work.element_bytes(work.degree)
+    require(needed, work.bvp.start.device, job, "use a coarser grid or a smaller box")
     return min(elements, most_elements(work))
 
 
@@ -164,13 +154,12 @@ def _remembered(survey: Survey, work: Workspace, path: FirstPath) -> Candidate |
         terminals = terminals[0], terminals[1].holding(memory.hold)
     if bvp.durations is not None:
         mesh = mesh._replace(durations=mesh.durations * (bvp.durations / mesh.durations.sum()))
+    usual = work.softening[path.owner]
     return Candidate(
         path.owner,
         mesh,
         crossing,
-        memory.softening
-        if memory.softening and mesh_kept
-        else work.softening[path.owner] or memory.softening,
+        (memory.softening or usual) if mesh_kept else (usual or memory.softening),
         damping=1e-3,
         has_multipliers=bool(memory.softening),
         action=memory.action,

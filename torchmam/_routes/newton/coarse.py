@@ -55,13 +55,8 @@ def explore(survey: Survey, work: Workspace, group: Sequence[Candidate], least: 
                 falls[candidate] = old_action - candidate.action if count else math.inf
         moving = [c for c, fall in falls.items() if fall >= _TOLERANCE * c.action]
         resting = best_actions([c for c in work.candidates if c not in moving])
-        work.drop(
-            [
-                c
-                for c in moving
-                if lower_bound(c.action, falls[c], count) > CONTENDER * resting.get(c.owner, math.inf)
-            ]
-        )
+        bounds = {c: lower_bound(c.action, falls[c], count) for c in moving}
+        work.drop([c for c in moving if bounds[c] > CONTENDER * resting.get(c.owner, math.inf)])
         moving = [c for c in moving if c in work.candidates]
     stop_at_saddles(survey, work, [c for c in group if c in work.candidates])
     prune(survey, work, _TOLERANCE)

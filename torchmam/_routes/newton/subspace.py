@@ -67,10 +67,8 @@ class Subspace:
         self._noise_held = self._hold_noise()
         for path in paths:
             offsets = (path.guess.path - survey.ends[path.owner, 0]) / self.units
-            self._add(
-                offsets[: None if path.top is None else path.top + 1],
-                _SOLVED if self._noise_held and path.guess.memory else _KEPT,
-            )
+            share = _SOLVED if self._noise_held and path.guess.memory else _KEPT
+            self._add(offsets[: None if path.top is None else path.top + 1], share)
             if path.guess.momentum is not None and not self._noise_held:
                 self._add(path.guess.momentum * self.units, _KEPT)
 
@@ -98,29 +96,20 @@ class Subspace:
                 continue
             diagonal = Preconditioner(system, survey.ends[owner, None])
             basis, rate, noise = diagonal.spectra
+            p = system.weight * theta
             _, force, velocity = (
-                part.nan_to_num(0.0, 0.0, 0.0)
-                for part in system.gradients(phi[None], system.weight * theta[None])
+                part.nan_to_num(0.0, 0.0, 0.0) for part in system.gradients(phi[None], p[None])
             )
-            force, velocity = (
-                _across(force * self.units, axes) / self.units,
-                _across(velocity / self.units, axes) * self.units,
-            )
+            force = _across(force * self.units, axes) / self.units
+            velocity = _across(velocity / self.units, axes) * self.units
             push, slip = (basis.analyse(diagonal.keep_totals(part), 0) for part in (force, velocity))
             gain = (push * slip).abs() / rate + 0.5 * noise * (push / rate) ** 2
             errors.append((gain.sum(-1) @ dt).item())
             root = dt.sqrt().unsqueeze(-1)
             moves = diagonal.solve(velocity)[0] / self.units / ((phi - phi[0]) / self.units).abs().max()
-            pushes = (
-                diagonal.solve(force)[0]
-                * self.units
-                / (system.weight * theta * self.units).abs().max().clamp_min(1e-300)
-            )
-            self._add(
-                _across(root.repeat(2, 1) * torch.cat([moves, pushes]), self.axes),
-                _ADDED,
-                max(4, len(axes) // 2),
-            )
+            pushes = diagonal.solve(force)[0] * self.units / (p * self.units).abs().max().clamp_min(1e-300)
+            rows = _across(root.repeat(2, 1) * torch.cat([moves, pushes]), self.axes)
+            self._add(rows, _ADDED, max(4, len(axes) // 2))
         self._idle = (self._idle + 1) * (len(self.axes) == len(axes))
         close = all(error < _CLOSE * result.action for error, result in zip(errors, results, strict=True))
         if self._idle == 2 or (self.finishes_whole and close):
@@ -142,17 +131,12 @@ class Subspace:
         else:
             jacobian = linearise(system, self.survey.ends[owner, :1])[1][0].nan_to_num(0.0, 0.0, 0.0)
             moves = torch.linalg.solve_ex(torch.eye(system.width).to(dt) / dt.sum() - jacobian, slip.mT)[0].mT
-        self._add(
-            _across(dt.sqrt().unsqueeze(-1) * moves / self.units, self.axes),
-            _CASCADE,
-            max(6, len(self.axes) // 3),
-        )
+        rows = _across(dt.sqrt().unsqueeze(-1) * moves / self.units, self.axes)
+        self._add(rows, _CASCADE, max(6, len(self.axes) // 3))
         actions = self._actions.setdefault(owner, [math.inf] * 2)
         actions.append(result.action.item())
-        return max(
-            abs(actions[-1] - actions[-2]),
-            _OLDER * abs(actions[-2] - actions[-3]) if len(actions) > 3 else math.inf,
-        )
+        before = abs(actions[-2] - actions[-3]) if len(actions) > 3 else math.inf
+        return max(abs(actions[-1] - actions[-2]), _OLDER * before)
 
     def _hold(self, paths: Sequence[FirstPath]) -> None:
         """Saddles must lie in the subspace exactly, with the directions in which a symmetry may break."""

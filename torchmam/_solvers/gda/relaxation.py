@@ -54,11 +54,8 @@ class Relaxation:
             move = _norm(weigh(state - before))
             self._travelled = self._travelled + 2 * move
             if self._anderson is not None:
-                self._jump = torch.where(
-                    _each(move < _CALM * self._size),
-                    weigh(self._anderson.jump(state, weigh(state - base))),
-                    0.0,
-                )
+                jump = weigh(self._anderson.jump(state, weigh(state - base)))
+                self._jump = torch.where(_each(move < _CALM * self._size), jump, 0.0)
         self._judge(state, move)
 
     def _judge(self, state: Tensor, move: Tensor) -> None:

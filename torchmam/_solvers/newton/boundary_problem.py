@@ -88,11 +88,7 @@ class BoundaryProblem(System):
         if twin.softening is not None:
             # Directions that the linear theory never reaches get some too, which fades sooner.
             share = twin.softening[:, None, None]
-            each = (
-                self.added_noise.diagonal(dim1=-2, dim2=-1).diag_embed()
-                if self.solver.has_covariance
-                else 0.0
-            )
+            each = self.added_noise.diagonal(0, -2, -1).diag_embed() if self.solver.has_covariance else 0.0
             twin.added_noise = share * (self.added_noise + share * each)
         if any(loose):
             twin.gauge_penalty = self.start.new_tensor([1.0 if free else GAUGE_PENALTY for free in loose])

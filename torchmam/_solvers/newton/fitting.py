@@ -19,9 +19,7 @@ FOCUS = 0.3  # radians in each e-fold of decay, from which the turns around a st
 _MOST_ELEMENTS = 96
 _FINE_TURN = 1.2  # radians in one element of a fine mesh
 _FOLDS = 2.6  # e-folds of the distance from a fixed point, in one such element
-_NEAR = (
-    0.25  # times the root of the tolerance, of the extent: the action this near a fixed point is negligible
-)
+_NEAR = 0.25  # of the extent, times the root of the tolerance: the action so near a fixed point is negligible
 _TURN = 1.1  # radians that one element may turn through
 
 
@@ -89,14 +87,8 @@ def follow(
 def refit(bvp: BoundaryProblem, mesh: Mesh, least: int) -> Mesh:
     """The same paths with their nodes spread out again. Turns are smoothed away, except out of a focus."""
     turning = (bvp.turning > FOCUS).unsqueeze(-1)
-    return fit(
-        bvp,
-        mesh.even_path(6),
-        mesh.even_values(mesh.momenta, 6),
-        mesh.even_times(6),
-        turning=turning,
-        least=least,
-    )
+    path, momenta, times = mesh.even_path(6), mesh.even_values(mesh.momenta, 6), mesh.even_times(6)
+    return fit(bvp, path, momenta, times, turning=turning, least=least)
 
 
 def _turns(path: Tensor, directions: Tensor, metric: Tensor) -> Tensor:

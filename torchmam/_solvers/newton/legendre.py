@@ -121,10 +121,6 @@ def time_costs(along: Tensor, flow: Tensor, energy: Tensor, weights: Tensor) -> 
 
 def _best_durations(h: Tensor, moving: Tensor, waiting: Tensor, longest: Tensor) -> tuple[Tensor, Tensor]:
     """The durations that are best if H is quadratic in the momentum, and the action that they save."""
-    best = (
-        (moving.clamp_min(0) / waiting.clamp_min(1e-300))
-        .sqrt()
-        .clamp(h / 1e3, h * 1e3)
-        .minimum(longest.unsqueeze(-1))
-    )
+    best = (moving.clamp_min(0) / waiting.clamp_min(1e-300)).sqrt()
+    best = best.clamp(h / 1e3, h * 1e3).minimum(longest.unsqueeze(-1))
     return best, 0.5 * (moving * (1 / h - 1 / best) + waiting * (h - best))

@@ -54,10 +54,8 @@ class Quadratic(ABC):
             self.slope = -((point.energy + vecdot(point.by_p, self.correction)) * weights).sum(-1)
             if bvp.duration_limit is not None:
                 penalty = bvp.duration_penalty * (mesh.durations > bvp.duration_limit)
-                longer, shorter = (
-                    penalty * mesh.durations,
-                    penalty * bvp.duration_limit.square() / mesh.durations,
-                )
+                longer = penalty * mesh.durations
+                shorter = penalty * bvp.duration_limit.square() / mesh.durations
                 self.action = self.action + torch.as_tensor(bvp.duration_cost(mesh.durations)).sum(-1)
                 self.slope, self.pivot = self.slope + longer - shorter, self.pivot + longer + shorter
             self.stretch = (norms(tangent.flatten(1, 2), self.metric) ** 2).view_as(weights).mean(-1)

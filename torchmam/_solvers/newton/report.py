@@ -65,12 +65,8 @@ def as_results(
     for row, (c, guess) in enumerate(zip(group, _guesses(bvp, group, mesh), strict=True)):
         assert guess.momentum is not None
         assert guess.time is not None
-        frame = (
-            None if chart.origin is None else chart.origin[row, None],
-            chart.basis,
-            chart.dual,
-            chart.logs,
-        )
+        origin = None if chart.origin is None else chart.origin[row, None]
+        frame = origin, chart.basis, chart.dual, chart.logs
         tails = _tails(c)
         gaps = [0 * z[row, 0, 0] if tail is None else tail.offsets[0] for tail in tails]
         saddle = c.crossing.saddle.state if c.crossing else None
@@ -120,11 +116,8 @@ def _guesses(bvp: BoundaryProblem, group: Sequence[Candidate], mesh: Mesh) -> li
                 parts[0][index] = terminal.placed(parts[0][index].clone())
         for side, tail in enumerate(map(_thinned, _tails(candidate))):
             if tail is not None:
-                outer = (
-                    tail.centres + tail.offsets,
-                    tail.momenta,
-                    parts[2][-1] + tail.ages if side else -tail.ages,
-                )
+                ages = parts[2][-1] + tail.ages if side else -tail.ages
+                outer = tail.centres + tail.offsets, tail.momenta, ages
                 pairs = zip(parts, outer, strict=True)
                 parts = [torch.cat([a, b[1:]] if side else [b[1:].flip(0), a]) for a, b in pairs]
         path, theta = (part[0] for part in bvp.chart.select([row]).lift(parts[0][None], parts[1][None]))

@@ -53,11 +53,8 @@ def lighten(bvp: BoundaryProblem, candidate: Candidate) -> None:
     mesh, multipliers = candidate.mesh, multipliers_of(candidate.mesh)
 
     def weight() -> float:
-        return (
-            (bvp.softened([candidate.softening], [False]).added_energy(multipliers) * mesh.weights)
-            .sum()
-            .item()
-        )
+        added = bvp.softened([candidate.softening], [False]).added_energy(multipliers)
+        return (added * mesh.weights).sum().item()
 
     allowed = _FIRST_WEIGHT if bvp.lacks_noise.any() else _FIRST_WEIGHT_IF_EVENED
     if candidate.has_multipliers:
@@ -81,12 +78,8 @@ def tighten(candidate: Candidate) -> None:
 def retreat(candidate: Candidate) -> None:
     """After a round that found no minimum, and fell below zero."""
     candidate.softening *= _SHRINK
-    candidate.remainders, candidate.relaxed, candidate.settled, candidate.has_multipliers = (
-        [],
-        False,
-        False,
-        False,
-    )
+    candidate.remainders = []
+    candidate.relaxed = candidate.settled = candidate.has_multipliers = False
 
 
 def shortcuts(bvp: BoundaryProblem, mesh: Mesh) -> list[float]:

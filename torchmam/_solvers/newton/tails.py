@@ -31,9 +31,7 @@ _GUARD = 3.0  # over the action: the most that the square of the cost may weigh
 _FOLDS = (2.3, 4.0)  # e-folds of the distance: the most by which a mesh grows at once, and to judge that by
 _TURN = 2.0  # radians in each new element
 _DECAY = 1.5  # e-folds in each
-_UNSEEN = (
-    0.1  # of the cost times the distance: third-order terms that are not measured, on cycles and at barriers
-)
+_UNSEEN = 0.1  # of the cost times the distance: third-order terms not measured, on cycles and at barriers
 
 
 @dataclass(frozen=True)
@@ -160,9 +158,7 @@ def fitted(path: Tensor, times: Tensor, momenta: Tensor, need: Tensor, degree: i
         for part, xi in enumerate((basis.lobatto, basis.points))
     )
     coefficients = basis.fit @ on_path
-    coefficients[1:, -2], coefficients[0, -2], coefficients[-1, -1] = (
-        coefficients[:-1, -1].clone(),
-        path[0],
-        path[-1],
-    )
+    coefficients[1:, -2] = coefficients[:-1, -1].clone()
+    coefficients[0, -2] = path[0]
+    coefficients[-1, -1] = path[-1]
     return Mesh(coefficients[None], durations[None], on_gauss[None])

@@ -153,9 +153,8 @@ class Climb:
         candidate, action, bvp = self.candidate, self.candidate.action, self._bvp
         self._scale, self.fall, target = action, self._scale - action, self.tolerance * action
         self._idle = 0 if relaxed or abs(self.fall) > _NO_GAIN * target else self._idle + 1
-        if (
-            self.fall > _SLIDE * target and self.tolerance < ROUGH
-        ):  # it has found a way on, so its digits are idle
+        if self.fall > _SLIDE * target and self.tolerance < ROUGH:
+            # A fall this large means that the minimum is still far, so a looser tolerance will do for now.
             self.tolerance, self._coarse, candidate.history = min(10 * self.tolerance, ROUGH), None, []
             self._slips, target = 0, self.tolerance * action
         early, late = haste(path, bvp.spread[0]), self._saddle.error(path)

@@ -5,13 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart
-from torchmam._dynamics.graph import Descent, FixedPoint
+from torchmam._dynamics.graph import Leg
 from torchmam._numerics.curves import running_sum
 from torchmam._problem.result import Result
 from torchmam._solvers.string.action import Passage, passages
@@ -20,20 +19,14 @@ Pair = tuple[Result, Result]  # from start to end, and back
 _FLOOR = 3e-7  # the relative error from the straight pieces that join a trajectory to its fixed points
 
 
-class Leg(NamedTuple):
-    top: FixedPoint
-    descent: Descent
-    onward: bool  # whether the flow runs from the orbit's start towards its end
-
-
 def along(chart: Chart, legs: Sequence[Leg]) -> Pair:
     """Both ways along an orbit, not yet judged, for a `chart` of one member."""
     curves = [chart.coordinates(torch.cat([leg.top.state[None], leg.descent.path])) for leg in legs]
     extent = torch.cat(curves).aminmax(dim=0)
     scale = (extent.max - extent.min).clamp_min(1e-9 * (extent.max - extent.min).max())
     ways = [passages(chart, _thinned(curve, scale), scale) for curve in curves]
-    forward = [down if leg.onward else up for leg, (down, up) in zip(legs, ways, strict=True)]
-    backward = [up if leg.onward else down for leg, (down, up) in zip(legs, ways, strict=True)]
+    forward = [up if leg.climbs else down for leg, (down, up) in zip(legs, ways, strict=True)]
+    backward = [down if leg.climbs else up for leg, (down, up) in zip(legs, ways, strict=True)]
     return _joined(chart, legs, forward), _joined(chart, legs[::-1], backward[::-1])
 
 

@@ -201,10 +201,8 @@ def antimony_to_sbml(text: str) -> str:
     _check_antimony(re.sub(r'"[^"\n]*"', '""', code))
     antimony = library("antimony")
     # Other packages bring older releases along, which take the initial amount for a concentration.
-    if "substanceOnly" in code and [int(part) for part in re.findall(r"\d+", antimony.__version__)[:2]] < [
-        3,
-        1,
-    ]:
+    version = [int(part) for part in re.findall(r"\d+", antimony.__version__)[:2]]
+    if "substanceOnly" in code and version < [3, 1]:
         raise InputError(f"antimony {antimony.__version__} misreads substanceOnly; install 3.1 or later")
     folder = Path(antimony.__file__).parent.parent
     # In its own process the library can be stopped, and cannot clear the models that the user has loaded.

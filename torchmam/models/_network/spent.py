@@ -68,12 +68,8 @@ class _Reduced(Model):
 
     def __init__(self, network: ReactionNetwork, live: list[bool], present: Tensor) -> None:
         self._whole, self._present = network, Constant(present)
-        self._parameters, self._size, self._names, self._grid = (
-            network._parameters,
-            network._size,
-            network._names,
-            network._grid,
-        )
+        self._parameters, self._size = network._parameters, network._size
+        self._names, self._grid = network._names, network._grid
         self._structure = network._restricted(live)  # a dead reaction may be all that broke a law
 
     def _h(self, phi: Tensor, theta: Tensor, p: Parameters) -> Tensor:

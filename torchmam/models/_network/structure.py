@@ -68,10 +68,8 @@ def obstacle(
     end: np.ndarray,
 ) -> str | None:
     """Why no jumps lead from the amounts `start` to `end`. Both tests are necessary, not sufficient."""
-    probes, absent = (
-        Probes(variables),
-        {name for name, amount in zip(variables, start, strict=True) if amount == 0},
-    )
+    probes = Probes(variables)
+    absent = {name for name, amount in zip(variables, start, strict=True) if amount == 0}
     while True:
         silent = probes.vanish([jump.rate for jump in jumps], absent, values)
         live = [jump.change for jump, quiet in zip(jumps, silent, strict=True) if not quiet]

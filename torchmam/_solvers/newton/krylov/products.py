@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmam._dynamics.system import System
 from torchmam._memory import available, pass_size
+from torchmam._numerics.autodiff import pullback
 
 _GRAPH = 60  # copies of its input that autograd may hold for the second derivatives of H
 _KEPT = 0.4  # of the free memory, for such graphs; the rest are built again for each product
@@ -20,24 +21,20 @@ class Products:
     def __init__(self, system: System, phi: Tensor, p: Tensor) -> None:
         with torch.enable_grad():
             self._phi, self._p = phi.detach().requires_grad_(), p.detach().requires_grad_()
-            self._by_phi, self._by_p = torch.autograd.grad(
-                system.energy(self._phi, self._p).sum(),
-                (self._phi, self._p),
-                create_graph=True,
-                materialize_grads=True,
-            )
+            energy = system.energy(self._phi, self._p).sum()
+            self._by_phi, self._by_p = pullback(energy, (self._phi, self._p), create_graph=True)
 
     def noise(self, vectors: Tensor) -> Tensor:
         """`H_pp` times the vectors."""
-        return _pulled(self._by_p, (self._p,), vectors)[0]
+        return pullback(self._by_p, (self._p,), vectors, retain_graph=True)[0]
 
     def of_move(self, move: Tensor) -> tuple[Tensor, ...]:
         """`H_px` and `H_xx` times a change of the state."""
-        return _pulled(self._by_phi, (self._p, self._phi), move)
+        return pullback(self._by_phi, (self._p, self._phi), move, retain_graph=True)
 
     def of_push(self, push: Tensor) -> Tensor:
         """`H_xp` times a change of the momentum."""
-        return _pulled(self._by_p, (self._phi,), push)[0]
+        return pullback(self._by_p, (self._phi,), push, retain_graph=True)[0]
 
 
 class Stretches:
@@ -58,9 +55,3 @@ class Stretches:
             if index < self._room:
                 self._kept[index] = products
             yield rows, products
-
-
-def _pulled(slope: Tensor, inputs: tuple[Tensor, ...], vectors: Tensor) -> tuple[Tensor, ...]:
-    if not slope.requires_grad:
-        return tuple(map(torch.zeros_like, inputs))
-    return torch.autograd.grad(slope, inputs, vectors, retain_graph=True, materialize_grads=True)
