@@ -15,7 +15,7 @@ from torchmam._checks import as_device
 from torchmam._dynamics.system import System
 from torchmam._routes.lines import cold_starts
 from torchmam._solvers.gda.relaxation import WINDOW, Relaxation
-from torchmam._solvers.gda.scheme import Scheme
+from torchmam._solvers.gda.scheme import UpwindScheme
 
 READS = {"_local_scalar_dense", "_linalg_check_errors", "nonzero", "masked_select", "equal"}
 
@@ -79,7 +79,9 @@ def relaxation(name, cells=40, duration=None, **settings):
     model, start, end = CASES[name]()
     phi = cold_starts(System([model], start), torch.stack([start, end])[None], cells + 1)[0]
     durations = None if duration is None else phi.new_full((len(phi),), duration)
-    return Relaxation(Scheme(System([model], start), phi, 0 * phi, durations, GDA(**settings)), phi, 0 * phi)
+    return Relaxation(
+        UpwindScheme(System([model], start), phi, 0 * phi, durations, GDA(**settings)), phi, 0 * phi
+    )
 
 
 def on_meta(thing, seen):

@@ -21,7 +21,7 @@ from torchmam import models
 from torchmam._dynamics.system import System
 from torchmam._routes.lines import cold_starts
 from torchmam._solvers.gda.relaxation import WINDOW, Relaxation
-from torchmam._solvers.gda.scheme import Scheme
+from torchmam._solvers.gda.scheme import UpwindScheme
 
 PAPER = {"schlogl": "schlogl-4-up", "ginzburg_landau": "ginzburg-landau-up"}
 
@@ -80,7 +80,7 @@ def relaxation(case, cells):
     """The iteration on a bent start."""
     system = System([case.model], case.start)
     phi = cold_starts(system, torch.stack([case.start, case.end])[None], cells + 1)[:, 1]
-    return Relaxation(Scheme(system, phi, 0 * phi, None, torchmam.GDA()), phi, 0 * phi)
+    return Relaxation(UpwindScheme(system, phi, 0 * phi, None, torchmam.GDA()), phi, 0 * phi)
 
 
 def points():

@@ -55,7 +55,7 @@ def test_sigma_means_the_same_for_every_batch_shape(form):
 def test_simulated_noise_has_the_covariance_of_sigma(form):
     sigma, matrix = SIGMAS[form]
     x = points(2)[0]
-    root = torchmam.Diffusion(lambda x: -x, sigma)._kick(
+    root = torchmam.Diffusion(lambda x: -x, sigma)._noise_increment(
         x.expand(3, 2), lambda shape: torch.eye(3, shape[-1], dtype=x.dtype).reshape(shape), {}
     )
     torch.testing.assert_close(root.T @ root, matrix(x) @ matrix(x).T)

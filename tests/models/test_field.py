@@ -79,7 +79,7 @@ def test_simulated_noise_has_the_covariance_in_the_hamiltonian(boundary):
         conserved=(True, False),
     )
     phi, draws = normal(10), iter(torch.eye(10, dtype=torch.float64).split(5, -1))
-    root = field._kick(phi.expand(10, 10), lambda shape: next(draws), {})
+    root = field._noise_increment(phi.expand(10, 10), lambda shape: next(draws), {})
     hessian = torch.autograd.functional.hessian(lambda theta: field.hamiltonian(phi, theta), 0 * phi)
     torch.testing.assert_close(root.T @ root, hessian / 0.4**2)
     torch.testing.assert_close(field._velocity(phi, {}), field.drift(phi))

@@ -17,8 +17,10 @@ from torchmam._dynamics.trails import long_trails
 from torchmam._limits import SMALL_GRID, WIDE_SEARCH
 from torchmam._numerics.curves import side_by_side
 
-PATIENT = 1000  # that a descent is allowed in full
-WEAK = 4.0  # radians in each e-fold, from which a focus is so weakly damped that a descent winds around it
+DESCENT_STEPS = 1000  # that a descent is allowed in full
+WEAK_FOCUS = (
+    4.0  # radians in each e-fold, from which a focus is so weakly damped that a descent winds around it
+)
 _BEFORE_TURNS = 40  # steps
 _TURNING_STEPS = (300, 1500, 6000, 24_000)  # between two looks for a cycle that is not known yet
 _LOST = 20.0  # spans
@@ -34,14 +36,14 @@ def connect(
     graphs: Sequence[FlowGraph],
     scales: Scales,
     saddles: Sequence[tuple[int, FixedPoint]],
-    steps: int = PATIENT,
+    steps: int = DESCENT_STEPS,
 ) -> None:
     """Give their descents to those of the saddles, each with its member, that lack them."""
     members = {
         point: member
         for member, point in saddles
         if point.unstable
-        and point.patience < steps
+        and point.step_limit < steps
         and not (point.descents and all(w.foot for w in point.descents))
     }
     waiting = [(member, point) for point, member in members.items()]
@@ -50,10 +52,10 @@ def connect(
     across = sum(system.grid.shape) if system.grid else 0 if system.dense else system.width
     tolerance = _MEDIUM if system.on_grid and system.width > SMALL_GRID else TOLERANCE
     for group in (waiting[first : first + size] for first in range(0, len(waiting), size)):
-        most = steps + _PER_CELL * across * (steps >= PATIENT)
+        most = steps + _PER_CELL * across * (steps >= DESCENT_STEPS)
         found = descend(system, graphs, scales, group, tolerance=tolerance, max_steps=most)
         for (_, point), descents in zip(group, found, strict=True):
-            point.descents, point.patience = descents, steps
+            point.descents, point.step_limit = descents, steps
 
 
 def descend(
@@ -90,7 +92,7 @@ def descend(
         return done
 
     winds = system.width <= WIDE_SEARCH and any(
-        any(c.stable for c in graph.cycles) or any(p.stable and p.turning > WEAK for p in graph.points)
+        any(c.stable for c in graph.cycles) or any(p.stable and p.turning > WEAK_FOCUS for p in graph.points)
         for graph in graphs
     )
     trails, times = follow_flow(

@@ -23,7 +23,7 @@ _SHARE = (0.05, 0.12)  # of a move, that its error may be: with the Jacobian, an
 # Of the stand-in over the Jacobian. With none, a mismatch of a fifth would make long steps unstable.
 _MARGIN = 2.0
 _LOST = 20.0  # spans from where it began, at which a trajectory is given up
-_IMPATIENT = 150  # steps after which it is formed all the same: stiff reactions need it for long steps
+_JACOBIAN_AFTER = 150  # steps with its stand-in; stiff reactions need the true one for long steps
 _LEAST_STEPS = 12  # before a point that hardly moves counts as settled
 _STAGES = 8  # vectors that a step works on
 CHECK = 3  # steps of a large system between two looks at whether it is done
@@ -54,7 +54,7 @@ def follow_flow(
         (drift, jacobian), done = stepper.linear(z), torch.zeros_like(step, dtype=torch.bool)
         points, times = [z], [time]
         for count in range(1, steps + 1):
-            if count == _IMPATIENT and system.dense:
+            if count == _JACOBIAN_AFTER and system.dense:
                 stepper.diagonal = None
                 drift, jacobian = stepper.linear(z)
             moved, new_drift, new_jacobian, error = stepper.step(z, drift, jacobian, h)

@@ -82,7 +82,7 @@ class FixedPoint:
     slow_rate: float
     neutral: int = 0  # directions along a continuous family, for which it stands
     descents: tuple[Descent, ...] | None = None  # once they have been followed
-    patience: int = 0  # the steps that they were allowed
+    step_limit: int = 0  # within which they were followed
 
     @cached_property
     def turning(self) -> float:

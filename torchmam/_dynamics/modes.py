@@ -13,7 +13,7 @@ from torchmam.models._grid import Grid
 _SHORT = 128  # points on an axis
 
 
-class Basis(ABC):
+class ModeBasis(ABC):
     """A canonical change of variables. `kind` is 0 for what transforms like phi, and 1 for p."""
 
     @abstractmethod
@@ -29,7 +29,7 @@ class Basis(ABC):
         return self.synthesise(self.analyse(values, 0) * gain, 0)
 
 
-class Coordinates(Basis):
+class Coordinates(ModeBasis):
     """The model's own variables."""
 
     def analyse(self, values: Tensor, kind: int) -> Tensor:
@@ -39,7 +39,7 @@ class Coordinates(Basis):
         return amplitudes
 
 
-class Axes(Basis):
+class Axes(ModeBasis):
     """One dense basis for each member: `phi = amplitudes @ axes`, with `axes @ dual.T = 1`."""
 
     def __init__(self, axes: Tensor, dual: Tensor) -> None:
@@ -53,7 +53,7 @@ class Axes(Basis):
         return torch.bmm(amplitudes, self._matrices[kind])
 
 
-class Fourier(Basis):
+class Fourier(ModeBasis):
     """The real and imaginary parts of each Fourier mode of a periodic field, scaled to keep lengths."""
 
     def __init__(self, grid: Grid, like: Tensor) -> None:
@@ -82,7 +82,7 @@ class Fourier(Basis):
         return torch.linalg.vector_norm(pairs, dim=-1, keepdim=True).expand_as(pairs).flatten(-2)
 
 
-class Cosine(Basis):
+class Cosine(ModeBasis):
     """The orthonormal cosine modes of a field between walls, through an FFT of twice the length.
 
     On a short axis a table of the transform is several times faster.

@@ -46,7 +46,7 @@ class Anchor(NamedTuple):
     turns: Tensor  # (n,): whole turns of angles, from the cycle's own points to `centre`
 
 
-class Tail(NamedTuple):
+class LinearTail(NamedTuple):
     """The best path between the end of a mesh and the fixed point or cycle, listed from that end."""
 
     ages: Tensor  # (K,): the time before that end, or after it
@@ -59,8 +59,8 @@ class Tail(NamedTuple):
         """The action that is left to the linear theory at each point."""
         return 0.5 * vecdot(self.offsets, self.momenta).abs()
 
-    def select(self, rows: Tensor | slice) -> Tail:
-        return Tail(*(part[rows] for part in self))
+    def select(self, rows: Tensor | slice) -> LinearTail:
+        return LinearTail(*(part[rows] for part in self))
 
 
 class Neighbourhood(ABC):
@@ -91,7 +91,7 @@ class Neighbourhood(ABC):
         """For leaving: roughly but smoothly, the gradient of the cost at `z (K, n)`, and the cost."""
 
     @abstractmethod
-    def tail(self, anchor: Anchor, z: Tensor, folds: float) -> Tail:
+    def tail(self, anchor: Anchor, z: Tensor, folds: float) -> LinearTail:
         """From `z`, for about so many e-folds of its distance."""
 
 
@@ -123,7 +123,7 @@ class NearPoint(Neighbourhood):
         heading = heading if self.side else self._readout @ heading
         return Anchor(self._centre, self._stiffness, heading, z.new_zeros(()), torch.zeros_like(z))
 
-    def tail(self, anchor: Anchor, z: Tensor, folds: float) -> Tail:
+    def tail(self, anchor: Anchor, z: Tensor, folds: float) -> LinearTail:
         count = min(math.ceil(folds / (self._decay * self._step)) + 2, _MOST_POINTS)
         flow = torch.linalg.matrix_exp(self._step * self._generator)
         while True:  # modes that nearly coincide can hold a path up for much longer than they last
@@ -134,7 +134,7 @@ class NearPoint(Neighbourhood):
             count = min(count * 3 // 2, _MOST_POINTS)
         ages = self._step * torch.arange(count, dtype=z.dtype, device=z.device)
         offsets, momenta = (carried, carried @ self._readout.mT)[:: 2 * self.side - 1]
-        return Tail(ages, anchor.centre.expand_as(offsets), offsets, momenta)
+        return LinearTail(ages, anchor.centre.expand_as(offsets), offsets, momenta)
 
     def momenta(self, z: Tensor) -> tuple[Tensor, Tensor]:
         momenta = (z - self._centre) @ self._stiffness
@@ -195,7 +195,7 @@ class NearCycle(Neighbourhood):
             heading[:-1] = 0
         return Anchor(centre, stiffness, heading, phase, turns)
 
-    def tail(self, anchor: Anchor, z: Tensor, folds: float) -> Tail:
+    def tail(self, anchor: Anchor, z: Tensor, folds: float) -> LinearTail:
         (index, share), count, way = self._place(anchor.phase), len(self._maps), 2 * self.side - 1
         first = index + round(share)
         nodes = first + way * torch.arange(count, device=z.device)
@@ -217,7 +217,7 @@ class NearCycle(Neighbourhood):
         # The tables are at their own nodes, so the tail's first step makes up the difference.
         ages[1:] += way * (self._times[first] - anchor.phase % self.cycle.period)
         centres = self.chart.coordinates(self.cycle.at(anchor.phase + way * ages) + anchor.turns)
-        tail = Tail(ages, centres, offsets, momenta)
+        tail = LinearTail(ages, centres, offsets, momenta)
         sizes = (offsets / self.extent.clamp_min(1e-4 * self.extent.max())).norm(dim=-1)
         lasting = (tail.levels > tail.levels[0] * math.exp(-2 * folds)) | (
             sizes > sizes[0] * math.exp(-folds)

@@ -18,7 +18,7 @@ from torchmam._dynamics.trails import long_trails
 _STEPS = 4000
 _OFF = 0.01  # of the way to the attractor
 _FADING = 12  # steps, over which that is made up
-_ASTRAY = 1e3  # times its first level: the pumping has lost hold of the flow
+_DIVERGED = 1e3  # times its first level: the pumping has lost hold of the flow
 
 
 class _Pumped(Chart):
@@ -38,7 +38,7 @@ def pumped_path(near: Neighbourhood, z: Tensor, folds: float) -> tuple[Tensor, T
 
     def over(x: Tensor) -> Tensor:
         level = near.momenta(x)[1] / first
-        return (level < math.exp(-2 * folds)) | ~(level < _ASTRAY)
+        return (level < math.exp(-2 * folds)) | ~(level < _DIVERGED)
 
     # The pumping may leave a saddle at rest.
     here, inward = (

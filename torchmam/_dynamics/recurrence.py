@@ -104,7 +104,7 @@ def attractor_of(system: System, graph: FlowGraph, guess: Tensor) -> tuple[Verte
         scales = Scales(system, marks[None])
         (more,), clock = long_trails(system, trail[-1:], scales, steps)
         trail, times = torch.cat([trail, more[1:]]), torch.cat([times, times[-1] + clock[1:]])
-        if found := _followed(system, graph, trail, times, patient=steps < _STEPS[-1]):
+        if found := _followed(system, graph, trail, times, must_arrive=steps < _STEPS[-1]):
             break
         if not system.clocked:
             ((point,),) = locate(system, [graph], trail[None, -1:], scales, steps=10, within=_NEAR)
@@ -149,7 +149,7 @@ def find_cycles(system: System, graph: FlowGraph, typical: Tensor | None) -> boo
         failures = 0
         for trail in trails:
             if failures < _FAILURES and not known(trail[-1:]) and _returns(system, trail):
-                failures += _followed(system, graph, trail, times, patient=False) is None
+                failures += _followed(system, graph, trail, times, must_arrive=False) is None
         trails = trails[~known(trails[:, -1])]
         if not len(trails) or len(clock) <= steps:
             break
@@ -171,7 +171,7 @@ def _seeds(system: System, scales: Scales, sources: list[FixedPoint]) -> Tensor:
 
 
 def _followed(
-    system: System, graph: FlowGraph, trail: Tensor, times: Tensor, *, patient: bool = True
+    system: System, graph: FlowGraph, trail: Tensor, times: Tensor, *, must_arrive: bool = True
 ) -> Cycle | None:
     """Newton's method may jump from a distant loop to a cycle that the flow would never reach."""
     cycle = cycle_in(system, graph, trail, times, stable=True)
@@ -179,7 +179,7 @@ def _followed(
         return None
     scales = Scales(system, cycle.outline[None])
     now, before = cycle.gaps(trail[[-1, len(trail) // 2]], scales).amin(-1).tolist()
-    return cycle if now < _FOLLOWED * _size(cycle, scales) or (not patient and now < before) else None
+    return cycle if now < _FOLLOWED * _size(cycle, scales) or (not must_arrive and now < before) else None
 
 
 def _size(cycle: Cycle, scales: Scales) -> float:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.barriers import edge_state
-from torchmam._dynamics.descents import PATIENT, WEAK, connect
+from torchmam._dynamics.descents import DESCENT_STEPS, WEAK_FOCUS, connect
 from torchmam._dynamics.droplets import SIZES, WEAK_SPOTS, droplet_strings
 from torchmam._dynamics.edges import along_edge, track_edges
 from torchmam._dynamics.families import stable_families
@@ -134,7 +134,7 @@ class Search:
             if not pairs:
                 break
             home, far = min(pairs, key=lambda ab: own.distance(ab[0].state, ab[1].state).item())
-            if max(home.turning, far.turning) > WEAK and self.graph.probes.shape[-1] <= WIDE_SEARCH:
+            if max(home.turning, far.turning) > WEAK_FOCUS and self.graph.probes.shape[-1] <= WIDE_SEARCH:
                 edge_state(self.system, self.graph, own, home, home.state, far.state)
             else:
                 self._try(along_edge(self.system, self.graph, own, home, far.state)[0])
@@ -231,7 +231,7 @@ class Search:
                 self.join([ends[0], ends[1]], scales)
         return ()
 
-    def _connect(self, saddles: list[FixedPoint], scales: Scales | None, steps: int = PATIENT) -> None:
+    def _connect(self, saddles: list[FixedPoint], scales: Scales | None, steps: int = DESCENT_STEPS) -> None:
         if saddles:
             scales = scales or Scales(self.system, self.graph.states()[None])
             connect(self.system, [self.graph], scales, [(0, saddle) for saddle in saddles], steps)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.derivatives import curvature
-from torchmam._dynamics.modes import Axes, Basis, Coordinates, waves
+from torchmam._dynamics.modes import Axes, Coordinates, ModeBasis, waves
 from torchmam._dynamics.system import System
 from torchmam._limits import OWN_BASIS
 from torchmam._numerics.autodiff import pullback
@@ -22,7 +22,7 @@ _TINY = 1e-150
 class Spectra(NamedTuple):
     """Near mode `k`, `H` is at its stiffest `-rate[k] x y + noise[k] y^2 / 2`. Both are `(B, m)`."""
 
-    basis: Basis
+    basis: ModeBasis
     rate: Tensor
     noise: Tensor  # zero for a mode that nothing can move, such as a conserved total
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.derivatives import linearise
-from torchmam._dynamics.modes import Basis, Coordinates, mixed, waves
+from torchmam._dynamics.modes import Coordinates, ModeBasis, mixed, waves
 from torchmam._dynamics.preconditioner import by_variable, keeping_totals
 from torchmam._dynamics.spectra import extreme_values
 from torchmam._dynamics.system import System
@@ -29,7 +29,7 @@ class WhiteModes:
     """
 
     def __init__(self, system: System, marks: Tensor) -> None:
-        self._basis: Basis = Coordinates()
+        self._basis: ModeBasis = Coordinates()
         self._width, grid = marks.shape[-1], system.grid
         if system.on_grid and grid is not None:
             self._basis = waves(grid, marks)

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchmam._numerics.curves import fractions, interpolate
 
 
-class Collocation(NamedTuple):
+class CollocationRule(NamedTuple):
     """Tables for `s` stages. Each acts on an element's value at its left node, then those at its stages."""
 
     points: Tensor  # (s,): the fractions of the stages
@@ -38,14 +38,14 @@ def quadrature(count: int, *, radau: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def collocation(stages: int, device: torch.device, *, radau: bool) -> Collocation:
+def collocation(stages: int, device: torch.device, *, radau: bool) -> CollocationRule:
     x, weights = quadrature(stages, radau=radau)
     powers = np.linalg.inv(np.vander(np.append(-1.0, x), increasing=True))
     slopes = 2 * (np.vander(x, increasing=True) * np.arange(1, stages + 1)) @ powers[1:]
     highest = powers[-1] * 2**stages / math.comb(2 * stages, stages)
     tables = (x + 1) / 2, weights / 2, slopes, powers, powers.sum(0), highest
     with torch.inference_mode(False):
-        return Collocation(*(torch.tensor(table, device=device) for table in tables))
+        return CollocationRule(*(torch.tensor(table, device=device) for table in tables))
 
 
 def evaluate(nodes: Tensor, durations: Tensor, powers: Tensor, times: Tensor) -> Tensor:

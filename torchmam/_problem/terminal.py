@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchmam._dynamics.chart import Chart
-from torchmam._dynamics.neighbourhoods import Tail
+from torchmam._dynamics.neighbourhoods import LinearTail
 
 SOFTNESS = 0.01  # of the way, that a penalty alone would let an end fall short
 _UNSEEN = 10.0  # penalties: what a shortfall may cost beyond its first order
@@ -73,7 +73,7 @@ class Terminal(ABC):
         """The end as it is reported."""
         return z
 
-    def tail(self, z: Tensor, nearest: float) -> Tail | None:
+    def tail(self, z: Tensor, nearest: float) -> LinearTail | None:
         """The part of the path that the cost stands for, until it is as near as that share of the extent."""
         return None
 

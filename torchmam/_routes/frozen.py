@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 
 from torchmam._dynamics.chart import chart_for
-from torchmam._dynamics.descents import PATIENT, TOLERANCE, descend
+from torchmam._dynamics.descents import DESCENT_STEPS, TOLERANCE, descend
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint, Leg
 from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.separatrix import SLOW, Separatrix, has_slow_modes
@@ -113,7 +113,7 @@ def _frozen_pass(survey: Survey, owner: int, leg: Leg) -> _Pass | None:
         directions=chart.state((top.state + top.way)[None, None])[0] - path[0],
     )
     (point.descents,) = descend(
-        system, [survey.graphs[owner]], scales, [(0, point)], tolerance=TOLERANCE, max_steps=PATIENT
+        system, [survey.graphs[owner]], scales, [(0, point)], tolerance=TOLERANCE, max_steps=DESCENT_STEPS
     )
     if not all(point.descent_to(way.target) for way in saddle.descents or ()):
         return None

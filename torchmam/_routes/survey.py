@@ -15,7 +15,7 @@ from torch import Tensor
 from torchmam._dynamics.barriers import connect_cycle, edge_state
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.cycles import Cycle
-from torchmam._dynamics.descents import WEAK, connect
+from torchmam._dynamics.descents import WEAK_FOCUS, connect
 from torchmam._dynamics.graph import Crossing, Descent, FixedPoint, Searched, Vertex, flow_graphs, locate
 from torchmam._dynamics.preconditioner import leading_modes
 from torchmam._dynamics.recurrence import attractor_of
@@ -217,12 +217,12 @@ class Survey:
         if goal is None:  # the event's set may lie in another basin
             goal = (
                 attractor_of(system, graph, ends.states[1])[0]
-                if isinstance(home, Cycle) or self.turning(owner) > WEAK
+                if isinstance(home, Cycle) or self.turning(owner) > WEAK_FOCUS
                 else home
             )
             if goal is home:
                 return
-        beside = self.variables > 2 and (self.turning(owner) > WEAK or isinstance(home, Cycle))
+        beside = self.variables > 2 and (self.turning(owner) > WEAK_FOCUS or isinstance(home, Cycle))
         for attractor, states in ((home, ends.states), (goal, ends.states.flip(0))):
             tops: list[Vertex] = [*graph.passes, *(cycle for cycle in graph.cycles if cycle.unstable == 1)]
             if attractor is None or not attractor.stable:

@@ -184,13 +184,13 @@ class Diffusion(Langevin):
             )
         return (pad(value.reshape(shape), (0, 1), value=1.0) if self._clock else value).reshape(phi.shape)
 
-    def _kick(self, phi: Tensor, normal: Normal, p: Parameters) -> Tensor:
+    def _noise_increment(self, phi: Tensor, normal: Normal, p: Parameters) -> Tensor:
         sigma, is_matrix = self._sigma(phi, p, self._clock)
         if is_matrix:
-            kick = (sigma * normal((len(phi), 1, sigma.shape[-1]))).sum(-1)
+            increment = (sigma * normal((len(phi), 1, sigma.shape[-1]))).sum(-1)
         else:
-            kick = sigma * normal((len(phi), phi.shape[-1] - self._clock))
-        return pad(kick, (0, 1)) if self._clock else kick
+            increment = sigma * normal((len(phi), phi.shape[-1] - self._clock))
+        return pad(increment, (0, 1)) if self._clock else increment
 
 
 def _as_angles(angles: Any) -> tuple[int, ...]:

@@ -132,7 +132,7 @@ def _formulas(
 def _period(source: Any, found: Equations) -> Node | None:
     if source is None:
         return None
-    node = _Reader([], found.values, found.meanings)(source, "period")
+    node = _FormulaReader([], found.values, found.meanings)(source, "period")
     if not node.names <= found.values.keys():
         raise InputError(f"{place_of(source, 'period')}: the period must be a formula of parameters alone")
     return node
@@ -146,7 +146,7 @@ def _angles(source: Any, found: Equations) -> tuple[int, ...]:
     return tuple(map(variables.index, given))
 
 
-class _Reader:
+class _FormulaReader:
     """Parses formulas, and refuses one that has a value nowhere."""
 
     def __init__(self, variables: Sequence[str], values: Parameters, meanings: dict[str, Node]) -> None:
@@ -171,7 +171,7 @@ def _check_defined(found: Equations) -> None:
     if found.initial is not None:
         values = as_floats(found.values)
         start = dict(zip(found.drift, evaluate(found.initial, values), strict=True))
-        reader = _Reader(list(found.drift), found.values, {})
+        reader = _FormulaReader(list(found.drift), found.values, {})
         for (name, node), value in zip(
             found.drift.items(), evaluate(list(found.drift.values()), values | start), strict=True
         ):
@@ -195,7 +195,7 @@ def _yaml_equations(content: dict[str, Any], options: Options) -> Equations:
     scope = Scope.read(variables, content.get("parameters"), content.get("definitions"))
     scope.override(options.parameters)
     meanings = scope.meanings()
-    formula = _Reader(variables, scope.values, meanings)
+    formula = _FormulaReader(variables, scope.values, meanings)
     return Equations({name: formula(*entry) for name, entry in entries.items()}, scope.values, meanings)
 
 
@@ -207,7 +207,7 @@ def _noise(sigma: Any, found: Equations, in_yaml: bool) -> tuple[Any, list[str]]
     variables = tuple(found.drift)
     rows, is_matrix = _sigma_rows(_plain(sigma), variables[:-1] if found.clock else variables)
     rows += [["0"] * len(rows[0])] * bool(found.clock)
-    formula = _Reader([*variables, *_time(found) * in_yaml], found.values, found.meanings)
+    formula = _FormulaReader([*variables, *_time(found) * in_yaml], found.values, found.meanings)
     table = [[formula(entry, "sigma") for entry in row] for row in rows]
     nodes = [node for row in table for node in row]
     if all(node is ZERO for node in nodes):

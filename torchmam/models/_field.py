@@ -91,14 +91,14 @@ class Field(Langevin):
         parts = [part.expand_as(fields[0]) for part in self._call(self._drift, fields, p)]
         return self._grid.flatten(torch.stack(parts, self._grid.dim(-1)))
 
-    def _kick(self, phi: Tensor, normal: Normal, p: Parameters) -> Tensor:
+    def _noise_increment(self, phi: Tensor, normal: Normal, p: Parameters) -> Tensor:
         # Transposing the operator in H by autograd keeps the simulated noise equal to it.
         with torch.enable_grad():
             theta = torch.zeros_like(phi, requires_grad=True)
             parts = self._pushes(self._split(phi), self._split(theta), p)
             total = torch.stack([(part * normal(part.shape)).sum() for part in parts]).sum()
-            (kick,) = torch.autograd.grad(total, theta)
-        return kick / math.sqrt(self._weight)
+            (increment,) = torch.autograd.grad(total, theta)
+        return increment / math.sqrt(self._weight)
 
     def _check_parameters(self, p: Parameters) -> None:
         if self._spectrum is not None:

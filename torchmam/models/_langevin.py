@@ -31,7 +31,7 @@ class Langevin(Model):
         total = (theta * self._velocity(phi, p).add(theta, alpha=0.5 * self._variance)).sum(-1)
         return total if self._weight == 1.0 else total * self._weight
 
-    def _kick(self, phi: Tensor, normal: Normal, p: Parameters) -> Tensor:
+    def _noise_increment(self, phi: Tensor, normal: Normal, p: Parameters) -> Tensor:
         """The noise over unit time at `eps = 1`, for each of the states `(runs, n)`."""
         return normal(phi.shape) * math.sqrt(self._variance / self._weight)
 

@@ -33,7 +33,7 @@ _EDGE = (0.25, 3.0)  # cells from where a dependent species runs out: of any nod
 _NEAR = 4  # cells
 
 
-class Solution(NamedTuple):
+class MeshSolution(NamedTuple):
     axes: Axes
     value: np.ndarray  # (*shape,); infinite outside the model's domain
     momentum: np.ndarray  # (*shape, d)
@@ -41,7 +41,7 @@ class Solution(NamedTuple):
     rise: float = 0.0  # the most by which a saddle or a plateau ended above the guess, relative
 
 
-class Mesh:
+class HamiltonJacobi:
     """The equation on these axes, for the map from `source`. `work` counts the updates of nodes."""
 
     def __init__(
@@ -75,7 +75,7 @@ class Mesh:
         for other in others:  # their own maps take over there
             self._damping[other.surroundings(axes)] = 1.0
 
-    def first_order(self) -> Solution:
+    def first_order(self) -> MeshSolution:
         """A rough answer that needs no guess."""
         table, value = self._table, np.full(self._shape, np.inf)
         for _ in range(1 if self._ellipsoids.exact else _REFITS):
@@ -83,7 +83,7 @@ class Mesh:
             table = self._touching(found.momentum)
         return found
 
-    def solve(self, guess: Solution) -> Solution:
+    def solve(self, guess: MeshSolution) -> MeshSolution:
         """From the same map on any mesh."""
         value, momentum = guess.value, guess.momentum
         if guess.axes is not self._axes:
@@ -117,7 +117,7 @@ class Mesh:
         smooth = extended(self._axes, np.where(sound, value - entropy, np.nan), 3 * int(_EDGE[1]))
         return np.where(np.isnan(smooth), value, smooth + entropy)
 
-    def _without_sinks(self, start: np.ndarray, guess: np.ndarray, table: np.ndarray) -> Solution:
+    def _without_sinks(self, start: np.ndarray, guess: np.ndarray, table: np.ndarray) -> MeshSolution:
         """Where the mesh is too coarse, a loop may gain from the stencil's error, and dig a false well."""
         for _ in range(_RESTARTS):
             found = self._swept(start, guess, table)
@@ -130,7 +130,7 @@ class Mesh:
             self._damping[_around(sinks, 2)] = 1.0
         return found._replace(unsettled=np.where(sinks, guess, found.unsettled))
 
-    def _rise(self, found: Solution, guess: np.ndarray) -> float:
+    def _rise(self, found: MeshSolution, guess: np.ndarray) -> float:
         """Of the saddles, and of a plateau behind an unstable cycle, which cannot rise by themselves."""
         flat = self._ellipsoids.are_slight(found.momentum.reshape(-1, len(self._axes))).reshape(self._shape)
         usable, rises = self._free & self._sound & ~self._near_seeds, found.value / guess - 1
@@ -149,7 +149,7 @@ class Mesh:
 
     def _swept(
         self, start: np.ndarray, guess: np.ndarray, table: np.ndarray, *, first_order: bool = False
-    ) -> Solution:
+    ) -> MeshSolution:
         from torchmam._analysis.landscapes.kernels import sweep
 
         check_deadline()  # the compiled sweeps cannot be interrupted
@@ -168,7 +168,7 @@ class Mesh:
         index = np.unravel_index(self._seeds, self._shape)
         slopes = np.stack(np.gradient(value, *self._axes), -1)[index]
         momentum[index] = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
-        return Solution(self._axes, value, momentum, moved.reshape(self._shape))
+        return MeshSolution(self._axes, value, momentum, moved.reshape(self._shape))
 
 
 def _around(marked: np.ndarray, cells: int) -> np.ndarray:

@@ -29,7 +29,7 @@ _SPARED = (0, 0, 0.3, 0.0)  # a coarse grid keeps this power of the cells that i
 _MOST_WORK = (0, 0, 4e8, 1e8)  # updates of nodes for one such mesh, which take about twenty seconds
 _BASIN_CELLS = (0, 0, 400, 80)
 
-_INSISTENCE = 10  # times that work, for a tolerance that the user has set
+_WORK_IF_ASKED = 10  # times that work, for a tolerance that the user has set
 _CHEAP = 0.1  # of that work
 _RIDGES = 0.003  # of the points
 _DESCENT = 0.05  # of a barrier: the error of the way down, within which a saddle is taken to set it
@@ -74,7 +74,7 @@ def landscape_map(
     inside = np.asarray(np.isfinite(drift).all(-1))
 
     def is_affordable(well: Well) -> bool:
-        work = _MOST_WORK[size] * (1 if tolerance is None else _INSISTENCE)
+        work = _MOST_WORK[size] * (1 if tolerance is None else _WORK_IF_ASKED)
         return 2 * well.cells <= _MOST_CELLS[size] and 2**size * well.work <= work
 
     def allowed(well: Well) -> float:

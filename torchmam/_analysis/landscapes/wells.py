@@ -6,7 +6,7 @@ import numpy as np
 
 from torchmam._analysis.landscapes.curves import MeshField
 from torchmam._analysis.landscapes.entropy import entropy_of
-from torchmam._analysis.landscapes.hamilton_jacobi import Mesh, Solution
+from torchmam._analysis.landscapes.hamilton_jacobi import HamiltonJacobi, MeshSolution
 from torchmam._analysis.landscapes.interpolation import at_points, linear_on_grid
 from torchmam._analysis.landscapes.mesh import Grading, bounds, widened, within
 from torchmam._analysis.landscapes.skeleton import Skeleton
@@ -87,7 +87,7 @@ class Well:
         axes = self.solution.axes
         return self.entropy.on_grid(axes, self.value, grid), linear_on_grid(axes, self.error, grid)
 
-    def velocity(self, solution: Solution) -> np.ndarray:
+    def velocity(self, solution: MeshSolution) -> np.ndarray:
         """Of the best path at each node."""
         points = nodes(solution.axes)
         inside = np.isfinite(solution.value) & self._space.holds(points)
@@ -125,8 +125,8 @@ class Well:
     def _grading(self) -> Grading:
         return self._skeleton.grading(self._box, self._focus)
 
-    def _mesh(self, axes: Axes) -> Mesh:
-        return Mesh(self._space, self.entropy, axes, self.source, self._others, self._gates)
+    def _mesh(self, axes: Axes) -> HamiltonJacobi:
+        return HamiltonJacobi(self._space, self.entropy, axes, self.source, self._others, self._gates)
 
-    def _backwards(self, solution: Solution) -> MeshField:
+    def _backwards(self, solution: MeshSolution) -> MeshField:
         return MeshField(solution.axes, -self.velocity(solution), [self.source.seeds(solution.axes)[0]])

@@ -19,7 +19,7 @@ from torchmam._analysis.laws.ends import (
     top_near,
     vector_field,
 )
-from torchmam._analysis.laws.orbit import STAGES, Orbit, mesh, stage_times
+from torchmam._analysis.laws.orbit import STAGES, Instanton, mesh, stage_times
 from torchmam._dynamics.chart import Chart, chart_for
 from torchmam._dynamics.derivatives import stationary_covariance
 from torchmam._dynamics.system import System
@@ -47,8 +47,8 @@ class Climb(NamedTuple):
     start: Start
     top: Top
     action: float
-    orbit: Orbit  # a first guess
-    guess: Callable[[float], Orbit]  # the same on a mesh that is so many times finer
+    orbit: Instanton  # a first guess
+    guess: Callable[[float], Instanton]  # the same on a mesh that is so many times finer
 
     def lift(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The model's `phi` and `theta` at `z (..., 2 n)`."""
@@ -137,7 +137,7 @@ def _size(difference: Tensor, reference: Tensor) -> Tensor:
 
 def _with_tails(
     chart: Chart, start: Start, top: Top, times: Tensor, z: Tensor, middle: int, density: float
-) -> Orbit:
+) -> Instanton:
     """The points `z`, continued exponentially into both fixed points."""
     fixed = torch.stack([start.point, top.point])
     lengths, (phi, p) = _size(z.diff(dim=0), z), z.chunk(2, -1)
@@ -171,4 +171,4 @@ def _with_tails(
             value = torch.where(beyond > 0, point + offset * torch.exp(-pace * beyond.abs()), value)
         return value
 
-    return Orbit(nodes, at(nodes), at(stage_times(nodes)).unflatten(0, (-1, STAGES)), middle)
+    return Instanton(nodes, at(nodes), at(stage_times(nodes)).unflatten(0, (-1, STAGES)), middle)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchmam._analysis.laws.climb import Climb
 from torchmam._analysis.laws.ends import NoLawError, blocks_at, vector_field
-from torchmam._analysis.laws.orbit import Orbit
+from torchmam._analysis.laws.orbit import Instanton
 from torchmam._dynamics.chart import Chart
 from torchmam._limits import PLAIN_PREFACTOR
 from torchmam._numerics.condensation import CondensedStages
@@ -46,7 +46,7 @@ class Gauge(NamedTuple):
         return self.covectors.mT @ self.covectors
 
 
-def sharpen(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Orbit | None:
+def sharpen(climb: Climb, orbit: Instanton, gauge: Gauge, tolerance: float) -> Instanton | None:
     """The solution of the collocation equations near `orbit`, to within `tolerance` in units of the climb.
 
     A climb uses few directions, however many variables there are. So a large one is solved in those that it
@@ -84,7 +84,9 @@ def _widened(basis: Tensor, z: Tensor, tolerance: float) -> Tensor:
     return torch.linalg.qr(torch.cat([basis, new]).mT)[0].mT
 
 
-def _in_subspace(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float, basis: Tensor) -> Orbit | None:
+def _in_subspace(
+    climb: Climb, orbit: Instanton, gauge: Gauge, tolerance: float, basis: Tensor
+) -> Instanton | None:
     """Galerkin's method on the plane through the start."""
     start, top, both = climb.start, climb.top, torch.block_diag(basis, basis)
     origin = start.point
@@ -100,7 +102,7 @@ def _in_subspace(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float, bas
     return found and found._replace(nodes=found.nodes @ both + origin, stages=found.stages @ both + origin)
 
 
-def _newton(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Orbit | None:
+def _newton(climb: Climb, orbit: Instanton, gauge: Gauge, tolerance: float) -> Instanton | None:
     if orbit.stages.numel() * orbit.stages[0].numel() > _MOST_NUMBERS:
         raise NoLawError(
             f"the climb needs {len(climb.start.state)} directions on {len(orbit.stages)} elements, which is "
@@ -127,7 +129,7 @@ def _newton(climb: Climb, orbit: Orbit, gauge: Gauge, tolerance: float) -> Orbit
 class _Jacobian:
     """Each element's stages are eliminated, and the nodes are swept from the top."""
 
-    def __init__(self, climb: Climb, orbit: Orbit, gauge: Gauge) -> None:
+    def __init__(self, climb: Climb, orbit: Instanton, gauge: Gauge) -> None:
         self.climb, self.gauge, self.onward = climb, gauge, orbit.rule.onward[1:]
         slopes = orbit.rule.slopes[:, 1:] / orbit.times.diff()[:, None, None]
         self.stages = CondensedStages(slopes, blocks_at(climb.chart, orbit.stages).matrix)
@@ -136,7 +138,7 @@ class _Jacobian:
         ends = climb.start.covariance, climb.top.hessian
         self.nodes = TwoPointSweep(transfer, *ends, orbit.middle, gauge.stiffness)
 
-    def step(self, orbit: Orbit) -> tuple[Tensor, Tensor]:
+    def step(self, orbit: Instanton) -> tuple[Tensor, Tensor]:
         """The change of the nodes and of the stages."""
         climb, nodes = self.climb, orbit.nodes
         defect = vector_field(climb.chart, orbit.stages) - orbit.velocities

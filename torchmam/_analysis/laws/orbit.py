@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmam._numerics.curves import running_sum
-from torchmam._numerics.piecewise import Collocation, collocation, equidistributed, evaluate, times_at
+from torchmam._numerics.piecewise import CollocationRule, collocation, equidistributed, evaluate, times_at
 
 STAGES = 4  # of order 8. An odd number would put a pole of the stability function on the real axis
 
 
-class Orbit(NamedTuple):
+class Instanton(NamedTuple):
     """`E` elements of `z = (phi, p)`. The node `middle` is halfway up the climb, at time 0."""
 
     times: Tensor  # (E + 1,)
@@ -22,7 +22,7 @@ class Orbit(NamedTuple):
     middle: int
 
     @property
-    def rule(self) -> Collocation:
+    def rule(self) -> CollocationRule:
         return collocation(STAGES, self.times.device, radau=False)
 
     @property
@@ -46,13 +46,15 @@ class Orbit(NamedTuple):
         powers[:, 0] += self.nodes[:-1]
         return evaluate(self.times, self.times.diff(), powers, times)
 
-    def refined(self, pieces: Tensor) -> Orbit:
+    def refined(self, pieces: Tensor) -> Instanton:
         """The orbit on a mesh that has about `pieces (E,)` elements for each of these."""
         before, after = slice(None, self.middle), slice(self.middle, None)
         times, middle = mesh(
             (self.times[: self.middle + 1], pieces[before]), (self.times[after], pieces[after])
         )
-        return Orbit(times, self.at(times), self.at(stage_times(times)).unflatten(0, (-1, STAGES)), middle)
+        return Instanton(
+            times, self.at(times), self.at(stage_times(times)).unflatten(0, (-1, STAGES)), middle
+        )
 
 
 def mesh(before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) -> tuple[Tensor, int]:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchmam._analysis.laws.climb import Climb
 from torchmam._analysis.laws.ends import blocks_at, vector_field
 from torchmam._analysis.laws.instanton import Gauge, sharpen
-from torchmam._analysis.laws.orbit import STAGES, Orbit
+from torchmam._analysis.laws.orbit import STAGES, Instanton
 from torchmam._analysis.laws.symmetry import slide
 from torchmam._numerics.dense import identity
 from torchmam._numerics.lyapunov import doubled
@@ -45,7 +45,7 @@ class Prefactor(NamedTuple):
     log: float
     action: float
     error: float  # relative
-    orbit: Orbit
+    orbit: Instanton
     spread: Tensor  # see `_spread`
     failure: str
 
@@ -92,7 +92,7 @@ def gauge_at(climb: Climb, z: Tensor, axes: list[int]) -> Gauge:
     return Gauge(covectors * lengths[0] / (lengths * math.sqrt(climb.action)), phi)
 
 
-def _flux(climb: Climb, orbit: Orbit, gauge: Gauge, axes: list[int], tolerance: float) -> _Flux | None:
+def _flux(climb: Climb, orbit: Instanton, gauge: Gauge, axes: list[int], tolerance: float) -> _Flux | None:
     start, top, n = climb.start, climb.top, len(climb.start.state)
     blocks = blocks_at(climb.chart, orbit.stages)
     swept = collocated_sweep(
@@ -126,7 +126,9 @@ def _flux(climb: Climb, orbit: Orbit, gauge: Gauge, axes: list[int], tolerance: 
     return _Flux(total, spent, truncation, roughness, spread) if math.isfinite(total) else None
 
 
-def _from_saddle(climb: Climb, orbit: Orbit, swept: Sweep, force: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _from_saddle(
+    climb: Climb, orbit: Instanton, swept: Sweep, force: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The logarithm of the committor's amplitude, its error from the tail, and each element's roughness.
 
     Where the momentum is small, `Y = -p p^T / v` and the amplitude is `1 / sqrt(2 pi v)`. The decay of `p` is
@@ -152,7 +154,7 @@ def _squares(p: Tensor, climb: Climb) -> Tensor:
     return ((p @ climb.start.covariance) * p).sum(-1).clamp_min(0)
 
 
-def _spread(orbit: Orbit, blocks: Curvature, swept: Sweep, first: Tensor) -> Tensor:
+def _spread(orbit: Instanton, blocks: Curvature, swept: Sweep, first: Tensor) -> Tensor:
     """`(2, n, n)`: roughly, the covariance of transition paths and of free ones, at the middle node.
 
     Both have the `first` one at the start. Conditioning on the transition adds `D Y` to the Jacobian.

@@ -45,10 +45,12 @@ def soft_saddle(climb: Climb, spread: Tensor, slides: int) -> Condition:
     top, n = climb.top, len(climb.start.state)
     modes = top.eigenvalues.abs().argsort()[slides : slides + _SOFT_MODES]
     values, right, left = top.eigenvalues[modes], top.right.mT[modes], top.left[modes]
-    kicks, brought = (((left @ m.to(left.dtype)) * left.conj()).sum(-1).real for m in (top.noise, spread[0]))
-    passing = brought + kicks * _STAY / top.eigenvalues[0].real
-    variance = torch.minimum(kicks / (2 * values.real.abs()), passing)
-    pace = torch.maximum(values.abs(), kicks / (2 * variance))  # at which a fluctuation is renewed
+    intensities, brought = (
+        ((left @ m.to(left.dtype)) * left.conj()).sum(-1).real for m in (top.noise, spread[0])
+    )
+    passing = brought + intensities * _STAY / top.eigenvalues[0].real
+    variance = torch.minimum(intensities / (2 * values.real.abs()), passing)
+    pace = torch.maximum(values.abs(), intensities / (2 * variance))  # at which a fluctuation is renewed
     noises = climb.action * 0.5 ** (0.5 * torch.arange(_PROBES, dtype=variance.dtype, device=variance.device))
     widths = (noises.unsqueeze(-1) * variance).sqrt()
     steps = torch.stack([widths, -widths]).unsqueeze(-1) * right.real

@@ -20,7 +20,7 @@ from torchmam._errors import InputError
 from torchmam._limits import CHEAP_JACOBIAN
 from torchmam.models._base import Model
 
-_PATIENCE = 1e4  # relaxation times
+_MOST_RELAXATIONS = 1e4  # relaxation times
 
 
 def escape_times(
@@ -60,7 +60,7 @@ def escape_times(
     if reason := why_impossible(model, *ends):
         raise InputError(f"no run can reach the end: {reason}")
     with torch.no_grad():
-        max_time = _PATIENCE * relaxation_time(system, ends[0]) if max_time is None else max_time
+        max_time = _MOST_RELAXATIONS * relaxation_time(system, ends[0]) if max_time is None else max_time
         max_time = as_number(max_time, "max_time", above=0)
         engine = engine_for(system, ends, max_time, step, seed, report)
         molecules = torch.stack([engine.molecule(size, ends[0]) for size in sizes])

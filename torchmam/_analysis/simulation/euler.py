@@ -74,7 +74,9 @@ class EulerMaruyama:
 
         model, p = self._model, self._model.parameters
         self.events += len(x)
-        moved = x.add(model._velocity(x, p), alpha=self.step).addcmul_(model._kick(x, normal, p), amplitude)
+        moved = x.add(model._velocity(x, p), alpha=self.step).addcmul_(
+            model._noise_increment(x, normal, p), amplitude
+        )
         return moved.clamp_min_(0) if model._positive else moved
 
     def _check(self, x: Tensor, done: int) -> None:

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Estimate(NamedTuple):
+class MeanTime(NamedTuple):
     mean: float
     low: float
     high: float
     escapes: float  # how many exponential times would tell as much: the variance of log(mean) is 1 / this
 
 
-def mean_time(times: np.ndarray, escaped: np.ndarray, confidence: float) -> Estimate:
+def mean_time(times: np.ndarray, escaped: np.ndarray, confidence: float) -> MeanTime:
     """From times that were cut off where `escaped` is false.
 
     With none cut off this is the plain mean. Its interval is exact for exponential times, and is widened
@@ -26,7 +26,7 @@ def mean_time(times: np.ndarray, escaped: np.ndarray, confidence: float) -> Esti
 
     tail = (1 - confidence) / 2
     if np.isinf(times).any():
-        return Estimate(math.inf, math.inf, math.inf, 0.0)
+        return MeanTime(math.inf, math.inf, math.inf, 0.0)
     if escaped.all():
         scatter = times.var(ddof=1) / times.mean() ** 2 if len(times) > 1 and times.any() else 1.0
         count = len(times) / max(1.0, scatter)
@@ -38,12 +38,12 @@ def mean_time(times: np.ndarray, escaped: np.ndarray, confidence: float) -> Esti
         total = count * np.minimum(times, cut).mean() + (1 - early / len(times)) * (times - cut).clip(0).sum()
     low = total / gammaincinv(count + unseen, 1 - tail)
     if count == 0:
-        return Estimate(math.inf, low, math.inf, 0.0)
-    return Estimate(total / count, low, total / gammaincinv(count, tail), count)
+        return MeanTime(math.inf, low, math.inf, 0.0)
+    return MeanTime(total / count, low, total / gammaincinv(count, tail), count)
 
 
 def log_slope(
-    sizes: list[float], estimates: list[Estimate], confidence: float
+    sizes: list[float], estimates: list[MeanTime], confidence: float
 ) -> tuple[float, tuple[float, float]] | tuple[None, None]:
     """Weighted least squares. The interval grows if the points are significantly off the line."""
     from scipy.special import chdtri, ndtri, polygamma

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torchmam._dynamics.barriers import connect_cycle
 from torchmam._dynamics.cycles import Cycle
-from torchmam._dynamics.descents import WEAK
+from torchmam._dynamics.descents import WEAK_FOCUS
 from torchmam._dynamics.graph import Crossing
 from torchmam._dynamics.recurrence import cycle_in, is_near
 from torchmam._limits import CYCLES, WIDE_SEARCH
@@ -85,7 +85,7 @@ class CycleAsBarrier(Check):
                 "along it for longer may be lower"
             )
         # Where the flow turns, a cycle may lie on the edge beside a saddle.
-        turns = ends.origin or survey.turning(owner) > WEAK
+        turns = ends.origin or survey.turning(owner) > WEAK_FOCUS
         if (reason := self.declines(survey, owner)) and turns and not survey.extended[owner]:
             return NotChecked(f"{self.name}, since {reason}; a lower route may exist")
         return None

@@ -13,7 +13,7 @@ from torchmam._numerics.curves import arclength, fractions, interpolate, move_en
 from torchmam._problem.problem import Guess, Problem
 from torchmam._routes.lines import cold_starts
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.gda.candidate import Candidate
+from torchmam._solvers.gda.candidate import GridPath
 from torchmam._solvers.gda.descent import has_fronts
 from torchmam._solvers.gda.grading import graded_nodes, too_coarse
 from torchmam._solvers.gda.settings import GDA
@@ -39,7 +39,7 @@ def ladder(settings: GDA, width: int) -> list[int]:
 
 def enter(
     survey: Survey, owner: int, paths: Sequence[FirstPath], grids: Sequence[int], settings: GDA
-) -> list[Candidate]:
+) -> list[GridPath]:
     """A problem's first paths on a grid. Those of a snapshot keep their grids and their coarser forms."""
     problem = survey.problems[owner]
     resumed = _resumed(owner, problem, grids)
@@ -56,20 +56,20 @@ def enter(
         firsts = [_resample(guess, problem, points) for guess in guesses]
         if points == choices[-1] or not too_coarse(torch.stack([phi for phi, _ in firsts])):
             break
-    return [Candidate(owner, phi, p) for phi, p in firsts]
+    return [GridPath(owner, phi, p) for phi, p in firsts]
 
 
-def _resumed(owner: int, problem: Problem, grids: Sequence[int]) -> list[Candidate]:
+def _resumed(owner: int, problem: Problem, grids: Sequence[int]) -> list[GridPath]:
     """A snapshot lists each path and then its coarser selves."""
     finer = dict(itertools.pairwise(grids))
-    found: list[Candidate] = []
+    found: list[GridPath] = []
     for guess in reversed(problem.guesses):
         points = len(guess.path)
         # A result, unlike a snapshot, has times on a geometric path.
         if points not in grids or problem.explore or (problem.duration is None and guess.time is not None):
             return []
         coarser = found.pop() if found and finer.get(len(found[-1].phi)) == points else None
-        found.append(Candidate(owner, *_resample(guess, problem, points), coarser))
+        found.append(GridPath(owner, *_resample(guess, problem, points), coarser))
     return found[::-1]
 
 

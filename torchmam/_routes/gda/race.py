@@ -11,7 +11,7 @@ from torchmam._routes.gda.entry import enter, ladder
 from torchmam._routes.gda.report import report
 from torchmam._routes.gda.verdict import accepted, broken, stalled, survivors, winner
 from torchmam._routes.survey import FirstPath, Survey
-from torchmam._solvers.gda.candidate import Candidate, begin, check, ranked
+from torchmam._solvers.gda.candidate import GridPath, begin, check, ranked
 from torchmam._solvers.gda.relaxation import WINDOW
 from torchmam._solvers.gda.settings import GDA
 
@@ -23,8 +23,8 @@ _VISIT = 3 * _ROUND  # steps on one grid, after which a finer one is the better 
 class _Race:
     """The candidates of one problem."""
 
-    running: list[Candidate]
-    parked: list[Candidate] = field(default_factory=list)
+    running: list[GridPath]
+    parked: list[GridPath] = field(default_factory=list)
     steps: int = 0
     over: bool = False
 
@@ -120,12 +120,12 @@ class _Races:
                 if sum(candidate in left for candidate in batch) <= self._worth_keeping(batch):
                     break
 
-    def _worth_keeping(self, batch: Sequence[Candidate]) -> int:
+    def _worth_keeping(self, batch: Sequence[GridPath]) -> int:
         """With this few paths left, a smaller batch saves more than tuning it again costs."""
         values = len(batch) * batch[0].phi.numel()
         return 0 if values < 4000 else len(batch) // 2 if values < 40_000 else len(batch) - 1
 
-    def _unfinished(self, races: Sequence[_Race], spent: int) -> list[Candidate]:
+    def _unfinished(self, races: Sequence[_Race], spent: int) -> list[GridPath]:
         """The leader of a race runs until it settles. The others get a fair chance to overtake it."""
         left = []
         for race in races:

@@ -12,13 +12,13 @@ from torchmam._problem.result import Result
 from torchmam._routes.gda.entry import is_symmetric
 from torchmam._routes.gda.verdict import accepted, broken, same_climb, stalled, total_error, winner
 from torchmam._routes.survey import Survey
-from torchmam._solvers.gda.candidate import Candidate, ranked
+from torchmam._solvers.gda.candidate import GridPath, ranked
 from torchmam._solvers.gda.settings import GDA
 
 
 def report(
-    running: Sequence[Candidate],
-    parked: Sequence[Candidate],
+    running: Sequence[GridPath],
+    parked: Sequence[GridPath],
     survey: Survey,
     settings: GDA,
     tolerance: float,
@@ -54,7 +54,7 @@ def report(
 
 
 def _fault(
-    best: Candidate, competitors: Sequence[Candidate], settings: GDA, tolerance: float, exhausted: bool
+    best: GridPath, competitors: Sequence[GridPath], settings: GDA, tolerance: float, exhausted: bool
 ) -> str | None:
     """Why the path does not count as converged, with a remedy."""
     if accepted(best, competitors, settings, tolerance):
@@ -82,8 +82,8 @@ def _fault(
 
 
 def _other_minima(
-    best: Candidate, others: Sequence[Candidate], survey: Survey, tolerance: float
-) -> list[Candidate]:
+    best: GridPath, others: Sequence[GridPath], survey: Survey, tolerance: float
+) -> list[GridPath]:
     """Distinct settled paths. A symmetric one is left out, since nothing shows it to be a minimum."""
     found, problem = [best], survey.problems[best.owner]
     for other in ranked(others):
@@ -96,7 +96,7 @@ def _other_minima(
 
 
 def _result(
-    candidate: Candidate, error: float, problem: Problem, converged: bool, message: str, steps: int
+    candidate: GridPath, error: float, problem: Problem, converged: bool, message: str, steps: int
 ) -> Result:
     integral, weight = candidate.integral, problem.model._weight
     assert integral is not None

@@ -19,7 +19,7 @@ from torchmam._routes.newton.stages import results
 from torchmam._routes.survey import FirstPath, Survey
 from torchmam._solvers.newton.workspace import CONTENDER, Workspace
 from torchmam._solvers.radau import meshes
-from torchmam._solvers.radau.climb import ROUGH, Climb
+from torchmam._solvers.radau.climb import ROUGH, RadauSolve
 
 _SAMPLES = 20  # points of an earlier result, for each first element
 
@@ -88,16 +88,16 @@ def _routes(survey: Survey, owner: int, paths: Sequence[FirstPath]) -> list[_Rou
     return routes if inside else []
 
 
-def _climb(survey: Survey, work: Workspace, owner: int, route: _Route) -> Climb:
+def _climb(survey: Survey, work: Workspace, owner: int, route: _Route) -> RadauSolve:
     (crossing, states, times, momenta), chart = route, work.bvp.chart.select([owner])
     jumps, has_multipliers = survey.problems[owner].model._jumps(states), momenta is not None
     assert jumps is not None
     z, p = chart.lower(states.clamp_min(0), torch.zeros_like(states) if momenta is None else momenta)
     path = meshes.fitted(z, p, times - times[0], has_multipliers * len(z) // _SAMPLES)
-    return Climb(work, owner, crossing, path, chart.coordinates(jumps), has_multipliers=has_multipliers)
+    return RadauSolve(work, owner, crossing, path, chart.coordinates(jumps), has_multipliers=has_multipliers)
 
 
-def _race(survey: Survey, work: Workspace, climbs: Sequence[Climb]) -> None:
+def _race(survey: Survey, work: Workspace, climbs: Sequence[RadauSolve]) -> None:
     """Each is minimised roughly, unless it falls too slowly to win, and then those that may win finely."""
     for climb in climbs:
         rounds, candidate = 0, climb.candidate

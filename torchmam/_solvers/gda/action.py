@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchmam._solvers.gda.scheme import Scheme
+from torchmam._solvers.gda.scheme import UpwindScheme
 
 _GAUSS = 0.5 / math.sqrt(3)
 
@@ -24,7 +24,7 @@ class Integral(NamedTuple):
     action: Tensor  # (B, 2 M)
 
 
-def integrate(scheme: Scheme, state: Tensor) -> Integral:
+def integrate(scheme: UpwindScheme, state: Tensor) -> Integral:
     """`∫ p . dphi - H dt` along the polygon through the points.
 
     The true path makes this functional stationary, so its error is the square of the path's. The plain

@@ -15,7 +15,7 @@ from torchmam._numerics.curves import fractions
 from torchmam._problem.problem import Guess, Problem
 from torchmam._solvers.gda.action import Integral, integrate
 from torchmam._solvers.gda.relaxation import Relaxation
-from torchmam._solvers.gda.scheme import Scheme
+from torchmam._solvers.gda.scheme import UpwindScheme
 from torchmam._solvers.gda.settings import GDA
 
 # The slowest mode that the tests of convergence allow for, relative to the typical one. A residual r
@@ -23,7 +23,7 @@ from torchmam._solvers.gda.settings import GDA
 _SOFTEST = 1e-6
 
 
-class Reading(NamedTuple):
+class Diagnostics(NamedTuple):
     """What the host learns about a path at a convergence check."""
 
     action: float = math.inf
@@ -36,14 +36,14 @@ class Reading(NamedTuple):
 
 
 @dataclass(eq=False)
-class Candidate:
+class GridPath:
     """A path `phi, p (M + 1, n)` for problem number `owner`, with its own past on coarser grids."""
 
     owner: int
     phi: Tensor
     p: Tensor
-    coarser: Candidate | None = None
-    reading: Reading = field(default_factory=Reading)
+    coarser: GridPath | None = None
+    reading: Diagnostics = field(default_factory=Diagnostics)
     integral: Integral | None = None
 
     @property
@@ -85,14 +85,14 @@ class Candidate:
         total = self.grid_error(order) + self.size * (self.reading.residual**2 / _SOFTEST + 1e-13)
         return math.inf if math.isnan(total) else total
 
-    def refined(self, points: int) -> Candidate:
+    def refined(self, points: int) -> GridPath:
         both = torch.cat([self.phi, self.p], -1).mT.unsqueeze(0)
         both = torch.nn.functional.interpolate(both, points, mode="linear", align_corners=True)
         phi, p = both[0].mT.contiguous().chunk(2, -1)
         # Finer grids are more forgiving, and a path that backed off on its way is past that trouble.
-        return Candidate(self.owner, phi, p, self, Reading(backoffs=max(self.reading.backoffs - 1, 0.0)))
+        return GridPath(self.owner, phi, p, self, Diagnostics(backoffs=max(self.reading.backoffs - 1, 0.0)))
 
-    def lineage(self) -> list[Candidate]:
+    def lineage(self) -> list[GridPath]:
         """This path and its coarser selves."""
         return [self, *(self.coarser.lineage() if self.coarser else ())]
 
@@ -101,21 +101,21 @@ class Candidate:
         return Guess(self.phi, self.p / problem.model._weight, time)
 
 
-def ranked(candidates: Sequence[Candidate]) -> list[Candidate]:
+def ranked(candidates: Sequence[GridPath]) -> list[GridPath]:
     """Best first: trusted paths by action, then the others by residual."""
     return sorted(candidates, key=lambda c: (0, c.action) if c.trusted else (1, c.reading.residual))
 
 
-def begin(candidates: Sequence[Candidate], problems: Sequence[Problem], settings: GDA) -> Relaxation:
+def begin(candidates: Sequence[GridPath], problems: Sequence[Problem], settings: GDA) -> Relaxation:
     """An iteration tuned to these paths, which share a grid."""
     phi, p = torch.stack([c.phi for c in candidates]), torch.stack([c.p for c in candidates])
     owners = [problems[c.owner] for c in candidates]
     durations = None if owners[0].duration is None else phi.new_tensor([o.duration for o in owners])
-    scheme = Scheme(System([owner.model for owner in owners], phi), phi, p, durations, settings)
+    scheme = UpwindScheme(System([owner.model for owner in owners], phi), phi, p, durations, settings)
     return Relaxation(scheme, phi, p, [c.reading.backoffs for c in candidates])
 
 
-def check(candidates: Sequence[Candidate], relaxation: Relaxation) -> None:
+def check(candidates: Sequence[GridPath], relaxation: Relaxation) -> None:
     """Bring the candidates up to date. This is the iteration's one read from the device."""
     scheme, state = relaxation.scheme, relaxation.state
     phi, p = scheme.lift(state)
@@ -134,5 +134,5 @@ def check(candidates: Sequence[Candidate], relaxation: Relaxation) -> None:
     )
     rows = torch.stack(columns, 1).nan_to_num(math.inf, math.inf, math.inf).tolist()
     for index, (candidate, row) in enumerate(zip(candidates, rows, strict=True)):
-        candidate.phi, candidate.p, candidate.reading = phi[index], p[index], Reading(*row)
+        candidate.phi, candidate.p, candidate.reading = phi[index], p[index], Diagnostics(*row)
         candidate.integral = Integral(*(part[index] for part in integral))

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchmam._dynamics.modes import Axes, Basis
+from torchmam._dynamics.modes import Axes, ModeBasis
 from torchmam._dynamics.spectra import Spectra, measure
 from torchmam._dynamics.system import System
 from torchmam._limits import TABULATED_FFT
@@ -47,7 +47,7 @@ class Frame:
         self.rates = self.rate.repeat_interleave(self.width, 1).unsqueeze(1)
         self.verbatim = settings.alpha is not None and not settings.precondition
         self.metric = (alpha * system.weight if self.verbatim else alpha / noise)[:, None, slots.flatten()]
-        self.basis: Basis = _Scaled(spectra.basis, alpha.sqrt(), alive, slots.flatten(), places, filled)
+        self.basis: ModeBasis = _Scaled(spectra.basis, alpha.sqrt(), alive, slots.flatten(), places, filled)
         if phi.shape[-1] <= TABULATED_FFT:
             eye = torch.eye(slots.numel(), dtype=phi.dtype, device=phi.device).expand(len(phi), -1, -1)
             self.basis = Axes(self.basis.synthesise(eye, 0), self.basis.synthesise(eye, 1))
@@ -85,11 +85,11 @@ class Frame:
         return self.basis.synthesise(x, 0) + self._origin
 
 
-class _Scaled(Basis):
+class _Scaled(ModeBasis):
     """A basis whose modes are rescaled by `size (B, m)`, dropped unless `alive`, and put in their slots."""
 
     def __init__(
-        self, basis: Basis, size: Tensor, alive: Tensor, slots: Tensor, places: Tensor, filled: Tensor
+        self, basis: ModeBasis, size: Tensor, alive: Tensor, slots: Tensor, places: Tensor, filled: Tensor
     ):
         self._basis, self._slots, self._places = basis, slots, places
         self._outward = ((size * alive).unsqueeze(1), (alive / size).unsqueeze(1))

@@ -11,13 +11,13 @@ from torch.linalg import vector_norm
 
 from torchmam._dynamics.system import System
 from torchmam._solvers.gda.anderson import Anderson
-from torchmam._solvers.gda.scheme import Scheme
+from torchmam._solvers.gda.scheme import UpwindScheme
 from torchmam._solvers.gda.settings import GDA
 
 WINDOW = 12  # steps between looks at a path's health
-_WILD = 0.25  # a step that moves a path by this share of its size has blown up
-_CALM = 0.02  # below this share the iteration is near enough to linear to extrapolate
-_PATIENCE = 4  # windows over which oscillation is judged
+_BLOW_UP = 0.25  # a step that moves a path by this share of its size has blown up
+_LINEAR = 0.02  # below this share the iteration is near enough to linear to extrapolate
+_WINDOWS = 4  # windows over which oscillation is judged
 _MOST_FOR_OSCILLATION = 5
 
 
@@ -30,7 +30,7 @@ class Relaxation:
         backoffs: `(B,)`, how often each member has backed off.
     """
 
-    def __init__(self, scheme: Scheme, phi: Tensor, p: Tensor, backoffs: Sequence[float] | None = None):
+    def __init__(self, scheme: UpwindScheme, phi: Tensor, p: Tensor, backoffs: Sequence[float] | None = None):
         self.scheme = scheme
         self.state = scheme.lower(phi, p)
         self.residual = torch.full_like(phi[:, 0, 0], math.inf)
@@ -55,12 +55,12 @@ class Relaxation:
             self._travelled = self._travelled + 2 * move
             if self._anderson is not None:
                 jump = weigh(self._anderson.jump(state, weigh(state - base)))
-                self._jump = torch.where(_each(move < _CALM * self._size), jump, 0.0)
+                self._jump = torch.where(_each(move < _LINEAR * self._size), jump, 0.0)
         self._judge(state, move)
 
     def _judge(self, state: Tensor, move: Tensor) -> None:
         size = _norm(state)
-        blown = ~((move < _WILD * size) & (size < 30 * self._size))
+        blown = ~((move < _BLOW_UP * size) & (size < 30 * self._size))
         residual = torch.where(blown, math.inf, move / (self.scheme.mobility * _yardstick(state)))
         self._calmest = torch.where(_each(residual < self._least), state, self._calmest)
         self._least = torch.minimum(residual, self._least)
@@ -78,7 +78,7 @@ class Relaxation:
     def _oscillating(self) -> Tensor:
         """Much travel, little displacement and no fall in the residual. Leaving a saddle is none of these."""
         self._windows += 1
-        if self._windows % _PATIENCE:
+        if self._windows % _WINDOWS:
             return torch.zeros_like(self.residual, dtype=torch.bool)
         circling = _norm(self.scheme.spacing.weigh(self.state - self._mark)) < 0.3 * self._travelled
         stuck = (self.residual > 0.5 * self._marked_residual) & (self.residual > 1e-7)
@@ -92,7 +92,7 @@ def search(
 ) -> tuple[Tensor, Tensor]:
     """Take `steps` steps from the coarse `paths (B, M + 1, n)`. Returns finite paths and momenta `p`."""
     paths, rest = paths.detach(), torch.zeros_like(paths)
-    relaxation = Relaxation(Scheme(system, paths, rest, durations, settings, graded=False), paths, rest)
+    relaxation = Relaxation(UpwindScheme(system, paths, rest, durations, settings, graded=False), paths, rest)
     for done in range(0, steps, WINDOW):
         relaxation.advance(min(WINDOW, steps - done))
     phi, p = relaxation.scheme.lift(relaxation.state)

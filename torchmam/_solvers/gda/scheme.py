@@ -20,7 +20,7 @@ _AT_REST = 2e-3  # an end this slow, relative to the fastest drift on the path, 
 _KEPT = 0.2  # the share of a concentration that one sweep must leave
 
 
-class Scheme:
+class UpwindScheme:
     """The iteration for a batch of paths on one grid. A state is `(B, M + 1, 2 m)`: `x`, then `y`.
 
     Nothing here reads from the device after set-up, and nothing loops over the points of a path.

@@ -56,9 +56,9 @@ def settle(
     energy, by_phi, by_p = bvp.on_mesh(phi, p)
     # Zero momentum scores zero, so one that scores far below it, or overflows, is a worse start.
     work = vecdot(p, tangent) - h.unsqueeze(-1) * energy
-    wild = ~(work > -1e3 * accuracy[:, None, None] - 10 * work.nanmedian().abs()) | ~by_p.sum(-1).isfinite()
-    if wild.any():
-        p, compliance = p.masked_fill(wild.unsqueeze(-1), 0), None
+    worse = ~(work > -1e3 * accuracy[:, None, None] - 10 * work.nanmedian().abs()) | ~by_p.sum(-1).isfinite()
+    if worse.any():
+        p, compliance = p.masked_fill(worse.unsqueeze(-1), 0), None
         energy, by_phi, by_p = bvp.on_mesh(phi, p)
     feasible, pace = bvp.feasible(phi), None
     share, last = torch.ones_like(energy), torch.full_like(accuracy, math.inf)

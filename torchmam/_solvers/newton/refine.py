@@ -23,7 +23,7 @@ _CRAWLING = 6  # rounds out of steps, after which what the last two gained count
 _UNSETTLED = 10.0  # next steps, whose gains a path that still moves may lack
 _VALLEY = 0.1  # of the tolerance, under added noise, whose curved valley hides from a step most of its gain
 _RECUT = 1.15
-_LOSER = 1e-3  # the tolerance for a large problem's local minima above the best
+_RIVAL_TOLERANCE = 1e-3  # the tolerance for a large problem's local minima above the best
 
 
 def refine_once(work: Workspace, group: list[Candidate]) -> list[Candidate]:
@@ -170,11 +170,11 @@ def _loosen(work: Workspace, candidate: Candidate, outcome: Outcome) -> None:
 def _judge(work: Workspace, candidate: Candidate, best: float) -> None:
     if candidate.relaxed and candidate.error <= work.target(candidate):
         candidate.done = candidate.converged = True
-    elif candidate.action - candidate.error > best and candidate.residual**2 < 0.02 * _LOSER:
+    elif candidate.action - candidate.error > best and candidate.residual**2 < 0.02 * _RIVAL_TOLERANCE:
         # It cannot win. A small problem's other minima are cheap to finish, within reason.
         cheap = work.variables <= SMALL and work.steps[candidate.owner] < 60
         candidate.done = not cheap and candidate.error < work.target(
-            candidate, max(_LOSER, 0.1 * (1 - best / candidate.action))
+            candidate, max(_RIVAL_TOLERANCE, 0.1 * (1 - best / candidate.action))
         )
     if candidate.done:
         return
@@ -207,7 +207,7 @@ def _test_minimum(work: Workspace, candidate: Candidate, point: Iterate) -> None
 
 def _trails(work: Workspace, candidate: Candidate, previous: float) -> bool:
     """Whether a path that is no minimum yet falls too slowly ever to catch a converged one."""
-    if candidate.residual**2 < 0.02 * _LOSER:
+    if candidate.residual**2 < 0.02 * _RIVAL_TOLERANCE:
         return False
     reachable = candidate.action - candidate.error - 3 * abs(previous - candidate.action)
     return any(c.owner == candidate.owner and c.converged and c.action < reachable for c in work.candidates)

@@ -13,7 +13,7 @@ from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.cycles import Cycle
 from torchmam._dynamics.graph import FixedPoint, Vertex
 from torchmam._dynamics.limit_cycle import as_limit_cycle
-from torchmam._dynamics.neighbourhoods import Tail
+from torchmam._dynamics.neighbourhoods import LinearTail
 from torchmam._numerics.curves import running_sum
 from torchmam._problem.problem import Guess
 from torchmam._problem.quadrature import Quadrature
@@ -134,7 +134,7 @@ def _guesses(bvp: BoundaryProblem, group: Sequence[Candidate], mesh: Mesh) -> li
     return guesses
 
 
-def _tails(candidate: Candidate, nearest: float = _SHOWN) -> list[Tail | None]:
+def _tails(candidate: Candidate, nearest: float = _SHOWN) -> list[LinearTail | None]:
     ends = candidate.mesh.nodes[0, [0, -1]]
     return [
         terminal.tail(z, nearest) if terminal else None
@@ -142,11 +142,11 @@ def _tails(candidate: Candidate, nearest: float = _SHOWN) -> list[Tail | None]:
     ]
 
 
-def _thinned(tail: Tail | None) -> Tail | None:
+def _thinned(tail: LinearTail | None) -> LinearTail | None:
     return tail and tail.select(slice(None, None, _THINNED))
 
 
-def _with_tails(chart: Chart, rule: Quadrature, tails: Sequence[Tail | None]) -> Quadrature:
+def _with_tails(chart: Chart, rule: Quadrature, tails: Sequence[LinearTail | None]) -> Quadrature:
     parts = [rule]
     for tail in filter(None, tails):
         phi, p = chart.lift((tail.centres + tail.offsets)[None], tail.momenta[None])
@@ -155,7 +155,7 @@ def _with_tails(chart: Chart, rule: Quadrature, tails: Sequence[Tail | None]) ->
     return Quadrature(*map(torch.cat, zip(*parts, strict=True))) if len(parts) > 1 else rule
 
 
-def _cumulative(shares: Tensor, action: float, tails: Sequence[Tail | None], points: int) -> Tensor:
+def _cumulative(shares: Tensor, action: float, tails: Sequence[LinearTail | None], points: int) -> Tensor:
     before, after = (
         shares.new_zeros(1) if tail is None else tail.levels.cummin(0).values.clamp_max(0.5 * action)
         for tail in map(_thinned, tails)

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 from torch.nn.functional import normalize
 
-from torchmam._dynamics.neighbourhoods import Anchor, Neighbourhood, Tail
+from torchmam._dynamics.neighbourhoods import Anchor, LinearTail, Neighbourhood
 from torchmam._dynamics.scales import gap
 from torchmam._numerics.basis import basis_for, points_for
 from torchmam._numerics.curves import fractions, interpolate, running_sum
@@ -83,7 +83,7 @@ class Linear(Terminal):
         z = mesh.nodes[0, -near.side]
         return Linear(near, self.extent, action, guard, z, near.anchor(z)), mesh
 
-    def tail(self, z: Tensor, nearest: float) -> Tail:
+    def tail(self, z: Tensor, nearest: float) -> LinearTail:
         anchor = self.neighbourhood.anchor(z)
         size = gap(z, anchor.centre, self.extent).item()
         return self.neighbourhood.tail(anchor, z, max(math.log(max(size, nearest) / nearest), 1.0))
@@ -91,7 +91,7 @@ class Linear(Terminal):
     def _level(self, anchor: Anchor, z: Tensor) -> Tensor:
         return 0.5 * vecdot(z - anchor.centre, (z - anchor.centre) @ anchor.stiffness)
 
-    def _errors(self, tail: Tail) -> Tensor:
+    def _errors(self, tail: LinearTail) -> Tensor:
         """`(K,)`: of the cost, if the mesh stopped at each point. To first order it is the integral of what H
         has beyond its quadratic part. That may cancel over a turn, while the second order does not.
         """
@@ -123,7 +123,7 @@ def released(near: Neighbourhood, mesh: Mesh, scale: Tensor, action: float) -> t
     return Linear(near, extent, action, _GUARD / action, place, near.anchor(place)), mesh
 
 
-def along(tail: Tail, side: int, extent: Tensor, degree: int) -> Mesh:
+def along(tail: LinearTail, side: int, extent: Tensor, degree: int) -> Mesh:
     """A mesh in the order of time, with elements for the tail's turns, its e-folds and its length."""
     path = tail.centres + tail.offsets
     folds = gap(tail.offsets, 0, extent).clamp_min(1e-300).log().cummin(0).values.diff().abs()

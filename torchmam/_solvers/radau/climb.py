@@ -16,9 +16,9 @@ from torchmam._solvers.newton.candidate import Candidate
 from torchmam._solvers.newton.refine import most_elements
 from torchmam._solvers.newton.workspace import Workspace
 from torchmam._solvers.radau import meshes
-from torchmam._solvers.radau.descent import MOST_DAMPING, Descent, gain_left, restored
-from torchmam._solvers.radau.ends import Saddle, earlier, haste
-from torchmam._solvers.radau.objective import Objective, Point
+from torchmam._solvers.radau.descent import MOST_DAMPING, DampedNewton, gain_left, restored
+from torchmam._solvers.radau.ends import Saddle, earlier, truncation_error
+from torchmam._solvers.radau.objective import Evaluation, Objective
 from torchmam._solvers.radau.path import Path
 
 ROUGH = 1e-2  # the first tolerance
@@ -34,7 +34,7 @@ _BARRIER = 0.1  # tolerances, for every species at its floor all along
 _FREE = 0.03  # a damping under which a small gain is believed
 _HALVED = 1 / 3  # of the change on halving every element: the error left if the order is only two
 _ENDS = 0.1  # of the tolerance, for each end
-_ASTRAY = 5.0  # parts that an element needs after a round: the path has slipped through the mesh
+_UNRESOLVED = 5.0  # parts that an element needs after a round: the path has slipped through the mesh
 _MOST_SETBACKS = 6  # such rounds, and in a row those that gain nothing
 _CRAWLING = 5  # rounds at the last tolerance, after which what their second half gained counts as error
 _UNSURE = 0.3  # of the tolerance, for the mesh, and for what steps may yet gain
@@ -44,7 +44,7 @@ _NO_GAIN = 0.03  # of the tolerance
 _STUCK = "no step lowers the action, although the path is not stationary"
 
 
-class Climb:
+class RadauSolve:
     """Works on its `candidate`. With `has_multipliers`, the first path's momenta are about right.
 
     Attributes:
@@ -66,10 +66,10 @@ class Climb:
         top = self._bvp.chart.coordinates(crossing.saddle.state)
         self._saddle, self._floor = Saddle(self._bvp.chart, top, path.start), _FLOOR * top.minimum(path.start)
         self._path = path._replace(states=path.states.maximum(1e-2 * self._floor))
-        self._descent, self._softening = Descent(_FREE if has_multipliers else 1.0), _SOFT
+        self._newton, self._softening = DampedNewton(_FREE if has_multipliers else 1.0), _SOFT
         self._ends, self._rounding = self._bvp.chart.state(torch.stack([path.start, top])[None])[0], _ROUNDING
-        self._steered = self._recut = has_multipliers
-        self._idle, self._slips, self._pushed = 0, 0, False
+        self._has_multipliers = self._recut = has_multipliers
+        self._idle, self._setbacks, self._pushed = 0, 0, False
         self._coarse: tuple[float, float | None] | None = None  # its action and gain left, before halving
         self.tolerance, self.fall = max(work.tolerance, ROUGH / (10 if has_multipliers else 1)), math.inf
         self.candidate = Candidate(owner, self._path.mesh, crossing)
@@ -94,18 +94,18 @@ class Climb:
             point, relaxed = self._relax(objective, first)
             errors = meshes.errors_of(objective.chart, point.path)
             needs = errors.needs(ROUGH, abs(candidate.action))
-            if candidate.action > 0 and needs.max() < _ASTRAY:
+            if candidate.action > 0 and needs.max() < _UNRESOLVED:
                 self._review(objective, point.path, errors, relaxed)
             else:  # back, onto a mesh that is finer there
                 self._go_on(first.path, meshes.recut(first.path, needs, joins=False))
-                self._descent.damping, self._slips = max(10 * self._descent.damping, 1.0), self._slips + 1
+                self._newton.damping, self._setbacks = max(10 * self._newton.damping, 1.0), self._setbacks + 1
         if candidate.converged or candidate.failure:
             pass
         elif work.exhausted(candidate):
             candidate.failure = f"it used all {work.settings.max_steps} steps; raise the solver's max_steps"
         elif len(self._path.durations) > most_elements(work):
             candidate.failure = f"the path needs more than {most_elements(work)} elements"
-        elif max(self._idle, self._slips) >= _MOST_SETBACKS or self._descent.damping > MOST_DAMPING:
+        elif max(self._idle, self._setbacks) >= _MOST_SETBACKS or self._newton.damping > MOST_DAMPING:
             candidate.failure = _STUCK
         candidate.done = candidate.converged or bool(candidate.failure)
 
@@ -125,25 +125,25 @@ class Climb:
             self._floor,
             _BARRIER * self.tolerance * scale / (elements * n),
             self._softening * sizes.square() / (scale * elements),
-            path.momenta * self._steered,
+            path.momenta * self._has_multipliers,
             path.durations,
             torch.full_like(path.durations, _INERTIA * self.tolerance**0.5 * scale / elements),
             self._saddle.anchor(path),
             scale * self._saddle.spring,
         )
 
-    def _relax(self, objective: Objective, point: Point) -> tuple[Point, bool]:
+    def _relax(self, objective: Objective, point: Evaluation) -> tuple[Evaluation, bool]:
         """A few steps, and whether they reached the minimum."""
-        candidate, descent, tolerance = self.candidate, self._descent, self.tolerance
+        candidate, newton, tolerance = self.candidate, self._newton, self.tolerance
         for _ in range(_STEPS):
-            damping, point = descent.damping, descent.step(objective, point, tolerance)
+            damping, point = newton.damping, newton.step(objective, point, tolerance)
             path, value = point
             candidate.action = value - objective.penalties(path).sum().item() + objective.remainder(path)
-            candidate.mesh, candidate.damping = path.mesh, descent.damping
-            candidate.residual = math.sqrt(abs(descent.gain) / self._scale)
+            candidate.mesh, candidate.damping = path.mesh, newton.damping
+            candidate.residual = math.sqrt(abs(newton.gain) / self._scale)
             self._work.steps[candidate.owner] += 1
             self._work.announce("search" if tolerance >= ROUGH else "refine")
-            relaxed = descent.gain < 0.1 * tolerance * self._scale and damping < max(_FREE, 100 * tolerance)
+            relaxed = newton.gain < 0.1 * tolerance * self._scale and damping < max(_FREE, 100 * tolerance)
             if relaxed or value < _FALL * self._scale or self._work.exhausted(candidate):
                 break
         return point, relaxed
@@ -156,10 +156,10 @@ class Climb:
         if self.fall > _SLIDE * target and self.tolerance < ROUGH:
             # A fall this large means that the minimum is still far, so a looser tolerance will do for now.
             self.tolerance, self._coarse, candidate.history = min(10 * self.tolerance, ROUGH), None, []
-            self._slips, target = 0, self.tolerance * action
-        early, late = haste(path, bvp.spread[0]), self._saddle.error(path)
+            self._setbacks, target = 0, self.tolerance * action
+        early, late = truncation_error(path, bvp.spread[0]), self._saddle.error(path)
         remainder, needs = objective.remainder(path), errors.needs(self.tolerance, action)
-        unsettled = 10 * remainder + 3 * objective.penalties(path)[0].item() + abs(self._descent.gain)
+        unsettled = 10 * remainder + 3 * objective.penalties(path)[0].item() + abs(self._newton.gain)
         last = self.tolerance <= self._work.tolerance
         candidate.history += [action] * last
         if len(candidate.history) > _CRAWLING:  # along a curved valley each step sees little of what is left
@@ -173,9 +173,9 @@ class Climb:
         candidate.max_hamiltonian = energy.abs().max().item()
         if errors.needs(ROUGH, action).max() < meshes.ENOUGH and candidate.error < ROUGH * action:
             self.resolved = dataclasses.replace(candidate, error=candidate.error + abs(self.fall))
-        if self._descent.gain < ROUGH * action and not self._steered:
-            self._steered = remainder < ROUGH * action
-            self._softening *= 1 if self._steered else 0.1
+        if self._newton.gain < ROUGH * action and not self._has_multipliers:
+            self._has_multipliers = remainder < ROUGH * action
+            self._softening *= 1 if self._has_multipliers else 0.1
         met = relaxed and needs.max() < meshes.ENOUGH and others < (0.5 if last else 3) * target
         if met and last:
             left = gain_left(objective, path, self.tolerance)
@@ -189,7 +189,7 @@ class Climb:
         if candidate.converged:
             candidate.mesh = self._saddle.reached(path).mesh
             return
-        new, calm = meshes.recut(path, needs, joins=target >= ROUGH * action), self._descent.gain < target
+        new, calm = meshes.recut(path, needs, joins=target >= ROUGH * action), self._newton.gain < target
         if calm and late > _ENDS * self.tolerance * action:
             new = self._saddle.nearer(new)
         if calm and early > _ENDS * self.tolerance * action:
@@ -213,10 +213,10 @@ class Climb:
             if left is not None and (error := others + 2 * left + change) <= target:
                 self.candidate.error, self.candidate.converged = error, True
             if self.candidate.converged or change < _UNSURE * target:
-                self._slips += abs(self.fall) < _NO_GAIN * target
+                self._setbacks += abs(self.fall) < _NO_GAIN * target
                 return False
         if left is not None and left > _UNSURE * target:
-            self._slips += abs(self.fall) < _NO_GAIN * target
+            self._setbacks += abs(self.fall) < _NO_GAIN * target
             return False
         self._coarse = action, left
         return True
@@ -224,4 +224,4 @@ class Climb:
     def _go_on(self, old: Path, new: Path) -> None:
         self._path, self._recut = new, new is not old
         if self._recut:
-            self._descent.local = None
+            self._newton.local = None

@@ -12,8 +12,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmam._solvers.radau.linear import Linearisation, Step
-from torchmam._solvers.radau.objective import Objective, Point
+from torchmam._solvers.radau.linear import Linearisation, RadauStep
+from torchmam._solvers.radau.objective import Evaluation, Objective
 from torchmam._solvers.radau.path import Path
 
 MOST_DAMPING = 1e9
@@ -29,17 +29,20 @@ _WORTH = 25.0  # times the defect that may be left, from which new factors are w
 _CONVEX = 1e-5  # the least damping with which a minimum's Hessian is told to be positive definite
 _INERTIAS = (0.1, 10.0, 1e3, 1e6)  # times the usual one: it hides gains too, but sliding nodes need some
 _LOWEST = 1e-6  # of its floor, for any species
-_CULPRITS = (0.1, 0.8)  # a share of the elements that is damped alone, if it has this share in a failed step
+_FEW_ELEMENTS = (
+    0.1,
+    0.8,
+)  # a share of the elements that is damped alone, if it has this share in a failed step
 
 
-class Descent:
+class DampedNewton:
     """The damping, and the gain that the last step promised."""
 
     def __init__(self, damping: float) -> None:
         self.damping, self.gain = damping, math.inf
         self.local: Tensor | None = None  # (E,), a factor on the damping
 
-    def step(self, objective: Objective, point: Point, tolerance: float) -> Point:
+    def step(self, objective: Objective, point: Evaluation, tolerance: float) -> Evaluation:
         model, path, scale = Linearisation(objective, point.path), point.path, objective.scale
         local = torch.ones_like(path.durations) if self.local is None else self.local
         if not model.factorise(self.damping * local, exact=True):
@@ -50,13 +53,13 @@ class Descent:
         step = model.step(model.defect, descends=True)
         sizes = (step.states / model.sizes).abs().amax((1, 2)).maximum(step.log_durations.abs())
         self.gain, length = step.gain, min(1.0, _TRUST_RADIUS / max(sizes.max().item(), 1e-300))
-        accuracy, blamed = max(1e-3 * min(step.gain, scale), 1e-3 * tolerance * scale), False
+        accuracy, localised = max(1e-3 * min(step.gain, scale), 1e-3 * tolerance * scale), False
         self.local = (0.5 * local).clamp_min(1)
         if step.gain < _NEGLIGIBLE * tolerance * scale:  # damping alone may have made it so small
             self.damping = max(_NEGLIGIBLE * self.damping, tolerance)
             return point
 
-        def tried(length: float, ceiling: float) -> tuple[Point, Tensor]:
+        def tried(length: float, ceiling: float) -> tuple[Evaluation, Tensor]:
             trial, enough = _moved(objective, path, step, length), _CORRECTED * length * step.gain
             trial, left = _corrected(model, trial, max(1 - length, 0), enough, _RENEWALS[0])
             return objective.settle(trial, accuracy, ceiling), left
@@ -66,27 +69,27 @@ class Descent:
             if reached.value < point.value:
                 break
             if count == 0:
-                culprits = _culprits(left if left.sum() > length * step.gain else sizes**4)
-                self.local, blamed = torch.where(culprits, 10 * local, self.local), bool(culprits.any())
+                worst = _worst_elements(left if left.sum() > length * step.gain else sizes**4)
+                self.local, localised = torch.where(worst, 10 * local, self.local), bool(worst.any())
             length *= _SHORTER
         else:
-            self.damping *= 3 if blamed else 10
+            self.damping *= 3 if localised else 10
             return point
         quality = (point.value - reached.value) / (step.gain * length * (2 - length))
         if length == 1:
             change = 0.25 if quality > 0.5 else 1 if quality > 0.2 else 2
         else:
-            change = 1 if blamed else 1.5 if count == 0 and quality > 0.5 else 3
+            change = 1 if localised else 1.5 if count == 0 and quality > 0.5 else 3
         self.damping = max(self.damping * change, tolerance)
         return reached
 
 
-def _culprits(blame: Tensor) -> Tensor:
-    """The few elements that hold most of the `blame (E,)`, if any do."""
-    worst, order = blame.nan_to_num(math.inf).sort(descending=True)
-    count = int((worst.cumsum(0) < _CULPRITS[1] * worst.sum()).sum()) + 1
-    few = count <= _CULPRITS[0] * len(blame)
-    return torch.zeros_like(blame, dtype=torch.bool).index_fill(0, order[: count * few], True)
+def _worst_elements(shares: Tensor) -> Tensor:
+    """The few elements that hold most of the `shares (E,)`, if any do."""
+    worst, order = shares.nan_to_num(math.inf).sort(descending=True)
+    count = int((worst.cumsum(0) < _FEW_ELEMENTS[1] * worst.sum()).sum()) + 1
+    few = count <= _FEW_ELEMENTS[0] * len(shares)
+    return torch.zeros_like(shares, dtype=torch.bool).index_fill(0, order[: count * few], True)
 
 
 def gain_left(objective: Objective, path: Path, tolerance: float) -> float | None:
@@ -145,7 +148,7 @@ def _corrected(
     return path, left
 
 
-def _moved(objective: Objective, path: Path, step: Step, length: float) -> Path:
+def _moved(objective: Objective, path: Path, step: RadauStep, length: float) -> Path:
     """Straight on while the change is small. Species stay positive, and no rate grows by many e-folds."""
     x, move, push = path.states, length * step.states, length * step.momenta
     falling = (0.25 * x / (-move / x).clamp(0.5, 2)).maximum(x.minimum(_LOWEST * objective.floor))

@@ -43,8 +43,8 @@ class Saddle:
     def error(self, path: Path) -> float:
         """What it wastes by arriving in a finite time, and the rest of the way at its last prices."""
         momentum = path.momenta[-1, -1]
-        haste = 0.5 * self._variance * (momentum @ self._way).square()
-        return (haste + (momentum * (path.end - self.state)).abs().sum()).item()
+        truncation_error = 0.5 * self._variance * (momentum @ self._way).square()
+        return (truncation_error + (momentum * (path.end - self.state)).abs().sum()).item()
 
     def nearer(self, path: Path, share: float = _SHRINK) -> Path:
         """With more elements, along the linear theory, until this `share` of the way is left."""
@@ -71,7 +71,7 @@ class Saddle:
         return path.end - self.state - self._way * (self._normal @ (path.end - self.state))
 
 
-def haste(path: Path, covariance: Tensor) -> float:
+def truncation_error(path: Path, covariance: Tensor) -> float:
     """What a path wastes by leaving its stable state in a finite time."""
     mesh = path.mesh
     momentum = mesh.interpolate(mesh.momenta, mesh.times[:, :1])[0, 0]

@@ -22,10 +22,10 @@ from torchmam._solvers.radau.path import STAGES, Path, rule_for
 _ORDER = [1, 2, 0, 3]  # the nodal values among an element's unknowns
 _POINTS = [0, 1, 3]  # the places of its three points there
 _GAUGE = 10.0  # a damping
-_SLUGGISH = 0.3  # the damping of a log-duration, over that of a logarithm
+_DURATION_DAMPING = 0.3  # the damping of a log-duration, over that of a logarithm
 
 
-class Step(NamedTuple):
+class RadauStep(NamedTuple):
     states: Tensor
     momenta: Tensor
     log_durations: Tensor
@@ -82,7 +82,9 @@ class Linearisation:
         self.damping, n, matrix = damping, self.sizes.shape[-1], self._matrix.clone()
         damping = damping * torch.full_like(self.path.durations, 1 / len(matrix))
         shares = damping[:, None, None] * rule_for(damping).weights.unsqueeze(-1) / n / self.sizes.square()
-        dampings = self._spread(_SLUGGISH * self.objective.scale * damping, self.objective.unit * shares)
+        dampings = self._spread(
+            _DURATION_DAMPING * self.objective.scale * damping, self.objective.unit * shares
+        )
         matrix.diagonal(dim1=-2, dim2=-1).add_(self._diagonal + dampings)
         for stage, place in enumerate(_POINTS if exact else ()):
             own = slice(1 + place * n, 1 + (place + 1) * n)
@@ -92,13 +94,13 @@ class Linearisation:
         self._cholesky = CondensedCholesky(matrix[None], n, matrix.new_tensor([[0, 1]]), early=True)
         return bool(self._cholesky.definite)
 
-    def step(self, defect: Tensor, *, descends: bool) -> Step:
+    def step(self, defect: Tensor, *, descends: bool) -> RadauStep:
         """The step that removes a `defect`, and that also lowers the objective if it `descends`."""
         n, white = defect.shape[-1], apply(self._root, defect).flatten(1)
         right = -(apply(self._rows.mT, white) + descends * self.gradient).unsqueeze(-1)
         move = self._cholesky.solve(right[None])[0, ..., 0]
         push = apply(self._root.mT, (apply(self._rows, move) + white).view_as(defect))
-        return Step(
+        return RadauStep(
             move[:, 1:].unflatten(-1, (-1, n))[:, _POINTS],
             push / self.path.weights.unsqueeze(-1),
             move[:, 0],

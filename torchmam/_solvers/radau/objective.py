@@ -19,7 +19,7 @@ _REACH = 4.0  # e-folds of a rate: the first trust radius of a momentum
 _ROUNDING = 1e-13  # of each variance, which keeps the noise of fast reactions positive definite
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """A path whose momenta are the best for it."""
 
     path: Path
@@ -90,11 +90,11 @@ class Objective:
         weights = self.barrier * rule_for(near).weights.unsqueeze(-1)
         return weights * (far - near), weights * (near.square() - far.square())
 
-    def settle(self, path: Path, accuracy: float, ceiling: float = math.inf) -> Point:
+    def settle(self, path: Path, accuracy: float, ceiling: float = math.inf) -> Evaluation:
         """Maximise over the momenta, to within `accuracy`, or until the value has passed `ceiling`."""
         (states,) = self.chart.state(torch.vstack([path.start, path.states.flatten(0, 1)])[None])
         if not (states >= 0).all() or self.chart.model._pole_between(states[0], states[1:]):
-            return Point(path, math.inf)
+            return Evaluation(path, math.inf)
         parts = (path.states, path.velocities, path.momenta, self.added_noise(path), self.multipliers)
         x, velocity, p, added, multipliers = (part.flatten(0, 1) for part in parts)
         weights, extra = path.weights.flatten(), self.penalties(path).sum()
@@ -108,23 +108,24 @@ class Objective:
 
         live = torch.arange(len(x), device=x.device)
         score, miss = scored(live, p)
-        if (wild := ~(score > -0.5 * vecdot(added, multipliers.square()) - each)).any():  # zero scores that
-            p = p.masked_fill(wild.unsqueeze(-1), 0.0)
+        at_zero = -0.5 * vecdot(added, multipliers.square())  # the score of no momentum, a safe start
+        if (worse := ~(score > at_zero - each)).any():
+            p = p.masked_fill(worse.unsqueeze(-1), 0.0)
             score, miss = scored(live, p)
         p, radius = p.clone(), torch.full_like(score, _REACH)
         for _ in range(_ITERATIONS):
             if (value := (score @ weights + extra).item()) > ceiling:
-                return Point(path, value)
+                return Evaluation(path, value)
             # A species with next to no noise moves by the radius, and holds up no other.
             held = added[live] + miss[live].abs() * steps / radius[live, None]
             noise = self.noise(momentum_curvature(self.chart, x[None, live], p[None, live])[0], held)
             step = torch.cholesky_solve(miss[live, :, None], torch.linalg.cholesky_ex(noise)[0])[..., 0]
             pending = ~(0.5 * vecdot(step, miss[live]).abs() < each[live])
             if not pending.any():
-                return Point(path._replace(momenta=p.view_as(path.momenta)), value)
+                return Evaluation(path._replace(momenta=p.view_as(path.momenta)), value)
             live, trial = live[pending], (p[live] + step)[pending]
             new_score, new_miss = scored(live, trial)
             rose = new_score >= score[live] - 1e-3 * each[live]
             radius[live] = torch.where(rose, 3 * radius[live], radius[live].clamp_max(4 * _REACH) / 4)
             p[live[rose]], score[live[rose]], miss[live[rose]] = trial[rose], new_score[rose], new_miss[rose]
-        return Point(path, math.inf)
+        return Evaluation(path, math.inf)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchmam._numerics.basis import basis_for
 from torchmam._numerics.curves import running_sum
-from torchmam._numerics.piecewise import Collocation, collocation, times_at
+from torchmam._numerics.piecewise import CollocationRule, collocation, times_at
 from torchmam._solvers.newton.mesh import Mesh
 
 STAGES = 3
@@ -28,7 +28,7 @@ def _to_mesh(device: torch.device) -> Tensor:
     return torch.linalg.solve(basis_for(STAGES, STAGES, rule.points).powers, rule.powers)
 
 
-def rule_for(like: Tensor) -> Collocation:
+def rule_for(like: Tensor) -> CollocationRule:
     return collocation(STAGES, like.device, radau=True)
 
 

@@ -16,7 +16,7 @@ _GAUSS = (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3))
 _BLOCK_ENTRIES = 2**23  # of the Hessians held at once
 
 
-class Passage(NamedTuple):
+class Traversal(NamedTuple):
     """One way along a curve of `K` points."""
 
     z: Tensor  # (K, m)
@@ -26,14 +26,14 @@ class Passage(NamedTuple):
     energy: Tensor  # the largest |H|
 
 
-def passages(system: System, curve: Tensor, scale: Tensor) -> tuple[Passage, Passage]:
+def traversals(system: System, curve: Tensor, scale: Tensor) -> tuple[Traversal, Traversal]:
     """With the flow and against it, along the trajectory `curve (K, m)` of a system with one member."""
     length = running_sum((curve.diff(dim=0) / scale).norm(dim=-1))
     points, tangents = _quadrature(curve, length)
     drift = system.drift(points[None])[0]
     span = (tangents / scale).norm(dim=-1)
     time = (span / (drift / scale).norm(dim=-1)).reshape(-1, 2).sum(-1)
-    down = Passage(curve, torch.zeros_like(curve), torch.zeros_like(time), time, curve.new_zeros(()))
+    down = Traversal(curve, torch.zeros_like(curve), torch.zeros_like(time), time, curve.new_zeros(()))
 
     blocks = max(1, _BLOCK_ENTRIES // curve.shape[-1] ** 2)
     parts = [
@@ -45,7 +45,7 @@ def passages(system: System, curve: Tensor, scale: Tensor) -> tuple[Passage, Pas
     where = length[:-1, None] + length.diff()[:, None] * curve.new_tensor(_GAUSS)
     p = interpolate(p, where.flatten(), length)
     action = action.reshape(-1, 2).sum(-1)
-    return down, Passage(curve.flip(0), p.flip(0), action.flip(0), time.flip(0), energy.abs().max())
+    return down, Traversal(curve.flip(0), p.flip(0), action.flip(0), time.flip(0), energy.abs().max())
 
 
 def _quadrature(curve: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.graph import Leg
 from torchmam._numerics.curves import running_sum
 from torchmam._problem.result import Result
-from torchmam._solvers.string.action import Passage, passages
+from torchmam._solvers.string.action import Traversal, traversals
 
 Pair = tuple[Result, Result]  # from start to end, and back
 _FLOOR = 3e-7  # the relative error from the straight pieces that join a trajectory to its fixed points
@@ -24,7 +24,7 @@ def along(chart: Chart, legs: Sequence[Leg]) -> Pair:
     curves = [chart.coordinates(torch.cat([leg.top.state[None], leg.descent.path])) for leg in legs]
     extent = torch.cat(curves).aminmax(dim=0)
     scale = (extent.max - extent.min).clamp_min(1e-9 * (extent.max - extent.min).max())
-    ways = [passages(chart, _thinned(curve, scale), scale) for curve in curves]
+    ways = [traversals(chart, _thinned(curve, scale), scale) for curve in curves]
     forward = [up if leg.climbs else down for leg, (down, up) in zip(legs, ways, strict=True)]
     backward = [down if leg.climbs else up for leg, (down, up) in zip(legs, ways, strict=True)]
     return _joined(chart, legs, forward), _joined(chart, legs[::-1], backward[::-1])
@@ -76,7 +76,7 @@ def _thinned(curve: Tensor, scale: Tensor) -> Tensor:
     return torch.cat([curve[:-1][(lengths > 0) & (remaining > 1e-5 * remaining[0])], curve[-1:]])
 
 
-def _joined(chart: Chart, legs: Sequence[Leg], parts: Sequence[Passage]) -> Result:
+def _joined(chart: Chart, legs: Sequence[Leg], parts: Sequence[Traversal]) -> Result:
     z = torch.cat([parts[0].z[:1], *(part.z[1:] for part in parts)])
     p = torch.cat([parts[0].p[:1], *(part.p[1:] for part in parts)])
     path, momentum = chart.lift(z[None], p[None])
