@@ -30,7 +30,7 @@ from torchmam._routes.methods.base import Solver
 from torchmam._routes.solve import solve
 from torchmam.models._base import Model
 
-Pair = tuple[int, int]
+Jump = tuple[int, int]  # from one state to another, by their rows
 
 _ALL_PAIRS = 6  # with more states, only those that a saddle joins are tried, if that connects them all
 _BATCH = 32
@@ -156,7 +156,7 @@ def state_network(
 
     gates = _gates(found)
     couples = _couples(len(names), gates)
-    results: dict[Pair, Result] = {}
+    results: dict[Jump, Result] = {}
     for first in range(0, len(couples), _BATCH):
         batch = [pair for i, j in couples[first : first + _BATCH] for pair in ((i, j), (j, i))]
         results |= dict(zip(batch, solved([(points[i], points[j]) for i, j in batch]), strict=True))
@@ -173,9 +173,9 @@ def state_network(
         own[:] = [route for route in own if not route.converged and out_of_time()] or own
     results = {pair: min(routes[pair], key=lambda r: r.action.item()) for pair in sorted(routes)}
     laws = {pair: _rate(model, routes[pair], fineness, pair in detours) for pair in results if fineness}
-    return dataclasses.replace(
-        assembled(found.attractors, results, laws), seconds=time.perf_counter() - began
-    )
+    network = assembled(found.attractors, results, laws)
+    onward = "; minimize_action goes on from any of results as initial" * (OUT_OF_TIME in network.message)
+    return dataclasses.replace(network, message=network.message + onward, seconds=time.perf_counter() - began)
 
 
 def _rate(model: Model, routes: list[Result], tolerance: float, to_saddles: bool) -> Rate:
@@ -193,9 +193,9 @@ def _sample(up: Result, down: Result, done: int, total: int) -> Sample:
     return Sample({}, (up.action.item(), down.action.item()), status, done, total)
 
 
-def _gates(states: States) -> dict[Pair, list[Tensor]]:
+def _gates(states: States) -> dict[Jump, list[Tensor]]:
     """The saddles with one unstable direction that join each pair of states."""
-    gates: dict[Pair, list[Tensor]] = {}
+    gates: dict[Jump, list[Tensor]] = {}
     names = list(states.attractors)
     for saddle, count, sides in zip(
         states.saddles, states.unstable_directions, states.connections, strict=True
@@ -205,7 +205,7 @@ def _gates(states: States) -> dict[Pair, list[Tensor]]:
     return gates
 
 
-def _couples(count: int, gates: Mapping[Pair, Any]) -> list[Pair]:
+def _couples(count: int, gates: Mapping[Jump, Any]) -> list[Jump]:
     couples = list(itertools.combinations(range(count), 2))
     joined = {0}
     for _ in range(count):
@@ -215,7 +215,7 @@ def _couples(count: int, gates: Mapping[Pair, Any]) -> list[Pair]:
     return [couple for couple in couples if couple in gates]
 
 
-def _detours(results: Mapping[Pair, Result], count: int) -> list[Pair]:
+def _detours(results: Mapping[Jump, Result], count: int) -> list[Jump]:
     """The pairs for which stopping at a third state costs no more than the path found."""
     cost = np.full((count, count), np.inf)
     for pair, result in results.items():
@@ -233,7 +233,7 @@ def _at_most(result: Result) -> float:
     return action + (3 * result.error_estimate + 1e-9 * action if result.converged else 1e-2 * action)
 
 
-def _negligible(action: np.ndarray, pairs: list[Pair]) -> bool:
+def _negligible(action: np.ndarray, pairs: list[Jump]) -> bool:
     """Whether no weight or passage time changes its exponent without these jumps, or ties with them."""
     cheaper, without, largest = action.copy(), action.copy(), action[np.isfinite(action)].max()
     for pair in pairs:
@@ -253,7 +253,7 @@ def _impossible(result: Result) -> bool:
 
 
 def assembled(
-    states: Mapping[str, Attractor], results: Mapping[Pair, Result], rates: Mapping[Pair, Rate]
+    states: Mapping[str, Attractor], results: Mapping[Jump, Result], rates: Mapping[Jump, Rate]
 ) -> StateNetwork:
     names, results = list(states), {pair: r for pair, r in results.items() if not _impossible(r)}
     rates = {pair: rates[pair] for pair in results if rates}

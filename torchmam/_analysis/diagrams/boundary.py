@@ -17,10 +17,11 @@ from torchmam._analysis.diagrams.crossing import RootSearch, hermite, newton_ste
 from torchmam._analysis.diagrams.family import Family, as_axis, stride_for
 from torchmam._analysis.diagrams.point import GridPoint
 from torchmam._analysis.diagrams.results import CriticalValue, Sample, SampleCallback, TransitionLine
+from torchmam._analysis.diagrams.sheet import as_line
 from torchmam._analysis.laws.result import warn_unreliable
 from torchmam._analysis.state_search import NoTransitionError
 from torchmam._checks import as_number, as_tensor
-from torchmam._deadline import OUT_OF_TIME, OutOfTime, check_deadline, time_limited
+from torchmam._deadline import OutOfTime, time_limited
 from torchmam._errors import ConvergenceError, InputError, StatesError, TorchmamError
 from torchmam._routes.methods.base import Solver
 from torchmam.models._base import Model
@@ -65,19 +66,21 @@ def critical_value(
 
     bounds, noise = _as_bounds(family, range, []), _as_noise(noise)
     search = RootSearch(family, bounds, [], report)
+    finite, message = Coexistence(), ""
     try:
         point = search.run()
-        root, blur, message = _root(point), _error(point, 1.0), ""
+        root, blur = _root(point), _error(point, 1.0)
     except OutOfTime:
         best, (low, high) = search.so_far()
         if best is None:
             raise
         point, root, blur = best, min(max(_root(best), low), high), math.inf
         message = f"{_CUT_OFF}the range ({low:.9g}, {high:.9g})"
-    value, error, doubt = (
-        (None, None, "") if noise is None else _coexistences(family, [point], bounds, noise)[0]
-    )
-    message = message or (doubt if doubt == OUT_OF_TIME else "")
+    try:
+        finite = finite if noise is None or message else coexistence(family, point, bounds, noise)
+    except OutOfTime:
+        message = "it ran out of time before the rates met; raise max_seconds"
+    _warn([finite])
     up, down = point.legs[0].result, point.legs[1].result
     assert up is not None
     assert down is not None
@@ -94,9 +97,9 @@ def critical_value(
         samples=up.path.new_tensor([[p.values[0], *p.actions] for p in search.tried]),
         seconds=time.perf_counter() - began,
         noise=noise,
-        coexistence=value,
-        coexistence_error=error,
-        warning=doubt,
+        coexistence=noise and finite.value,
+        coexistence_error=noise and finite.error,
+        warning=finite.doubt,
         converged=not message,
         message=message,
         _slopes=tuple(float(point.legs[way].slopes[0]) for way in (0, 1)),
@@ -134,58 +137,38 @@ def transition_line(
         raise InputError(f"a line needs two different parameters, but both are {parameter}")
     axis = as_axis(values, along)
     bounds, noise = _as_bounds(family, range, axis.tolist()), _as_noise(noise)
-    found = _Continuation(family, bounds, sorted(axis.tolist()), callback).run()
+    continuation = _Continuation(family, bounds, sorted(axis.tolist()), callback, noise)
+    found = continuation.run()
     outcomes = [found[value] for value in axis.tolist()]
     if all(isinstance(outcome, StatesError) for outcome in outcomes):
-        kind = NoTransitionError if set(map(_status, outcomes)) == {"no crossing"} else StatesError
+        kind = NoTransitionError if set(map(type, outcomes)) == {NoTransitionError} else StatesError
         raise kind(f"no value of {along} has a transition; for one, {outcomes[len(outcomes) // 2]}")
-    rows = [
-        [_root(o), _error(o), _tangent(o), _barrier(o)] if isinstance(o, GridPoint) else [math.nan] * 4
-        for o in outcomes
-    ]
-    critical, error, slope, action = torch.tensor(rows, dtype=torch.float64, device=family.device).unbind(1)
-    finite: dict[str, Any] = {}
-    if noise is not None:
-        roots, errors, doubts = zip(*_coexistences(family, outcomes, bounds, noise), strict=True)
-        finite = {"coexistence": critical.new_tensor(roots), "coexistence_error": critical.new_tensor(errors)}
-        finite |= {"noise": noise, "warnings": doubts}
-        outcomes = [
-            _UnsolvedError(d) if d == OUT_OF_TIME else o for o, d in zip(outcomes, doubts, strict=True)
-        ]
-    return TransitionLine(
-        parameter=parameter,
-        along=along,
-        values=critical.new_tensor(axis),
-        critical=critical,
-        error_estimate=error,
-        slope=slope,
-        action=action,
-        status=tuple(map(_status, outcomes)),
-        below=tuple(_below(o) if isinstance(o, GridPoint) else "" for o in outcomes),
-        message=tuple("" if isinstance(o, GridPoint) else str(o) for o in outcomes),
-        seconds=time.perf_counter() - began,
-        **finite,
-    )
+    crossings = dict(zip(axis.tolist(), map(_facts, outcomes), strict=True))
+    finite = [continuation.finite.get(outcome, Coexistence()) for outcome in outcomes]
+    for facts, (value, error, doubt) in zip(crossings.values(), finite, strict=True):
+        facts |= {"coexistence": value, "coexistence_error": error, "warnings": doubt}
+    _warn(finite)
+    seconds = time.perf_counter() - began
+    return as_line(crossings, family.device, parameter=parameter, along=along, noise=noise, seconds=seconds)
+
+
+def _facts(outcome: GridPoint | TorchmamError) -> dict[str, Any]:
+    if not isinstance(outcome, GridPoint):
+        kinds = {NoTransitionError: "no crossing", _UnsolvedError: "unsolved"}
+        return {"status": kinds.get(type(outcome), "failed"), "message": str(outcome)}
+    facts = {"critical": _root(outcome), "error_estimate": _error(outcome), "slope": _tangent(outcome)}
+    return facts | {"action": _barrier(outcome), "below": _below(outcome), "status": "converged"}
 
 
 def _as_noise(noise: Any) -> float | None:
     return None if noise is None else as_number(noise, "noise", above=0)
 
 
-def _coexistences(
-    family: Family, crossings: Sequence[GridPoint | TorchmamError], bounds: tuple[float, float], noise: float
-) -> list[Coexistence]:
-    found = [Coexistence(doubt=OUT_OF_TIME * isinstance(c, GridPoint)) for c in crossings]
-    with suppress(OutOfTime):
-        for row, crossing in enumerate(crossings):
-            if isinstance(crossing, GridPoint):
-                check_deadline()
-                found[row] = coexistence(family, crossing, bounds, noise)
-    if doubts := [each.doubt for each in found if each.doubt not in ("", OUT_OF_TIME)]:
+def _warn(found: Sequence[Coexistence]) -> None:
+    if doubts := [each.doubt for each in found if each.doubt]:
         warn_unreliable(
             doubts[0] + f" (and at {len(doubts) - 1} more points of the line)" * (len(doubts) > 1)
         )
-    return found
 
 
 class _Continuation:
@@ -197,9 +180,12 @@ class _Continuation:
         bounds: tuple[float, float],
         values: list[float],
         callback: SampleCallback | None,
+        noise: float | None,
     ) -> None:
         self._family, self._bounds, self._values, self._callback = family, bounds, values, callback
         self._found: dict[float, GridPoint | TorchmamError] = {}
+        self._noise = noise
+        self.finite: dict[object, Coexistence] = {}  # by crossing, if there is a noise
 
     def run(self) -> dict[float, GridPoint | TorchmamError]:
         """Outward from the middle, where a crossing is likeliest to be near the middle of the range."""
@@ -211,8 +197,15 @@ class _Continuation:
                 verify = (index - middle) % stride_for(len(values)) == 0 or index in (0, len(values) - 1)
                 if self._search(values[index], self._points(behind), verify=verify):
                     self._look_back(values[index], behind)
-                sure = dict(self._found) if verify else sure
+                if verify:
+                    self._equate_rates()
+                    sure = dict(self._found)
         return {value: sure.get(value, _UnsolvedError(_CUT_OFF + "the unsolved values")) for value in values}
+
+    def _equate_rates(self) -> None:
+        for point in self._found.values():
+            if self._noise is not None and isinstance(point, GridPoint) and point not in self.finite:
+                self.finite[point] = coexistence(self._family, point, self._bounds, self._noise)
 
     def _points(self, values: Sequence[float]) -> list[GridPoint]:
         """The crossings at up to two of these values, as far as they run unbroken."""
@@ -235,13 +228,10 @@ class _Continuation:
             outcome = error.with_traceback(None)
         self._found[value] = outcome
         if self._callback is not None:
-            root, action = (
-                (_root(outcome), _barrier(outcome)) if isinstance(outcome, GridPoint) else [math.nan] * 2
-            )
-            where = dict(zip(self._family.names, (root, value), strict=True))
-            self._callback(
-                Sample(where, (action, action), _status(outcome), len(self._found), len(self._values))
-            )
+            facts: dict[str, Any] = {"critical": math.nan, "action": math.nan} | _facts(outcome)
+            where = dict(zip(self._family.names, (facts["critical"], value), strict=True))
+            actions = facts["action"], facts["action"]
+            self._callback(Sample(where, actions, facts["status"], len(self._found), len(self._values)))
         return search.surprised or not isinstance(outcome, GridPoint)
 
     def _look_back(self, value: float, behind: list[float]) -> None:
@@ -307,11 +297,3 @@ def _below(point: GridPoint) -> str:
 def _agree(a: GridPoint, b: GridPoint) -> bool:
     same_barrier = np.isclose(_barrier(a), _barrier(b), 0, 2 * (a.gap_error + b.gap_error))
     return bool(same_barrier) and abs(_root(a) - _root(b)) <= _error(a) + _error(b)
-
-
-def _status(outcome: GridPoint | TorchmamError) -> str:
-    if isinstance(outcome, GridPoint):
-        return "converged"
-    if isinstance(outcome, _UnsolvedError):
-        return "unsolved"
-    return "no crossing" if isinstance(outcome, NoTransitionError) else "failed"

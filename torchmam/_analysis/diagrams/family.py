@@ -154,7 +154,7 @@ class Family:
             raise error
         if needed and len(found) < 2:
             source = "the search found" if guesses is None else "the guesses lead to"
-            point.remark = str(error or f"{source} only {brief(found[0])}")
+            point.remark = str(error or f"{source} only one attractor, {brief(found[0])}")
         if len(found) > 2:  # the ends are the outermost points, if there are two
             points = [state for state in found if isinstance(state, Tensor)]
             found = [*points[:1], *(state for state in found if not isinstance(state, Tensor)), *points[1:]]

@@ -1,4 +1,4 @@
-"""The points of a scan as arrays: for its result, and for resuming it."""
+"""The points of a scan or a line as arrays, and back: for results, merges and resuming."""
 
 from __future__ import annotations
 
@@ -15,13 +15,16 @@ from torch import Tensor
 
 from torchmam._analysis.diagrams.attractors import separation, wraps_of
 from torchmam._analysis.diagrams.point import WAY_NAMES, WAYS, BestPath, GridPoint, Law
-from torchmam._analysis.diagrams.results import Scan
+from torchmam._analysis.diagrams.results import Scan, TransitionLine
 from torchmam._analysis.diagrams.scan import Index, Scanner, neighbours
 from torchmam._analysis.states import Attractor, state_of
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam.models._base import Model
 
 _NAMES = ("low", "high")
+_LINE = ("critical", "error_estimate", "slope", "action", "status", "below", "message")
+_FINITE_SIZE = ("coexistence", "coexistence_error", "warnings")
+_TEXTS = ("status", "below", "message", "warnings")
 _LAW = ("prefactor", "power", "prefactor_error")
 
 
@@ -44,7 +47,11 @@ def as_scan(scanner: Scanner, axes: Mapping[str, np.ndarray], seconds: float) ->
     wraps = next((wraps_of(p.model, p.states[0]) for p in scanner.points.values() if p.states), None)
     fixed = {name: value for name, value in scalar_parameters(family.model).items() if name not in axes}
     facts = {"fixed": fixed, "seconds": seconds, "duration": family.duration}
-    event = "" if family.event is None else repr(family.event)[len("Event(") : -1]
+    event = (
+        ""
+        if family.event is None
+        else repr(family.event)[len("Event(") : -1].replace("<lambda>", "observable")
+    )
     return tabulated(axes, cells, wraps, family.device, rates=bool(family.rates), event=event, **facts)
 
 
@@ -106,6 +113,29 @@ def cells_of(scan: Scan) -> Iterator[Cell]:
                 law = [getattr(scan, name)[at].item() for name in _LAW] + scan.noise_range[at].tolist()
                 legs[way].law = Law._make([*law, doubt.removeprefix("up: ")])
         yield Cell(scan.status[row], scan.message[row], tuple(states), tuple(legs), scan.phase[row])
+
+
+def as_line(
+    crossings: Mapping[float, Mapping[str, Any]], device: torch.device, **facts: Any
+) -> TransitionLine:
+    """From what is known at each value, by the names of the fields."""
+    values = torch.tensor(list(crossings), dtype=torch.float64, device=device)
+    for name in _LINE + _FINITE_SIZE * (facts["noise"] is not None):
+        column = [known.get(name, "" if name in _TEXTS else math.nan) for known in crossings.values()]
+        facts[name] = (
+            tuple(column)
+            if name in _TEXTS
+            else values.new_tensor([math.nan if x is None else float(x) for x in column])
+        )
+    return TransitionLine(values=values, **facts)
+
+
+def crossings_of(line: TransitionLine) -> dict[float, dict[str, Any]]:
+    """The inverse of `as_line`."""
+    names = _LINE + _FINITE_SIZE * (line.noise is not None)
+    return {
+        x: {name: getattr(line, name)[row] for name in names} for row, x in enumerate(line.values.tolist())
+    }
 
 
 def stable_phase(up: float, down: float, error: float) -> str:

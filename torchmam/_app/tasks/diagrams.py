@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchmam import plots
 from torchmam._analysis.diagrams.boundary import critical_value, transition_line
@@ -22,6 +20,7 @@ from torchmam._analysis.diagrams.results import (
     TransitionLine,
     counts_of,
 )
+from torchmam._analysis.diagrams.sheet import as_line, crossings_of
 from torchmam._analysis.state_search import NoTransitionError
 from torchmam._api.scan import scan as scan_grid
 from torchmam._app.ends import choose_start
@@ -128,34 +127,23 @@ def line(
 ) -> Report:
     name, bounds = _name(job, parameter, "task"), as_range(range, "task.range")
     other, values = call(_axis, "task.along", _along(along), job, "task.along")
-
-    def trace(own: Any) -> TransitionLine:
-        options: dict[str, Any] = {"callback": SampleMonitor(job), "noise": _noise(noise, size)}
-        return transition_line(job.model, name, bounds, other, own, **job.options, **options)
-
-    found = trace(values) if (earlier := job.earlier()) is None else _completed(earlier, trace)
+    options: dict[str, Any] = {**job.options, "callback": SampleMonitor(job), "noise": _noise(noise, size)}
+    if (earlier := job.earlier()) is None:
+        found = transition_line(job.model, name, bounds, other, values, **options)
+    else:
+        known, seconds = crossings_of(earlier), earlier.seconds
+        rest = [value for value, facts in known.items() if facts["status"] in UNFINISHED]
+        try:
+            later = transition_line(job.model, name, bounds, other, rest, **options)
+            known, seconds = known | crossings_of(later), seconds + later.seconds
+        except NoTransitionError as error:
+            known |= {value: {"status": "no crossing", "message": str(error)} for value in rest}
+        found = as_line(known, job.device, parameter=name, along=other, noise=earlier.noise, seconds=seconds)
     if not found.converged:
         job.keep(found)
     for index, value in enumerate(found.critical.tolist()):
         job.board.scalars({"critical_value": value}, index)
     return line_report(found)
-
-
-def _completed(earlier: TransitionLine, trace: Callable[[Tensor], TransitionLine]) -> TransitionLine:
-    """With its unfinished values traced again."""
-    rows = [row for row, status in enumerate(earlier.status) if status in UNFINISHED]
-    try:
-        later = vars(trace(earlier.values[rows]))
-    except NoTransitionError as error:
-        later = {"status": ("no crossing",) * len(rows), "message": (str(error),) * len(rows)}
-    columns: dict[str, Any] = {}
-    for name, new in later.items():
-        old = getattr(earlier, name)
-        if isinstance(new, Tensor):
-            columns[name] = old.index_put((old.new_tensor(rows).long(),), new.to(old))
-        elif isinstance(new, tuple):
-            columns[name] = tuple((dict(enumerate(old)) | dict(zip(rows, new, strict=False))).values())
-    return dataclasses.replace(earlier, **columns, seconds=earlier.seconds + later.get("seconds", 0.0))
 
 
 def scan_report(found: Scan) -> Report:
@@ -217,9 +205,12 @@ def _finite_size(found: CriticalValue | TransitionLine) -> dict[str, Any]:
 def _tabulated(found: Scan | TransitionLine, name: str, summary: dict[str, Any], figure: Any) -> Report:
     rows = found.table()
     failed = [row for row in rows if row["status"] in UNFINISHED]
-    shown: Rows = [
-        {key: value for key, value in row.items() if key not in ("message", "warnings")} for row in rows
-    ]
+    hidden = {"message", "warnings"}
+    if isinstance(found, Scan) and found.event:
+        hidden |= {key for key in rows[0] if key.startswith("down") and key not in found.parameters} | {
+            "phase"
+        }
+    shown: Rows = [{key: value for key, value in row.items() if key not in hidden} for row in rows]
     verdict = "are unsolved" if "unsolved" in found.status else "failed"
     return Report(
         outcome=found,

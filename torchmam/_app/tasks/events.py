@@ -16,6 +16,7 @@ from torchmam._app.models import names_in
 from torchmam._app.monitors import SolveMonitor
 from torchmam._app.settings import required, user_path
 from torchmam._app.tasks.landscape import column_names
+from torchmam._app.tasks.paths import MOST_DRAWN
 from torchmam._app.tasks.rates import noises_of
 from torchmam._app.terminal import table
 from torchmam._checks import as_tensor
@@ -25,8 +26,6 @@ from torchmam._errors import InputError, StatesError
 from torchmam.models._diffusion_file import Formulas
 from torchmam.models._event import Event
 from torchmam.models._formulas.parse import parse
-
-_MOST_DRAWN = 6
 
 
 def event(
@@ -74,7 +73,7 @@ def event(
         for own in noises
         for text in law.doubts(own)
     }
-    drawn = dict(list(paths.items())[:: -(-len(paths) // _MOST_DRAWN)])
+    drawn = dict(list(paths.items())[:: -(-len(paths) // MOST_DRAWN)])
     marks = [Event(function, rows[-1]["level"]), *[origin] * isinstance(origin, LimitCycle)]
     report = Report(
         states={start: origin},
@@ -116,7 +115,12 @@ def observable_of(
             f"task.observable cannot use {moving[0]}, which the scan varies; use --multirun and task=merge"
         )
     formulas = Formulas([node], (1,), variables, batch=True)
-    return lambda x: formulas(x, **numbers)
+
+    def observable(x: Tensor) -> Tensor:
+        return formulas(x, **numbers)
+
+    observable.__name__ = str(source)  # by which figures name the event
+    return observable
 
 
 def cycle(job: Job) -> Report:

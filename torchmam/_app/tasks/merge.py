@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,7 +15,7 @@ from torchmam._analysis.diagrams.attractors import exchanged
 from torchmam._analysis.diagrams.point import WAY_NAMES, BestPath, Law
 from torchmam._analysis.diagrams.results import UNFINISHED, Scan, TransitionLine
 from torchmam._analysis.diagrams.scan import neighbours
-from torchmam._analysis.diagrams.sheet import Cell, cells_of, tabulated
+from torchmam._analysis.diagrams.sheet import Cell, as_line, cells_of, crossings_of, tabulated
 from torchmam._analysis.laws.result import Rate
 from torchmam._analysis.laws.tail import Tail
 from torchmam._analysis.network import StateNetwork
@@ -32,8 +31,6 @@ from torchmam._storage.store import load
 _FAMILIES = dict.fromkeys(("transitions", "sensitivities", "rates", "scan"), "scan")
 _FAMILIES |= {"string": "string", "event": "event", "boundary": "line", "line": "line"}
 _HOLE = "no finished run covers this point"
-_FINITE_SIZE = ("coexistence", "coexistence_error")
-_LINE_NUMBERS = ("critical", "error_estimate", "slope", "action")
 
 
 Place = dict[str, Any]  # every parameter and setting of the model
@@ -81,10 +78,7 @@ def _merged(runs: Sequence[Run]) -> Report:
         run.summary.get("seconds") or sum(r.seconds for r in run.transitions.values()) for run in runs
     )
     if families == {"line"}:
-        sought = {run.summary["settings"]["task"]["parameter"] for run in runs}
-        if len(sought) > 1:
-            raise InputError(f"the runs seek different critical values: {', '.join(sorted(sought))}")
-        return line_report(_as_line([p for run in runs for p in _line_points(run)], sought.pop(), seconds))
+        return line_report(_as_line(runs, seconds))
     return scan_report(_as_scan(runs, seconds))
 
 
@@ -154,19 +148,16 @@ def _cell(states: tuple[Attractor, ...], legs: Sequence[BestPath]) -> Cell:
 def _line_points(run: Run) -> Iterator[tuple[Place, dict[str, Any]]]:
     place, found, task = _place(run), run.outcome, run.summary["settings"]["task"]
     place.pop(task["parameter"])
-    noise = getattr(found, "noise", None)
-    finite = {name: getattr(found, name) for name in _FINITE_SIZE if noise}
     if isinstance(found, TransitionLine):
-        columns = {name: getattr(found, name) for name in (*_LINE_NUMBERS, "status", "below", "message")}
-        columns |= finite | (
-            {"warnings": found.warnings, "noise": [noise] * len(found.values)} if noise else {}
-        )
-        for row, value in enumerate(found.values.tolist()):
-            yield place | {found.along: value}, {name: column[row] for name, column in columns.items()}
+        for value, facts in crossings_of(found).items():
+            yield place | {found.along: value}, facts
     elif found is not None and found.converged:
-        facts = {"critical": found.value, "error_estimate": found.error_estimate, "below": found.below}
-        facts |= finite | ({"warnings": found.warning, "noise": noise} if noise else {})
-        yield place, facts | {"action": (found.up.action + found.down.action) / 2, "status": "converged"}
+        facts = {
+            name: getattr(found, name)
+            for name in ("error_estimate", "below", "coexistence", "coexistence_error")
+        }
+        facts |= {"critical": found.value, "warnings": found.warning, "status": "converged"}
+        yield place, facts | {"action": (found.up.action + found.down.action) / 2}
     elif run.summary["task"] == "boundary":
         status = "no crossing" if run.summary.get("no_transition") else "failed"
         yield place, {"status": status, "message": run.summary["message"]}
@@ -224,20 +215,15 @@ def _as_scan(runs: Sequence[Run], seconds: float) -> Scan:
     )
 
 
-def _as_line(
-    points: Sequence[tuple[Place, dict[str, Any]]], parameter: str, seconds: float
-) -> TransitionLine:
+def _as_line(runs: Sequence[Run], seconds: float) -> TransitionLine:
+    sought = {run.summary["settings"]["task"]["parameter"] for run in runs}
+    if len(sought) > 1:
+        raise InputError(f"the runs seek different critical values: {', '.join(sorted(sought))}")
+    noises = {run.outcome.noise for run in runs if run.outcome is not None}
+    if len(noises - {None}) > 1:
+        raise InputError("the runs differ in task.noise, but a line has one")
+    points = [point for run in runs for point in _line_points(run)]
     axes, cells = _grid(points, 1, lambda facts: facts["status"], {"status": "failed", "message": _HOLE})
     ((along, values),) = axes.items()
-    axis = torch.tensor(values, dtype=torch.float64, device="cpu")
-    noises = {cell["noise"] for cell in cells if "noise" in cell}
-    if len(noises) > 1:
-        raise InputError("the runs differ in task.noise, but a line has one")
-    names = _LINE_NUMBERS + _FINITE_SIZE * len(noises)
-    columns: dict[str, Any] = {
-        name: axis.new_tensor([float(c.get(name, math.nan)) for c in cells]) for name in names
-    }
-    for name in ("status", "below", "message", *["warnings"] * len(noises)):
-        columns[name] = tuple(cell.get(name, "") for cell in cells)
-    columns["noise"] = next(iter(noises), None)
-    return TransitionLine(parameter=parameter, along=along, values=axis, **columns, seconds=seconds)
+    facts = {"parameter": sought.pop(), "along": along, "noise": next(filter(None, noises), None)}
+    return as_line(dict(zip(values, cells, strict=True)), torch.device("cpu"), seconds=seconds, **facts)

@@ -26,7 +26,7 @@ from torchmam._errors import InputError
 from torchmam._problem.result import Result
 from torchmam._storage.runs import transition_stem
 
-_MOST_DRAWN = 6
+MOST_DRAWN = 6
 
 
 def transitions(job: Job) -> Report:
@@ -118,9 +118,7 @@ def path_report(
         failures[0] + (f" ({len(failures) - 1} more failed)" if failures[1:] else "") if failures else ""
     )
     cycles = [state for state in states.values() if not isinstance(state, Tensor)]
-    report.figures["paths"] = lambda: plots.paths(
-        job.model, dict(list(results.items())[:_MOST_DRAWN]), cycles
-    )
+    report.figures["paths"] = lambda: plots.paths(job.model, dict(list(results.items())[:MOST_DRAWN]), cycles)
     return report
 
 

@@ -16,12 +16,10 @@ from torchmam._analysis.states import state_of
 from torchmam._app.ends import choose_ends
 from torchmam._app.job import Job, Pair, Report
 from torchmam._app.monitors import SampleMonitor
-from torchmam._app.tasks.paths import path_report, solve_pairs
+from torchmam._app.tasks.paths import MOST_DRAWN, path_report, solve_pairs
 from torchmam._app.terminal import table
 from torchmam._errors import InputError
 from torchmam._storage.runs import transition_stem
-
-_MOST_DRAWN = 6
 
 
 def rates(job: Job, noise: Any = None, size: Any = None, tolerance: Any = 1e-4) -> Report:
@@ -57,7 +55,7 @@ def rates(job: Job, noise: Any = None, size: Any = None, tolerance: Any = 1e-4) 
     add_rates(job, report, found)
     possible = {pair: rate for pair, rate in found.items() if rate.converged and rate.action.isfinite()}
     if possible:
-        report.figures["rates"] = lambda: plots.rates(dict(list(possible.items())[:_MOST_DRAWN]))
+        report.figures["rates"] = lambda: plots.rates(dict(list(possible.items())[:MOST_DRAWN]))
     failures = [
         f"{' -> '.join(pair)} has no rate: {r.message}" for pair, r in found.items() if not r.converged
     ]
