@@ -166,6 +166,7 @@ def finished(scanner: Scanner) -> dict[str, Any]:
     blank = _blank(points, scanner.family.device)
     numbers = [[leg.action, leg.error, leg.unstable, leg.explored, *leg.slopes] for leg in legs]
     return {
+        "named_by_continuity": True,
         "rows": blank.new_tensor(list(done), dtype=torch.int64),
         "legs": blank.new_tensor(numbers),
         "saddles": _saddles(legs, blank),
@@ -177,6 +178,9 @@ def finished(scanner: Scanner) -> dict[str, Any]:
 def restore(scanner: Scanner, stored: Mapping[str, Any]) -> None:
     """Put back what `finished` gave."""
     points = list(scanner.points.values())
+    odd = (not isinstance(s, Tensor) or wraps_of(p.model, s) is not None for p in points for s in p.states)
+    if "named_by_continuity" not in stored and any(odd):
+        return  # earlier releases could exchange low and high as an angle wrapped, or beside a cycle
     places = [(points[row], way) for row in stored["rows"].tolist() for way in points[row].ways]
     saddles = stored["saddles"].to(scanner.family.device)
     for (point, way), numbers, saddle in zip(places, stored["legs"].tolist(), saddles, strict=True):
