@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -38,11 +40,20 @@ class CondensedCholesky:
     """The factor of a sum of element matrices `(B, E, m, m)`, where `definite (B,)`.
 
     An element's last `2 n` unknowns are its left node and its right one, which its neighbours share. The
-    first node and the last are held at zero, unless `free (B, 2)` is 1 for them. With `early`, the work stops
-    once any element is found indefinite, and there is then nothing to solve with.
+    first node and the last are held at zero, unless `free (B, 2)` is 1 for them. `stiffen` may add in place
+    to the diagonal blocks of the nodes, which with no `free` are only the inner ones. With `early`, the work
+    stops once any element is found indefinite, and there is then nothing to solve with.
     """
 
-    def __init__(self, matrices: Tensor, n: int, free: Tensor | None, *, early: bool = False) -> None:
+    def __init__(
+        self,
+        matrices: Tensor,
+        n: int,
+        free: Tensor | None,
+        stiffen: Callable[[Tensor], None] | None = None,
+        *,
+        early: bool = False,
+    ) -> None:
         self.inner, failures = torch.linalg.cholesky_ex(matrices[..., : -2 * n, : -2 * n])
         self._n, self._free = n, None if free is None else free[..., None, None]
         self.definite = (failures == 0).all(1)
@@ -57,6 +68,8 @@ class CondensedCholesky:
             diagonal[:, :: upper.shape[1]] += (1 - self._free) * identity(upper)
             upper[:, 0] *= self._free[:, 0]
             upper[:, -1] *= self._free[:, 1]
+        if stiffen is not None:
+            stiffen(diagonal)
         self._nodes = BlockCholesky(diagonal, upper)
         self.definite = self.definite & self._nodes.definite
 

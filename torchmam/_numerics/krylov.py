@@ -66,6 +66,7 @@ def conjugate_gradients(
     solution, way = torch.zeros_like(right), preconditioned(right)
     first = size = vecdot(right, way).unsqueeze(-1)
     for done in range(1, most + 1):
+        check_deadline()
         image = product(way)
         length = (size / vecdot(way, image).unsqueeze(-1)).nan_to_num(0.0, 0.0, 0.0)
         solution.addcmul_(way, length)

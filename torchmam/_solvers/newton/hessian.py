@@ -76,14 +76,18 @@ class DenseFactor(Factor):
         matrix = torch.addcmul(model.matrix, damping[:, None, None, None], model.mass)
         if model.geometric:
             matrix.addcmul_(model.coupling / self.pivot[..., None, None], model.coupling.mT, value=-1)
-            gauge = model.gauge.unsqueeze(-1)
-            matrix[:, :-1, -n:, -n:].addcmul_(model.gauge_penalty[:, None, None, None] * gauge, gauge.mT)
-        hessians, free = model.ends or (None, None)
-        if hessians is not None:
-            matrix[:, 0, -2 * n : -n, -2 * n : -n] += hessians[:, 0]
-            matrix[:, -1, -n:, -n:] += hessians[:, 1]
-        self._cholesky = CondensedCholesky(matrix, n, free)
+        self._cholesky = CondensedCholesky(matrix, n, model.ends[1] if model.ends else None, self._stiffen)
         self.definite = self._cholesky.definite
+
+    def _stiffen(self, nodes: Tensor) -> None:
+        """Add the costs of free ends, and the gauge's penalty."""
+        model = self.model
+        if model.ends is not None:
+            nodes[:, :: model.mesh.elements] += model.ends[0]
+            nodes = nodes[:, 1:-1]
+        if model.geometric:
+            gauge = model.gauge.unsqueeze(-1)
+            nodes.addcmul_(model.gauge_penalty[:, None, None, None] * gauge, gauge.mT)
 
     def step(self) -> Step:
         return self._newton_step(self._cholesky.solve(-self.gradient))
