@@ -48,9 +48,10 @@ def _action(tilt: float, side: int, moment: float, last: float, end: float) -> f
     rise = 1 / (1 + np.exp(-1.5 * (times - moment)))
     x = start + (end - start) * rise / rise[-1]
     guess = np.stack([x, -2 * force(x, tilt)])
-    found = solve_bvp(
-        equations, lambda a, b: [a[0] - start, b[0] - end], times, guess, tol=1e-7, max_nodes=5000
-    )
+    with np.errstate(all="ignore"):  # from a poor moment it may diverge
+        found = solve_bvp(
+            equations, lambda a, b: [a[0] - start, b[0] - end], times, guess, tol=1e-7, max_nodes=5000
+        )
     fine = np.linspace(times[0], last, 4001)
     return simpson(found.sol(fine)[1] ** 2 / 2, x=fine) if found.success else math.inf
 

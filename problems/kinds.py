@@ -37,6 +37,7 @@ class Kind:
     fixed: Callable[[float], Any] = lambda tilt: (-1.0, tilt, 1.0)  # the low state, the barrier, the high one
     variance: Callable[[Any], Any] = lambda q: 1.0 + 0 * q  # of the coordinate's noise
     factor: Callable[[float], float] = lambda tilt: 1.0  # of the rate, over that of the coordinate alone
+    waves: Callable[[float], float] = lambda q: 1.0  # the weight of the other modes there, over that at rest
     kick: Callable[[Tensor, Tensor], Tensor] = lambda x, normal: normal  # sigma times standard normals
     cycles: tuple[bool, bool] = (False, False)  # whether each state is one
     duration: float | None = None
@@ -86,6 +87,7 @@ class Kind:
             return self.probability() * self.variance(self.level) * self.slope(self.level, TILT) ** 2 / 2
         return (
             self.factor(TILT)
+            * self.waves(top)
             * self.variance(low)
             * math.sqrt(self.bend(low) * self.bend(top))
             / (4 * math.pi)
@@ -94,7 +96,7 @@ class Kind:
     def probability(self) -> float:
         """The prefactor of the share of time in the event's set, by Laplace's method."""
         low = self.fixed(TILT)[0]
-        weight = self.variance(low) / self.variance(self.level)
+        weight = self.waves(self.level) * self.variance(low) / self.variance(self.level)
         return weight * math.sqrt(self.bend(low) / (2 * math.pi)) / self.slope(self.level, TILT)
 
     def log_odds(self, first: float, last: float, noise: float) -> float:
@@ -142,10 +144,10 @@ def _medium(u: Tensor, space: Any, a: Any, c: Any) -> Tensor:
     return space.laplacian(u) + force(u, a - c)
 
 
-def _determinants(tilt: float, points: int = 64) -> float:
-    """The share of the waves of a field on the unit circle in its rate: the root of their determinants."""
+def _determinants(q: float, points: int = 64) -> float:
+    """The root of the ratio of determinants of a field on the unit circle, at -1 and at the uniform `q`."""
     waves = (2 * points * np.sin(np.pi * np.arange(1, points) / points)) ** 2
-    return math.sqrt(np.prod((waves + 2 * (1 + tilt)) / (waves - (1 - tilt**2))))
+    return math.sqrt(np.prod((waves + 2 * (1 + TILT)) / (waves + 3 * q * q - 2 * TILT * q - 1)))
 
 
 def _diffusion(drift: Any, *sigma: Any, **options: Any) -> Callable[[], Diffusion]:
@@ -289,7 +291,7 @@ KINDS: dict[str, Kind] = {
         lambda: Field(_medium, points=64, length=1.0, parameters=PARAMETERS),
         state=lambda q: [q] * 64,
         coordinate=lambda u: u.mean(-1),
-        factor=_determinants,
+        waves=_determinants,
         kick=lambda u, normal: normal * 8,
     ),
 }

@@ -4,8 +4,11 @@ Each cell gives the value that `problems.kinds` knows in closed form, or is refu
 `REFUSED` names. `python -m tests.test_matrix` writes the manual's table from this.
 """
 
+import inspect
+import itertools
 import math
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -182,7 +185,7 @@ def escape_times(kind, folder):
     model, noise = kind.model(), 1 / round(0.7 / kind.reach(kind.level) + 0.5)
     start, end = kind.guesses()[0], kind.ends(model)[1]
     high = torch.tensor(kind.guesses()[1])
-    moves = (high - torch.tensor(kind.state(kind.level))).abs()
+    moves = (high - torch.tensor(kind.state(kind.level))).abs() * (high != torch.tensor(start))
     radius = torch.where(moves > 0, moves * math.sqrt((moves > 0).double().mean()), 1e6)
     found = torchmam.escape_times(model, start, end, size=1 / noise, runs=400, radius=radius)
     if found.step is None:
@@ -224,17 +227,107 @@ QUESTIONS = {
         escape_times,
     )
 }
-WITH_ENDS = list(QUESTIONS)[:6]
+PATHS = ("minimize_action", "gda", "warm_start", "checkpoint", "sensitivities")
+DIAGRAMS = ("scan", "critical_value", "transition_line")
+GRIDS = ("quasipotential", "stationary_density", "first_passage")
+LAWS = ("transition_rate", "event_probability")
+CYCLES, MANY = ("cycle", "cycle in 40"), ("40 variables", "520 variables", "cycle in 40", "field")
+
+# Questions, kinds, words of the error, and the same reason for the manual.
+REFUSED = [
+    (
+        ("gda",),
+        (*CYCLES, "forcing", "event"),
+        "needs two points and no forcing",
+        "GDA needs two points and no forcing",
+    ),
+    (
+        ("string_method",),
+        (*CYCLES, "forcing", "event"),
+        "joins two fixed points",
+        "A heteroclinic orbit joins two fixed points",
+    ),
+    (DIAGRAMS[1:], ("event",), "no way back", "From an event there is no way back, so no phase boundary"),
+    (("transition_rate",), CYCLES, "known to a cycle", "No prefactor is known to or from a cycle"),
+    (LAWS, ("forcing",), "under forcing", "No prefactor is known under periodic forcing"),
+    (LAWS, ("sphere",), "on a sphere", "On a sphere the prefactor depends on how the noise is read"),
+    (LAWS, ("520 variables",), "at most 512 variables", "A prefactor takes at most 512 variables"),
+    (
+        ("event_probability",),
+        CYCLES,
+        "continuous family of paths",
+        "This event, a circle, is reached along a continuous family of paths",
+    ),
+    (
+        (*GRIDS, "quasipotential_at", "escape_times"),
+        ("forcing",),
+        "does not depend on time",
+        "It needs a model that does not depend on time",
+    ),
+    (GRIDS, ("angle",), "cannot wrap angles", "A grid cannot wrap angles"),
+    (GRIDS, ("sphere", "degenerate"), "noise in every direction", "A grid needs noise in every direction"),
+    (GRIDS, MANY, "one to three variables", "A grid takes up to three variables"),
+    (("escape_times",), CYCLES, "ends at a state", "A simulated escape ends at a state"),
+]
+QUICK = {  # one cheap kind for each question, and one question for each cheap kind
+    *((question, "multiplicative") for question in QUESTIONS),
+    *(("minimize_action", kind) for kind in ("event", "duration", "angle", "jumps", "field")),
+    ("sensitivities", "sphere"),
+}
+MANUAL = Path(__file__).parents[1] / "docs" / "limits.md"
+TABLE = re.compile(r"(?s)(?<=<!-- matrix -->\n).*?(?=<!-- end -->)")
 
 
 def asked(question, kind):
     """An event and a duration belong to a problem, not to a model, so only some questions take one."""
     if KINDS[kind].duration:
-        return question in WITH_ENDS[:-1]
-    return not KINDS[kind].to_event or question in (
-        *WITH_ENDS,
-        "scan",
-        "critical_value",
-        "transition_line",
-        "transition_rate",
-    )
+        return question in PATHS
+    return not KINDS[kind].to_event or question in (*PATHS, *DIAGRAMS, "string_method", "transition_rate")
+
+
+def refusal(question, kind):
+    """Its number in `REFUSED`, from 1."""
+    return next((n for n, (qs, kinds, *_) in enumerate(REFUSED, 1) if question in qs and kind in kinds), None)
+
+
+def cells():
+    for kind, question in itertools.product(KINDS, QUESTIONS):
+        at_once = refusal(question, kind) and question not in LAWS and kind != "cycle in 40"
+        marks = [] if at_once or (question, kind) in QUICK else [pytest.mark.slow]
+        if asked(question, kind):
+            yield pytest.param(question, kind, marks=marks, id=f"{kind}-{question}")
+
+
+@pytest.mark.parametrize(("question", "kind"), list(cells()))
+def test_a_cell_is_right_or_refused_with_its_reason(question, kind, tmp_path):
+    if number := refusal(question, kind):
+        with pytest.raises(torchmam.TorchmamError, match=REFUSED[number - 1][2]):
+            QUESTIONS[question](KINDS[kind], tmp_path)
+    else:
+        QUESTIONS[question](KINDS[kind], tmp_path)
+
+
+def table():
+    def cell(question, kind):
+        return "" if not asked(question, kind) else f"no ({n})" if (n := refusal(question, kind)) else "yes"
+
+    rows = [["", *KINDS], ["---"] * (1 + len(KINDS))]
+    rows += [
+        [f"`{q}`" if hasattr(torchmam, q) else q.replace("_", " "), *(cell(q, k) for k in KINDS)]
+        for q in QUESTIONS
+    ]
+    reasons = [f"{number}. {reason}." for number, (*_, reason) in enumerate(REFUSED, 1)]
+    return "\n".join(["", *(f"| {' | '.join(row)} |" for row in rows), "", *reasons, "", ""])
+
+
+def test_every_public_function_is_a_question():
+    functions = {name for name in torchmam.__all__ if inspect.isfunction(getattr(torchmam, name))}
+    assert functions - set(QUESTIONS) == {"limit_cycle", "load", "save"}  # which other questions use
+
+
+def test_the_manual_has_this_table():
+    assert TABLE.search(MANUAL.read_text("utf-8"))[0] == table()
+
+
+if __name__ == "__main__":
+    MANUAL.write_text(TABLE.sub(table(), MANUAL.read_text("utf-8")), "utf-8")
