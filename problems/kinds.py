@@ -155,7 +155,7 @@ def _diffusion(drift: Any, *sigma: Any, **options: Any) -> Callable[[], Diffusio
 
 
 def _births(tilt: float) -> float:
-    return 0.8 + 0.01 * (tilt - TILT)
+    return 0.8 + 0.15 * (tilt - TILT)
 
 
 class Jumps(Kind):
@@ -277,7 +277,7 @@ KINDS: dict[str, Kind] = {
     ),
     "jumps": Jumps(
         lambda: ReactionNetwork(
-            ["0 -> X; 0.799 + 0.01*(a - c)", "X -> 0; 2.9", "2 X -> 3 X; 3.1", "3 X -> 2 X; 1"],
+            ["0 -> X; 0.785 + 0.15*(a - c)", "X -> 0; 2.9", "2 X -> 3 X; 3.1", "3 X -> 2 X; 1"],
             parameters=PARAMETERS,
         ),
         state=lambda q: [q],

@@ -247,7 +247,12 @@ REFUSED = [
         "joins two fixed points",
         "A heteroclinic orbit joins two fixed points",
     ),
-    (DIAGRAMS[1:], ("event",), "no way back", "From an event there is no way back, so no phase boundary"),
+    (
+        DIAGRAMS[1:],
+        ("event",),
+        "no path leads back",
+        "From an event there is no way back, so no phase boundary",
+    ),
     (("transition_rate",), CYCLES, "known to a cycle", "No prefactor is known to or from a cycle"),
     (LAWS, ("forcing",), "under forcing", "No prefactor is known under periodic forcing"),
     (LAWS, ("sphere",), "on a sphere", "On a sphere the prefactor depends on how the noise is read"),

@@ -109,3 +109,42 @@ def test_a_string_and_a_landscape_at_points_say_that_time_ran_out(ticks):
 def test_a_limit_must_be_a_positive_number(limit):
     with pytest.raises(torchmam.InputError, match="max_seconds"):
         minimize_action(models.MaierStein(), *ENDS, max_seconds=limit)
+
+
+def test_a_map_and_a_passage_time_come_from_the_meshes_so_far(ticks):
+    kind = KINDS["points"]
+
+    def landscape(**options):
+        return torchmam.quasipotential(kind.model(), start=[-1, 0], points=65, **options)
+
+    def passage(**options):
+        return torchmam.first_passage(kind.model(), [-1, 0], kind.event, 0.1, tolerance=1e-3, **options)
+
+    rough = landscape(max_seconds=0.97 * length_of(ticks, landscape))
+    assert (rough.converged, "ran out of time" in rough.warnings[0]) == (False, True)
+    assert rough.barriers.max().item() == pytest.approx(kind.actions()[0], rel=1e-2)
+    rough = passage(max_seconds=length_of(ticks, passage) - 3)
+    assert (rough.converged, "ran out of time" in rough.warnings[0]) == (False, True)
+    assert rough.mean_time == pytest.approx(kind.passage_time(0.1), rel=0.1)
+
+
+def test_simulations_keep_the_runs_as_far_as_they_got(ticks):
+    model = KINDS["points"].model()
+    runs = torchmam.simulate(model, [-1, 0], 10.0, size=10, runs=3, step=0.01, max_seconds=500)
+    assert not runs.converged
+    assert runs.states[:, :20].isfinite().all()
+    assert runs.states[:, -1].isnan().all()
+    times = torchmam.escape_times(model, [-1, 0], [1, 0], size=50, runs=3, step=0.01, max_seconds=500)
+    assert (times.converged, times.escaped.any()) == (False, False)
+    assert 0 < times.times.max() < 5
+
+
+def test_exact_runs_that_would_never_arrive_are_cut_off(monkeypatch):
+    def expire(share):
+        monkeypatch.setattr(_deadline, "time", SimpleNamespace(monotonic=lambda: math.inf))
+
+    model = KINDS["jumps"].model()
+    found = torchmam.escape_times(
+        model, [0.5], [1.6], size=1e5, runs=2, max_time=1e9, callback=expire, max_seconds=1e6
+    )
+    assert (found.converged, found.escaped.any()) == (False, False)

@@ -9,7 +9,6 @@ from torchmam._analysis.diagrams.results import Sample
 from torchmam._api.public import in_words
 from torchmam._app.board import render
 from torchmam._app.job import Job, Pair
-from torchmam._deadline import check_deadline
 from torchmam._problem.problem import Progress
 from torchmam._storage.runs import transition_stem
 from torchmam.plots._paths import sketch
@@ -69,7 +68,6 @@ class ShareMonitor:
         self._job, self._percent = job, -1
 
     def __call__(self, share: float) -> None:
-        check_deadline()  # a compiled simulation evaluates no model, which is where that is checked
         self._job.line.show(*in_words(share))
         if int(100 * share) > self._percent:
             self._percent = int(100 * share)

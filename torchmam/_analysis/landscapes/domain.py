@@ -26,6 +26,7 @@ from torchmam._analysis.landscapes.space import (
 )
 from torchmam._analysis.laws.result import as_noise
 from torchmam._checks import as_device, as_number
+from torchmam._deadline import OUT_OF_TIME, OutOfTime, out_of_time
 from torchmam._dynamics.contract import as_model
 from torchmam._errors import InputError
 from torchmam.models._base import Model
@@ -162,13 +163,17 @@ class Domain:
             return Estimate(found, {name: 0 * error for name, error in truncation.items()}, truncation)
         coarse, best, errors = answer(box, levels[0]), None, Fields()
         for before, cells in itertools.pairwise(levels):
-            fine = inner if cells == levels[1] else answer(box, cells)
+            try:
+                fine = inner if cells == levels[1] else answer(box, cells)
+            except OutOfTime:
+                break
             steps = {
                 name: np.nan_to_num(part - coarse.smooth[name], nan=0.0, posinf=0.0, neginf=0.0)
                 / ((cells / before) ** 2 - 1)
                 for name, part in fine.smooth.items()
             }
             coarse, last, best = fine, best, {name: fine.smooth[name] + step for name, step in steps.items()}
+            errors = errors or {name: np.full_like(step, np.inf) for name, step in steps.items()}
             if last is not None:
                 # Two extrapolations may agree by chance, so a share of the last correction counts too.
                 errors = {
@@ -180,8 +185,8 @@ class Domain:
         return Estimate(Answer(best, fine.other), errors, truncation)
 
     def doubts(self, what: str, grid_error: float, truncation_error: float) -> list[str]:
-        doubts = []
-        if not grid_error <= self.tolerance:
+        doubts = [OUT_OF_TIME] if out_of_time() and not grid_error <= self.tolerance else []
+        if not (doubts or grid_error <= self.tolerance):
             doubts.append(
                 f"the finest mesh leaves {what} uncertain by {grid_error:.1e} of itself; a smaller grid or "
                 "more noise lowers that, and at small noise the asymptotic laws take over"

@@ -20,6 +20,7 @@ from torchmam._analysis.landscapes.markov import Region
 from torchmam._analysis.landscapes.space import Axes, nodes
 from torchmam._analysis.simulation.escape import arrival_widths
 from torchmam._checks import as_tensor
+from torchmam._deadline import time_limited
 from torchmam._dynamics.contract import as_model, as_states, why_impossible
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._errors import ConvergenceError, InputError, StatesError
@@ -34,6 +35,7 @@ _PROBES = (0, 401, 65, 17)  # along each axis, in looking for an event
 _DOUBLINGS = 12
 
 
+@time_limited
 def stationary_density(
     model: Model,
     noise: float | None = None,
@@ -44,6 +46,7 @@ def stationary_density(
     variables: Sequence[str | int] | None = None,
     tolerance: float = 1e-2,
     device: str | torch.device | None = None,
+    max_seconds: float | None = None,
 ) -> Density:
     """From the Fokker-Planck equation, in Itô's sense, or the master equation, in up to three variables.
 
@@ -54,6 +57,7 @@ def stationary_density(
         tolerance: on the relative error at every point of the grid, however small the density is there.
             On the default grid, at those above 1e-8 of the peak.
         device: for the model. The sparse algebra runs on the CPU.
+        max_seconds: after this long, the answer comes from the finest meshes so far, and is not `converged`.
     """
     with torch.no_grad(), np.errstate(all="ignore"):
         domain = Domain(
@@ -93,6 +97,7 @@ def stationary_density(
         )
 
 
+@time_limited
 def first_passage(
     model: Model,
     start: Any,
@@ -106,6 +111,7 @@ def first_passage(
     variables: Sequence[str | int] | None = None,
     tolerance: float = 1e-2,
     device: str | torch.device | None = None,
+    max_seconds: float | None = None,
 ) -> Passage:
     """The mean time from `start` to `end`, with the committor and the reactive current between them.
 
@@ -114,7 +120,7 @@ def first_passage(
         radius: of the region around a state or a cycle, as in `escape_times`. In one variable the default
             is the state itself, and all beyond it.
         tolerance: on the relative error of the mean time.
-        noise, grid, size, states, variables, device: as in `stationary_density`.
+        noise, grid, size, states, variables, device, max_seconds: as in `stationary_density`.
     """
     if isinstance(start, Event):
         raise InputError("start must be a state or a cycle; only the end may be an Event")

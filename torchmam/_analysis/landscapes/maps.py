@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import time
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from torchmam._analysis.landscapes.skeleton import Skeleton
 from torchmam._analysis.landscapes.space import Axes, PhaseSpace, even_axes, nodes, window_of
 from torchmam._analysis.landscapes.wells import Well
 from torchmam._analysis.states import States
+from torchmam._deadline import OUT_OF_TIME, OutOfTime, overtime
 from torchmam._numerics.graphs import ShortestPaths
 
 # By the number of variables.
@@ -68,8 +70,9 @@ def landscape_map(
             skeleton.window = bounds(skeleton.window, climbs)
             wells = [Well(skeleton, index) for index in range(len(wells))]
         grid = _default_grid(skeleton, points or _POINTS[size])
+    least = round(_FINER[size] * cells * max(standard / cells, 1) ** _SPARED[size])
     for well in wells:
-        well.solve(round(_FINER[size] * cells * max(standard / cells, 1) ** _SPARED[size]))
+        well.begin(least)
     drift = np.where(space.holds(nodes(grid))[..., None], space.drift(nodes(grid)), np.nan)
     inside = np.asarray(np.isfinite(drift).all(-1))
 
@@ -81,21 +84,38 @@ def landscape_map(
         """Points that may miss the tolerance. On a ridge a finer mesh gains little, so it must be cheap."""
         return 0 if well.work < _CHEAP * _MOST_WORK[size] else _RIDGES * inside.sum()
 
-    while True:
-        joined = _join(skeleton, wells, grid, inside)
+    def too_rough(joined: _Joined) -> list[Well]:
         height = joined.value[np.isfinite(joined.value)].max(initial=0.0)
-        rough = [
+        return [
             well
             for index, well in enumerate(wells)
             if joined.doubts[index] > promised
             or ((joined.error > sought * height) & (joined.owner == index)).sum() > allowed(well)
         ]
-        if not (rough := [well for well in rough if is_affordable(well)]):
-            break
-        for well in rough:
-            well.refine()
-    failures = _failures(skeleton, wells, joined, grid, promised)
-    lowest = 0.0 if start is not None else float(joined.value.min())
+
+    cut_off, rough = [], [well for well in wells if well.cells < least]
+    try:
+        while True:
+            for well in rough:
+                well.refine()
+            if not (rough := [well for well in wells if well.cells < least]):
+                joined = _join(skeleton, wells, grid, inside)
+                if not (rough := list(filter(is_affordable, too_rough(joined)))):
+                    break
+    except OutOfTime:
+        cut_off = [OUT_OF_TIME]
+    with overtime():
+        joined = _join(skeleton, wells, grid, inside) if cut_off else joined
+        failures = cut_off + _failures(skeleton, wells, joined, grid, promised)
+        found = _as_map(skeleton, wells, joined, grid, drift, failures)
+    return dataclasses.replace(found, seconds=time.perf_counter() - began)
+
+
+def _as_map(
+    skeleton: Skeleton, wells: list[Well], joined: _Joined, grid: Axes, drift: np.ndarray, failures: list[str]
+) -> QuasipotentialMap:
+    space, inside = skeleton.space, np.isfinite(drift).all(-1)
+    lowest = 0.0 if skeleton.start is not None else float(joined.value.min())
     momentum = np.full(drift.shape, np.nan)
     for index, well in enumerate(wells):
         mine = (joined.owner == index) & inside
@@ -120,7 +140,6 @@ def landscape_map(
         error_estimate=float(joined.error.max()),
         converged=not failures,
         warnings=(*failures, *_notes(skeleton)),
-        seconds=time.perf_counter() - began,
         _wells=tuple(_stored(well) for well in wells),
         _frame={
             "kept": torch.tensor(space.kept),

@@ -14,11 +14,13 @@ from torchmam._analysis.landscapes.maps import landscape_map
 from torchmam._analysis.landscapes.skeleton import anchor_of, known_states, state_of
 from torchmam._analysis.landscapes.space import PhaseSpace, as_axes, count_axes, free_variables, require_few
 from torchmam._checks import as_count, as_device, as_number, as_tensor
+from torchmam._deadline import time_limited
 from torchmam._dynamics.contract import as_model
 from torchmam._errors import InputError
 from torchmam.models._base import Model
 
 
+@time_limited
 def quasipotential(
     model: Model,
     x: Any = None,
@@ -29,6 +31,7 @@ def quasipotential(
     points: int | None = None,
     tolerance: float | None = None,
     device: str | torch.device | None = None,
+    max_seconds: float | None = None,
 ) -> Any:
     """The landscape `V` on a grid, such that the stationary density goes as `exp(-V / noise)`.
 
@@ -45,6 +48,7 @@ def quasipotential(
         points: along each axis of the default grid: 401, 129 or 49.
         tolerance: on the error of a map, relative to its range and to each barrier. By default it is 1e-3
             on 129² points and 1e-2 on 65³, and falls with the spacing.
+        max_seconds: after this long, a map comes from the finest meshes so far, and is not `converged`.
     """
     axes_given = count_axes(x)
     given = x[0] if axes_given and isinstance(x, Sequence) else x

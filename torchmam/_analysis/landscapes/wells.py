@@ -44,8 +44,8 @@ class Well:
         self._others = [other for other in skeleton.attractors if other is not self.source]
         self._survey()
 
-    def solve(self, cells: int) -> None:
-        """On at least so many cells along each axis, by way of coarser meshes."""
+    def begin(self, cells: int) -> None:
+        """Settle the box on coarse meshes, from which `refine` leads to at least so many cells."""
         halvings = max(int(np.log2(cells / _COARSEST[self._space.size])), 2)
         for attempt in range(_ENLARGEMENTS + 1):
             self.cells = -(-cells // 2**halvings)
@@ -59,14 +59,11 @@ class Well:
             if self.enclosed or attempt == _ENLARGEMENTS:
                 break
             self._box = widened(self._space, self._box, _GROWTH[self._space.size] * touched)
-        while self.cells < cells:
-            self.refine()
 
     def refine(self) -> None:
-        self.cells *= 2
-        coarse, axes = self.solution, self._grading.axes(self.cells)
+        coarse, axes = self.solution, self._grading.axes(2 * self.cells)
         mesh = self._mesh(axes)
-        self.solution, self.work = mesh.solve(coarse), mesh.work
+        self.solution, self.work, self.cells = mesh.solve(coarse), mesh.work, 2 * self.cells
         fine, before = self.solution.value, self.entropy.on_grid(coarse.axes, self.value, axes)
         step = np.nan_to_num(
             fine - self.entropy.on_grid(coarse.axes, coarse.value, axes), nan=0.0, posinf=0.0

@@ -41,4 +41,4 @@ def engine_for(
         step = min(time_step(system, states), horizon / _FEWEST_STEPS)
         if system.clocked and system.wraps is not None and system.wraps[-1]:
             step = min(step, system.wraps[-1].item() / _PER_PERIOD)
-    return EulerMaruyama(model, min(as_number(step, "step", above=0), horizon), seed, states.device, report)
+    return EulerMaruyama(model, min(as_number(step, "step", above=0), horizon), seed, states[0], report)

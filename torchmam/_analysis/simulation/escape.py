@@ -14,15 +14,19 @@ from torchmam._analysis.simulation.results import EscapeTimes
 from torchmam._analysis.simulation.scales import relaxation_time, variances
 from torchmam._analysis.simulation.statistics import log_slope, mean_time
 from torchmam._checks import as_count, as_number, as_tensor
+from torchmam._deadline import time_limited
 from torchmam._dynamics.contract import why_impossible
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
 from torchmam._limits import CHEAP_JACOBIAN
+from torchmam._numerics.curves import wrapped
+from torchmam._problem.inputs import pose
 from torchmam.models._base import Model
 
 _MOST_RELAXATIONS = 1e4  # relaxation times
 
 
+@time_limited
 def escape_times(
     model: Model,
     start: Any,
@@ -37,6 +41,7 @@ def escape_times(
     seed: int = 0,
     device: str | torch.device | None = None,
     callback: Report | None = None,
+    max_seconds: float | None = None,
 ) -> EscapeTimes:
     """The mean time from `start` to `end`, which grows as `exp(size * action)`.
 
@@ -48,10 +53,16 @@ def escape_times(
             falls to 1. By default it is the range of the fluctuations around `end` at each size, and a
             species that is extinct at `end` must die out.
         confidence: the level of the intervals.
-        step, seed, device, callback: as in `simulate`.
+        step, seed, device, callback, max_seconds: as in `simulate`.
     """
     began, report = perf_counter(), as_report(callback)
-    system, ends = checked_ends(model, start, end, device)
+    if (problem := pose(model, start, end)).model._timed:
+        raise InputError(
+            "escape_times needs a model that does not depend on time; simulate takes a forced one"
+        )
+    if problem.ends[1].free:
+        raise InputError("a simulated escape ends at a state; first_passage takes a cycle or an event")
+    system, ends = checked_ends(model, problem.start, problem.end, device)
     sizes, runs = _as_sizes(size), as_count(runs, "runs")
     if not 0 < as_number(confidence, "confidence") < 1:
         raise InputError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence:g}")
@@ -84,6 +95,7 @@ def escape_times(
         method=engine.method,
         step=engine.step,
         events=engine.events,
+        converged=engine.finished,
         seconds=perf_counter() - began,
     )
 
@@ -115,7 +127,7 @@ def arrival_widths(
                 f"radius must be a positive number, or one for each of {ends.shape[-1]} variables"
             )
         widths = widths.expand_as(molecules)
-    distances = ((ends[1] - ends[0]) / widths.clamp_min(1e-100)).square().mean(-1)
+    distances = (wrapped(ends[1] - ends[0], system.wraps) / widths.clamp_min(1e-100)).square().mean(-1)
     if distances.min() <= 1:
         raise InputError(
             f"at size {sizes[int(distances.argmin())]:g} the start already counts as the end, since it "

@@ -9,20 +9,25 @@ import torch
 from torch import Tensor
 
 from torchmam._analysis.simulation.inputs import Report
+from torchmam._deadline import out_of_time
 from torchmam._errors import InputError
+from torchmam._numerics.curves import wrapped
 from torchmam.models._langevin import Langevin
+from torchmam.models._working import working_model
 
 _STRIDE = 100  # steps between reads by the host
 
 
 class EulerMaruyama:
-    """The noise is read in Itô's sense. Another reading changes prefactors, but no action."""
+    """The noise is read in Itô's sense, and each step is projected onto the model's spheres."""
 
     method = "euler-maruyama"
+    finished = True  # in time
 
-    def __init__(self, model: Langevin, step: float, seed: int, device: torch.device, report: Report) -> None:
+    def __init__(self, model: Langevin, step: float, seed: int, start: Tensor, report: Report) -> None:
         self._model, self.step, self._report = model, step, report
-        self._generator = torch.Generator(device=device).manual_seed(seed)
+        self._generator = torch.Generator(device=start.device).manual_seed(seed)
+        self._onto, self._wraps = working_model(model, start)._onto, model._wraps(start)
         self.events = 0
 
     def molecule(self, size: float, like: Tensor) -> Tensor:
@@ -36,6 +41,9 @@ class EulerMaruyama:
         x, amplitude = start.expand(runs, -1), start.new_tensor(math.sqrt(self.step / size))
         states = [x]
         for done in range(1, total + 1):
+            if out_of_time():
+                self.finished, states = False, states + [x * math.nan] * (len(time) - len(states))
+                break
             x = self._advance(x, amplitude)
             if done % between == 0:
                 states.append(x)
@@ -57,10 +65,16 @@ class EulerMaruyama:
         for done in range(0, total, _STRIDE):
             away, steps = torch.ones_like(live, dtype=torch.bool), torch.full_like(live, done + 1)
             for _ in range(min(_STRIDE, total - done)):
+                if out_of_time():
+                    self.finished = False
+                    break
                 x = self._advance(x, amplitude)
-                away &= ~(((x - end).square() * weights).sum(-1) <= 1)
+                away &= ~((wrapped(x - end, self._wraps).square() * weights).sum(-1) <= 1)
                 steps += away
             times[live[~away]], escaped[live[~away]] = self.step * steps[~away].to(times.dtype), True
+            if not self.finished:
+                times[live[away]] = self.step * (steps[away] - 1).to(times.dtype)
+                break
             live, x, amplitude, weights = live[away], x[away], amplitude[away], weights[away]
             self._check(x, done + _STRIDE)
             self._report(1 - len(live) / len(times) * max(0.0, 1 - (done + _STRIDE) / total))
@@ -77,7 +91,7 @@ class EulerMaruyama:
         moved = x.add(model._velocity(x, p), alpha=self.step).addcmul_(
             model._noise_increment(x, normal, p), amplitude
         )
-        return moved.clamp_min_(0) if model._positive else moved
+        return moved.clamp_min_(0) if model._positive else self._onto(moved)
 
     def _check(self, x: Tensor, done: int) -> None:
         if not x.isfinite().all():

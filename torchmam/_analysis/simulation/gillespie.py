@@ -15,6 +15,7 @@ from torch import Tensor
 from torchmam._analysis.simulation.channels import ARRIVED, BROKEN, PAUSED, STUCK, Channels, channels_of
 from torchmam._analysis.simulation.counts import whole_counts
 from torchmam._analysis.simulation.inputs import Report
+from torchmam._deadline import out_of_time
 from torchmam._errors import InputError
 from torchmam.models._grid import Grid
 from torchmam.models._network.kinetics import Kinetics
@@ -28,6 +29,7 @@ class Gillespie:
 
     method = "gillespie"
     step = None
+    finished = True  # in time
 
     def __init__(
         self, kinetics: Kinetics, grid: Grid | None, laws: Tensor | None, seed: int, report: Report
@@ -45,7 +47,7 @@ class Gillespie:
     def trajectories(self, start: Tensor, size: float, time: Tensor, runs: int) -> Tensor:
         """`(runs, K, n)`."""
         channels, counts = channels_of(self._kinetics, self._grid, size), self._counts(start, size)
-        record, nowhere = np.empty((runs, len(time), *counts.shape)), np.zeros_like(counts)
+        record, nowhere = np.full((runs, len(time), *counts.shape), np.nan), np.zeros_like(counts)
         task = _Task(channels, counts, time.cpu().numpy(), nowhere, nowhere, -1.0)
         self._run([(task, (0, run), record[run]) for run in range(runs)])
         states = torch.from_numpy(record).to(start.device).mT.flatten(-2)
@@ -90,9 +92,7 @@ class Gillespie:
                 task, key, record = jobs[index]
                 random = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))
                 status, time, sample, counts = PAUSED, 0.0, 0, task.counts.copy()
-                while status == PAUSED:
-                    if stop.is_set():
-                        return
+                while status == PAUSED and not stop.is_set():
                     status, time, sample, done = self._advance(
                         task.channels, counts, time, task.when, record, sample, *task.target, random, _BUDGET
                     )
@@ -106,6 +106,7 @@ class Gillespie:
 
         _in_threads(work, min(len(jobs), torch.get_num_threads()), stop, lambda: self._report(shares.mean()))
         self.events += sum(events)
+        self.finished = all(status != PAUSED for status, _ in outcomes)
         return outcomes
 
 
@@ -137,5 +138,7 @@ def _in_threads(
                 for future in finished:
                     future.result()
                 tick()
+                if out_of_time():
+                    stop.set()
         finally:
             stop.set()

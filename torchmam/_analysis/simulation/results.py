@@ -18,6 +18,7 @@ class Trajectories:
         method: "gillespie", "euler-maruyama", or "flow" for an infinite size.
         step: the time step of Euler-Maruyama, otherwise `None`.
         events: jumps or steps, summed over the runs.
+        converged: false if `max_seconds` ran out. The states that were not reached are then NaN.
     """
 
     time: Tensor
@@ -27,6 +28,7 @@ class Trajectories:
     step: float | None = None
     events: int = 0
     seconds: float = 0.0
+    converged: bool = True
 
     def __repr__(self) -> str:
         return f"Trajectories(states={tuple(self.states.shape)}, size={self.size:g}, method={self.method!r})"
@@ -45,6 +47,7 @@ class EscapeTimes:
         slope: of `log(mean)` against `size`, which tends to the action. `None` without two finite means.
         slope_interval: its confidence interval.
         method, step, events: as in `Trajectories`.
+        converged: false if `max_seconds` ran out. The runs are then cut off where they were.
     """
 
     size: Tensor
@@ -60,6 +63,7 @@ class EscapeTimes:
     step: float | None = None
     events: int = 0
     seconds: float = 0.0
+    converged: bool = True
 
     def table(self) -> list[dict[str, float]]:
         """One row for each size."""

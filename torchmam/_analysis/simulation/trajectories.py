@@ -14,6 +14,7 @@ from torchmam._analysis.simulation.engines import engine_for
 from torchmam._analysis.simulation.inputs import Report, as_report, checked_ends
 from torchmam._analysis.simulation.results import Trajectories
 from torchmam._checks import as_count, as_number
+from torchmam._deadline import time_limited
 from torchmam._dynamics.contract import as_model, as_states
 from torchmam._dynamics.derivatives import linearise
 from torchmam._dynamics.system import System
@@ -26,6 +27,7 @@ _FORCED_STEPS = 1000
 _LARGEST = 2**28  # numbers in a result, 2 GB
 
 
+@time_limited
 def simulate(
     model: Model,
     start: Any,
@@ -38,6 +40,7 @@ def simulate(
     seed: int = 0,
     device: str | torch.device | None = None,
     callback: Report | None = None,
+    max_seconds: float | None = None,
 ) -> Trajectories:
     """Independent runs from `start`: exact for reaction networks, by Euler-Maruyama for diffusions.
 
@@ -49,6 +52,7 @@ def simulate(
         seed: the same seed gives the same runs on the same device.
         device: where diffusions run, and where the result is. Networks run on torch's number of CPU threads.
         callback: called now and then with the share of the work that is done.
+        max_seconds: after this long, the runs are returned as far as they have got.
     """
     began, report = perf_counter(), as_report(callback)
     timed, start = as_model(model)._timed, as_states(model, start, "start")
@@ -76,6 +80,7 @@ def simulate(
         method=engine.method,
         step=engine.step,
         events=engine.events,
+        converged=engine.finished,
         seconds=perf_counter() - began,
     )
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from torchmam import plots
 from torchmam._analysis.laws.law import rate_or_reason
+from torchmam._analysis.laws.probability import in_time
 from torchmam._analysis.simulation.counts import with_whole_totals
 from torchmam._analysis.simulation.escape import escape_times
 from torchmam._analysis.simulation.results import EscapeTimes
@@ -19,6 +20,7 @@ from torchmam._app.tasks.paths import path_report, solve_pairs
 from torchmam._app.tasks.rates import add_rates, unchecked
 from torchmam._app.terminal import table
 from torchmam._checks import as_number
+from torchmam._deadline import OUT_OF_TIME
 from torchmam._display import brief
 from torchmam._errors import InputError
 
@@ -55,6 +57,7 @@ def simulate(job: Job, size: Any, time: Any, runs: Any, samples: Any, step: Any,
         tables={"trajectories": rows},
         text=[table(finals, most=10), f"{found.method}: {found.events} events in {found.seconds:.2f} s"],
         figures={"trajectories": lambda: plots.trajectories(job.model, found)},
+        failure="" if found.converged else OUT_OF_TIME,
     )
 
 
@@ -79,7 +82,8 @@ def escape(
     )
     for index, row in enumerate(found.table()):
         job.board.scalars({"escape/size": row["size"], "escape/log_mean_time": math.log(row["mean"])}, index)
-    rate, rows = rate_or_reason(job.model, [report.transitions[start, end]], onward=False), found.table()
+    path, rows = report.transitions[start, end], found.table()
+    rate = in_time(lambda: rate_or_reason(job.model, [path], onward=False), path)
     if rate.converged:
         add_rates(job, report, {(start, end): rate})
         waits = unchecked(rate).waiting_time(size=found.size).tolist()
@@ -92,6 +96,7 @@ def escape(
     report.text += [table(rows), "\n".join([_verdict(found, action), *doubts])]
     line = rate if rate.converged else None if report.failure else action
     report.figures["escape_times"] = lambda: plots.escape_times(found, line)
+    report.failure = report.failure or OUT_OF_TIME * (not found.converged)
     if not (report.failure or found.escaped.any()):
         report.failure = (
             f"no run escaped by time {found.max_time:.3g}; lower task.size or raise task.max_time"
