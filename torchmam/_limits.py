@@ -55,6 +55,19 @@ CHEAP_JACOBIAN = Limit(
 )
 
 # Above these, a search or a check is not run, and the report says so.
+ANGLES = Limit(
+    3,
+    "Angles that move are wound in every combination, and not only singly and all together",
+    "each doubles the solves",
+)
+MIRRORED_MODES = Limit(
+    8, "A rate tries every combination of mirrored modes as a symmetry", "each doubles the combinations"
+)
+SOFT_MODES = Limit(
+    8,
+    "A rate tests all modes of its saddle for a near bifurcation, and not only the slowest",
+    "faster ones are linear for longer",
+)
 EVERY_SWAP = Limit(
     16, "A rate tries each exchange of two variables as a symmetry", "there are half the square as many"
 )

@@ -10,6 +10,7 @@ import pytest
 import torchmam
 from problems.kinds import KINDS
 from torchmam import Diffusion, _deadline, minimize_action, models
+from torchmam._analysis.landscapes import maps
 
 ENDS = [-1, 0], [1, 0]
 
@@ -111,16 +112,21 @@ def test_a_limit_must_be_a_positive_number(limit):
         minimize_action(models.MaierStein(), *ENDS, max_seconds=limit)
 
 
+@pytest.mark.slow
 def test_a_map_and_a_passage_time_come_from_the_meshes_so_far(ticks):
     kind = KINDS["points"]
-
-    def landscape(**options):
-        return torchmam.quasipotential(kind.model(), start=[-1, 0], points=65, **options)
 
     def passage(**options):
         return torchmam.first_passage(kind.model(), [-1, 0], kind.event, 0.1, tolerance=1e-3, **options)
 
-    rough = landscape(max_seconds=0.97 * length_of(ticks, landscape))
+    def expiring(*given):
+        patch.setattr(_deadline, "time", SimpleNamespace(monotonic=lambda: 1e18))
+        return join(*given)
+
+    join = maps._join
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(maps, "_join", expiring)
+        rough = torchmam.quasipotential(kind.model(), states=kind.guesses(), tolerance=1e-7, max_seconds=1e9)
     assert (rough.converged, "ran out of time" in rough.warnings[0]) == (False, True)
     assert rough.barriers.max().item() == pytest.approx(kind.actions()[0], rel=1e-2)
     rough = passage(max_seconds=length_of(ticks, passage) - 3)

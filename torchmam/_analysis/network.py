@@ -24,6 +24,7 @@ from torchmam._analysis.states import Attractor, States, stable_states, state_of
 from torchmam._checks import as_number
 from torchmam._deadline import OUT_OF_TIME, OutOfTime, out_of_time, time_limited
 from torchmam._errors import ConvergenceError, StatesError
+from torchmam._numerics.graphs import ShortestPaths
 from torchmam._problem.inputs import pose
 from torchmam._problem.result import Result
 from torchmam._routes.methods.base import Solver
@@ -220,8 +221,7 @@ def _detours(results: Mapping[Jump, Result], count: int) -> list[Jump]:
     cost = np.full((count, count), np.inf)
     for pair, result in results.items():
         cost[pair] = result.action.item() - 3 * result.error_estimate if result.converged else np.inf
-    for middle in range(count):
-        cost = np.minimum(cost, cost[:, middle, None] + cost[middle])
+    cost = ShortestPaths(cost).distances
     np.fill_diagonal(cost, np.inf)
     around = {(i, j): (cost[i] + cost[:, j]).min() for i, j in results}
     return [pair for pair, other in around.items() if other < np.inf and not _at_most(results[pair]) < other]

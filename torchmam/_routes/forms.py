@@ -17,6 +17,7 @@ from torchmam._dynamics.limit_cycle import as_limit_cycle
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.system import System
 from torchmam._errors import InputError
+from torchmam._limits import ANGLES
 from torchmam._numerics.curves import fractions, interpolate, wrapped
 from torchmam._problem.doubts import Tie
 from torchmam._problem.ends import POINTS
@@ -29,7 +30,6 @@ from torchmam._routes.progress import Reading, as_progress, readings
 from torchmam.models._spheres import ROUNDED
 from torchmam.models._working import with_time, working_model
 
-_MOST_ANGLES = 3  # that wind independently; more wind one at a time, or all together
 _INFINITE = 1e9  # times the noise half way
 _SHORT = 1e-4  # of the way; the action that it leaves out goes as its square
 _HALF = 1e-3  # of a turn: an angle that moves less than this has no other way round that is worth trying
@@ -165,10 +165,10 @@ def _windings(problem: Problem, turns: Tensor) -> list[Tensor]:
     if problem.duration is None and (move.abs() <= 1e-12 * (1 + problem.start.abs())).all():
         return [problem.start]
     moving = ((move.abs() > _HALF * turns) & (turns > 0)).nonzero()[:, 0].tolist()
-    if len(moving) <= _MOST_ANGLES:
+    if len(moving) <= ANGLES:
         choices = [c for count in range(len(moving) + 1) for c in itertools.combinations(moving, count)]
     else:
-        farthest = sorted(moving, key=lambda index: -move[index].abs())[: 2 * _MOST_ANGLES]
+        farthest = sorted(moving, key=lambda index: -move[index].abs())[: 2 * ANGLES]
         choices = [(), *((index,) for index in farthest), tuple(moving)]
     flips = -move.sign() * turns
     index = torch.arange(len(turns), device=turns.device)
@@ -192,6 +192,10 @@ def lowest_of(results: Sequence[Result], logs: Sequence[Log]) -> tuple[Result, L
         for r in ranked
         if r.converged and r.action.isfinite() and not torch.allclose(r.path[-1], best.path[-1])
     ]
+    moving = int((results[0].path[-1] - results[-1].path[-1]).abs().gt(math.pi).sum())  # the last winds all
+    if moving > ANGLES:  # if the nearest winding is not the lowest, nor may any of these be
+        reason = f"it takes at most {ANGLES} angles that move, not {moving}"
+        log.not_run("every combination of windings", reason, matters=best is not results[0])
     minima = sorted([*best.local_minima, *others], key=lambda r: r.action.item())
     tied = any(r.action - best.action <= 2 * (r.error_estimate + best.error_estimate) for r in others)
     tie = (Tie("local_minima holds one that winds the other way, and their rates add"),)
@@ -199,7 +203,7 @@ def lowest_of(results: Sequence[Result], logs: Sequence[Log]) -> tuple[Result, L
         best,
         local_minima=tuple(minima),
         steps=sum(r.steps for r in results),
-        warnings=best.warnings + tie * tied,
+        warnings=(*best.warnings, *log.doubts, *tie * tied),
     ), log
 
 

@@ -73,7 +73,8 @@ def rate_along(
     if best.duration is not None or best.action == 0:
         raise NoLawError("a rate needs a path of free duration that climbs out of a stable state")
     if model._timed or best.barrier is not None:
-        raise NoLawError("no prefactor is known under forcing, or over a barrier that is a cycle")
+        where = "under forcing" if model._timed else "over a barrier that is a cycle"
+        raise NoLawError(f"no prefactor is known {where}")
     require_law(model, best.path[0])
     with torch.no_grad():
         routes, rivals = _routes(model, best, paths, tolerance, onward)

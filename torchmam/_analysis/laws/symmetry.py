@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmam._analysis.laws.climb import Climb
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.derivatives import linearise
-from torchmam._limits import EVERY_SWAP, PLAIN_PREFACTOR
+from torchmam._limits import EVERY_SWAP, MIRRORED_MODES, PLAIN_PREFACTOR
 from torchmam._numerics.dense import identity
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._problem.doubts import NotChecked
@@ -26,7 +26,6 @@ _SCATTER = 0.01  # relative: off the path, which may have more symmetry than H
 _DISTINCT = 2e-3  # in units of the climb: images nearer than this are one route
 _UNIFORM = 1e-2  # in the same units: a solver leaves less unevenness than this on a flat path
 _NO_MOMENTUM = 1e-4  # of the largest: what a subspace may leave in a variable that has none
-_MOST_FLIPPED = 8  # modes, among which every choice of signs is tried
 _MOST_COMPONENTS = 3  # of a chain or ring that was given as plain variables
 _MOST_IMAGES = 5000
 
@@ -84,7 +83,7 @@ class Images:
         left_out = []
         if len(found) < possible:
             left_out.append(
-                f"more than {_MOST_FLIPPED} modes can be mirrored, and few combinations were tried"
+                f"more than {MIRRORED_MODES} modes can be mirrored, and few combinations were tried"
             )
         if len(end) > EVERY_SWAP and len(swaps) > max(len(exchanges), 1):
             left_out.append(f"above {EVERY_SWAP:d} variables, not every exchange of two like ones is tried")
@@ -229,7 +228,7 @@ def _mirrors(climb: Climb, end: Tensor, cells: int = 1) -> tuple[list[Map], int]
 
     least = _DISTINCT * parts(line).max()
     free = ((parts(line) < least) & (values.imag >= 0)).nonzero()[:, 0].tolist()
-    if len(free) <= _MOST_FLIPPED:
+    if len(free) <= MIRRORED_MODES:
         choices = (c for size in range(1, len(free) + 1) for c in itertools.combinations(free, size))
         return [partial(reflected, modes) for modes in choices], 0
     if cells == 1 and grid is not None and grid.cells > 1:

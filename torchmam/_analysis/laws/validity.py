@@ -11,6 +11,7 @@ from torchmam._analysis.laws.climb import Climb
 from torchmam._analysis.laws.ends import vector_field
 from torchmam._analysis.laws.result import Condition
 from torchmam._dynamics.system import System
+from torchmam._limits import SOFT_MODES
 from torchmam._numerics.stability import spectrum
 from torchmam.models._base import Model
 from torchmam.models._langevin import Langevin
@@ -25,7 +26,6 @@ _STAY = 3.0  # growth times that a path spends near the saddle
 _FASTER = 3.0  # than a mode, for another to follow it
 _RELAXATIONS = 4
 _DEFECTIVE = 1e3  # the length of a left eigenvector whose right one has length 1
-_SOFT_MODES = 8
 _PROBES = 80  # noises below the action at which the drift is probed, two to an octave
 _FREE = 5.0  # noise over the rise between sites, at which the sliding law is a tenth too high
 _HELD = 3.0  # that rise over the noise, at which the pinned law is a tenth too low
@@ -43,7 +43,7 @@ def soft_saddle(climb: Climb, spread: Tensor, slides: int) -> Condition:
     The slowest `slides` modes are translations, which have a condition of their own.
     """
     top, n = climb.top, len(climb.start.state)
-    modes = top.eigenvalues.abs().argsort()[slides : slides + _SOFT_MODES]
+    modes = top.eigenvalues.abs().argsort()[slides : slides + SOFT_MODES]
     values, right, left = top.eigenvalues[modes], top.right.mT[modes], top.left[modes]
     intensities, brought = (
         ((left @ m.to(left.dtype)) * left.conj()).sum(-1).real for m in (top.noise, spread[0])
