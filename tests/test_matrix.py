@@ -183,24 +183,24 @@ def simulate(kind, folder):
 def escape_times(kind, folder):
     """Until the first variables are as near to the high state as the event's level is."""
     model, noise = kind.model(), 1 / round(0.7 / kind.reach(kind.level) + 0.5)
-    noise, runs = (8.0, 250) if kind is KINDS["field"] else (noise, 400)  # its steps are very short
+    noise, step = (8.0, 8e-5) if kind is KINDS["field"] else (noise, None)  # its own steps are very short
     start, end = kind.guesses()[0], kind.ends(model)[1]
     high = torch.tensor(kind.guesses()[1])
     moves = (high - torch.tensor(kind.state(kind.level))).abs() * (high != torch.tensor(start))
     radius = torch.where(moves > 0, moves * math.sqrt((moves > 0).double().mean()), 1e6)
-    found = torchmam.escape_times(model, start, end, size=1 / noise, runs=runs, radius=radius)
+    found = torchmam.escape_times(model, start, end, size=1 / noise, runs=400, step=step, radius=radius)
     if found.step is None:
         assert found.mean.item() == near(kind.passage_time(noise), 0.2)
         return
     # Euler and Maruyama's scheme, written out.
-    x, total, random = torch.tensor(start).double().repeat(runs, 1), 0.0, torch.Generator().manual_seed(1)
+    x, total, random = torch.tensor(start).double().repeat(400, 1), 0.0, torch.Generator().manual_seed(1)
     while len(x):
         normal = torch.randn(x.shape, generator=random, dtype=x.dtype)
         x = x + found.step * model.drift(x) + math.sqrt(noise * found.step) * kind.kick(x, normal)
         x = x / x.norm(dim=-1, keepdim=True) if kind is KINDS["sphere"] else x
         gaps = (x - high + math.pi) % (2 * math.pi) - math.pi if kind is KINDS["angle"] else x - high
         total, x = total + found.step * len(x), x[(gaps / radius).square().mean(-1) > 1]
-    assert found.mean.item() == near(total / runs, 0.2)
+    assert found.mean.item() == near(total / 400, 0.2)
 
 
 QUESTIONS = {

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from marks import slow_except
 
 import torchmam
 from torchmam import models
@@ -109,3 +110,47 @@ def test_a_parameter_that_only_sets_a_conserved_total():
     result = torchmam.minimize_action(model, [0.5, 0.75], [1.25, 0.0])
     found = torchmam.sensitivities(model, result)["N"].item()
     assert found == pytest.approx(math.log(2.5), rel=1e-4)  # S = N ln(2 N) - N + 1 / 2
+
+
+def radial(z, a):
+    x, y = z.unbind(-1)
+    return y + x * (a - x * x - y * y), -x + y * (a - x * x - y * y)
+
+
+def driven(x, t, a):
+    return x - x**3 + a * torch.sin(t)
+
+
+def on_orbit(model, guess):
+    return torchmam.limit_cycle(model, guess)
+
+
+MOVING_ENDS = {
+    "from a cycle": (radial, 1.0, lambda m: (on_orbit(m, [1, 0]), [1.5, 0]), 0.5),
+    "to a cycle": (radial, 1.0, lambda m: ([0.3, 0], on_orbit(m, [1, 0])), 0.5),
+    "to an event": (
+        radial,
+        1.0,
+        lambda m: (on_orbit(m, [1, 0]), torchmam.Event(lambda z: z[:, 0], 1.5)),
+        0.5,
+    ),
+    "from a forced orbit": (driven, 0.2, lambda m: (on_orbit(m, [-1]), [0.0]), 1.0),
+}
+
+
+@pytest.mark.parametrize("name", slow_except(MOVING_ENDS, "from a cycle"))
+def test_at_a_fixed_duration_a_cycle_moves_with_the_parameter(name, tmp_path):
+    drift, a, ends, duration = MOVING_ENDS[name]
+    options = {"period": 2 * math.pi} if drift is driven else {}
+
+    def solved(value, posed_at):
+        model, plain = (torchmam.Diffusion(drift, parameters={"a": v}, **options) for v in (value, posed_at))
+        return model, torchmam.minimize_action(model, *ends(plain), duration=duration)
+
+    slope = (solved(a + 5e-3, a + 5e-3)[1].action - solved(a - 5e-3, a - 5e-3)[1].action).item() / 1e-2
+    model, result = solved(a, a)
+    torchmam.save(result, tmp_path / "path.npz")
+    for path in (result, torchmam.load(tmp_path / "path.npz")):
+        assert torchmam.sensitivities(model, path)["a"].item() == pytest.approx(slope, rel=1e-3)
+    solved(tensor := leaf(a), a)[1].action.backward()
+    assert tensor.grad.item() == pytest.approx(slope, rel=1e-3)

@@ -10,7 +10,7 @@ import pytest
 import torchmam
 from problems.kinds import KINDS
 from torchmam import Diffusion, _deadline, minimize_action, models
-from torchmam._analysis.landscapes import maps
+from torchmam._analysis.landscapes import domain, maps
 
 ENDS = [-1, 0], [1, 0]
 
@@ -112,24 +112,29 @@ def test_a_limit_must_be_a_positive_number(limit):
         minimize_action(models.MaierStein(), *ENDS, max_seconds=limit)
 
 
+def expire(monkeypatch):
+    monkeypatch.setattr(_deadline, "time", SimpleNamespace(monotonic=lambda: 1e18))
+
+
 @pytest.mark.slow
-def test_a_map_and_a_passage_time_come_from_the_meshes_so_far(ticks):
-    kind = KINDS["points"]
-
-    def passage(**options):
-        return torchmam.first_passage(kind.model(), [-1, 0], kind.event, 0.1, tolerance=1e-3, **options)
-
-    def expiring(*given):
-        patch.setattr(_deadline, "time", SimpleNamespace(monotonic=lambda: 1e18))
-        return join(*given)
-
-    join = maps._join
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(maps, "_join", expiring)
-        rough = torchmam.quasipotential(kind.model(), states=kind.guesses(), tolerance=1e-7, max_seconds=1e9)
+def test_a_map_comes_from_the_meshes_so_far(monkeypatch):
+    kind, join = KINDS["points"], maps._join
+    monkeypatch.setattr(maps, "_join", lambda *given: expire(monkeypatch) or join(*given))
+    rough = torchmam.quasipotential(kind.model(), states=kind.guesses(), tolerance=1e-7, max_seconds=1e9)
     assert (rough.converged, "ran out of time" in rough.warnings[0]) == (False, True)
     assert rough.barriers.max().item() == pytest.approx(kind.actions()[0], rel=1e-2)
-    rough = passage(max_seconds=length_of(ticks, passage) - 3)
+
+
+def test_a_passage_time_comes_from_the_meshes_so_far(monkeypatch):
+    kind, chain = KINDS["multiplicative"], domain.Domain._chain
+
+    def expiring(self, box, cells):
+        if isinstance(cells, int) and cells == domain._CELLS[1][2]:
+            expire(monkeypatch)
+        return chain(self, box, cells)
+
+    monkeypatch.setattr(domain.Domain, "_chain", expiring)
+    rough = torchmam.first_passage(kind.model(), [-1], kind.event, 0.1, max_seconds=1e9)
     assert (rough.converged, "ran out of time" in rough.warnings[0]) == (False, True)
     assert rough.mean_time == pytest.approx(kind.passage_time(0.1), rel=0.1)
 
@@ -146,11 +151,15 @@ def test_simulations_keep_the_runs_as_far_as_they_got(ticks):
 
 
 def test_exact_runs_that_would_never_arrive_are_cut_off(monkeypatch):
-    def expire(share):
-        monkeypatch.setattr(_deadline, "time", SimpleNamespace(monotonic=lambda: math.inf))
-
     model = KINDS["jumps"].model()
     found = torchmam.escape_times(
-        model, [0.5], [1.6], size=1e5, runs=2, max_time=1e9, callback=expire, max_seconds=1e6
+        model,
+        [0.5],
+        [1.6],
+        size=1e5,
+        runs=2,
+        max_time=1e9,
+        callback=lambda _: expire(monkeypatch),
+        max_seconds=1e6,
     )
     assert (found.converged, found.escaped.any()) == (False, False)

@@ -186,3 +186,9 @@ def test_mirror_families_stay_apart_and_a_degenerate_zero_is_none():
     assert len(states.families) == 2
     with pytest.raises(torchmam.StatesError):
         stable_states(Diffusion(lambda z: (z[:, 0] ** 2, -z[:, 1])), [[0.0, 0.0]])
+
+
+def test_a_point_in_the_basin_of_the_start_is_no_end_under_forcing():
+    model = forced_well()
+    with pytest.raises(torchmam.InputError, match="same periodic orbit"):
+        minimize_action(model, torchmam.limit_cycle(model, [-1]), [-0.5])
