@@ -11,6 +11,7 @@ import torchmam
 from torchmam._analysis.diagrams import family
 from torchmam._api import minimize
 from torchmam._app.tasks import rates
+from torchmam._routes import solve
 
 WELL = "parameters: {a: 1, h: 0}\ndrift: {x: h + a*x - x^3}\nsigma: 1"
 TURNING = "parameters: {c: 0}\ndrift: {x: 0.2*sin(x - c) - sin(2*(x - c))}\nsigma: 1\nangles: [x]"
@@ -112,6 +113,33 @@ def test_a_run_that_is_out_of_time_stores_what_it_has_and_goes_on(
         assert actions(content)[0] == pytest.approx(BOX_UP, rel=1e-5)
     content = command(line + " resume=true" * (not task), tmp_path)
     assert content[key] == pytest.approx(value, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        "task=line task.parameter=lambda0 task.range=[0.7,0.9] "
+        "task.along.parameter=lambda1 task.along.values=[2.89,2.9]",
+        "task=event task.observable=rho task.level=[0.6,0.7,0.8] task.prefactors=false",
+    ],
+)
+def test_a_task_of_many_solves_does_not_repeat_those_that_it_finished(task, tmp_path, monkeypatch):
+    def counted(*given):
+        calls.append(None)
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+        return solutions(*given)
+
+    solutions, calls, stop = solve.solutions, [], None
+    monkeypatch.setattr(solve, "solutions", counted)
+    whole = command(f"{BOX} {task}", tmp_path / "whole")
+    total, calls, stop = len(calls), [], 3
+    command(f"{BOX} {task}", tmp_path / "cut", status=130)
+    resumed = command(f"{BOX} {task}", tmp_path / "cut")
+    assert len(calls) == total + 1
+    key = "critical_values" if "line" in task else "action"
+    assert resumed[key] == pytest.approx(whole[key], rel=1e-5)
+    assert not list((tmp_path / "cut").glob("checkpoint*"))
 
 
 def test_a_second_run_in_one_directory_is_refused_and_changes_nothing(tmp_path, capsys):

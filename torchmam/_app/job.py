@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,18 +12,16 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from torchmam._analysis.diagrams.results import Rows
-from torchmam._analysis.state_search import variable_count
-from torchmam._analysis.states import Attractor, as_guesses
+from torchmam._analysis.states import Attractor
+from torchmam._api.journal import journal
 from torchmam._app import terminal
 from torchmam._app.board import Board
 from torchmam._app.config_errors import no_model
 from torchmam._app.folder import Folder
 from torchmam._app.settings import Settings, build, user_path
 from torchmam._dynamics.contract import as_model
-from torchmam._problem.inputs import pose
 from torchmam._problem.result import Result
 from torchmam._routes.methods.base import Solver
-from torchmam._storage.checkpoint import problem_identity, read_checkpoint, write_checkpoint
 from torchmam._storage.files import read_json, write_json
 from torchmam.models._base import Model
 
@@ -31,6 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Pair = tuple[str, str]
+
+_IN_PROGRESS = ("checkpoint.npz", "checkpoint.solves", "checkpoint.json")
 
 
 @dataclass(kw_only=True)
@@ -77,34 +77,27 @@ class Job:
 
     def checkpoint(self) -> Path:
         """The file that keeps work in progress. An old one stays if asked for, or left by this command."""
-        file, note = self.directory / "checkpoint.npz", self.directory / "checkpoint.json"
-        same = note.exists() and self.settings.asked(read_json(note))
-        if not (same or self.settings.resume):
-            file.unlink(missing_ok=True)
-        if file.exists():
-            self.line.clear()
-            terminal.say(f"resuming from {file}")
-        write_json(note, {"settings": self.settings.question})
-        return file
+        return self._in_progress[0]
 
-    def earlier(self) -> Any:
-        """What `keep` stored for this question, if anything."""
-        file = self.checkpoint()
-        return read_checkpoint(file, self._identity())["partial"] if file.exists() else None
-
-    def keep(self, partial: Any) -> None:
+    def journal(self) -> AbstractContextManager[None]:
         """For a task whose library function has no checkpoint of its own."""
-        write_checkpoint(
-            self.directory / "checkpoint.npz", {"identity": self._identity(), "partial": partial}
-        )
+        self._in_progress[1].mkdir(exist_ok=True)
+        return journal(self._in_progress[1])
 
-    def _identity(self) -> list[Any]:
-        settings, guesses = self.settings, as_guesses(self.model, self.settings.guesses)[1]
-        probe = torch.ones(variable_count(self.model) if guesses is None else guesses.shape[-1]).double()
-        asked = repr([settings.task, settings.guesses, settings.tolerance])
-        return [asked, problem_identity(pose(self.model, 0.2 * probe, probe))]
+    @cached_property
+    def _in_progress(self) -> tuple[Path, Path]:
+        file, folder, note = (self.directory / name for name in _IN_PROGRESS)
+        if not (self.settings.resume or (note.exists() and self.settings.asked(read_json(note)))):
+            self.drop_checkpoint()
+        if kept := next((place for place in (file, folder) if place.exists()), None):
+            self.line.clear()
+            terminal.say(f"resuming from {kept}")
+        write_json(note, {"settings": self.settings.question})
+        return file, folder
 
     def drop_checkpoint(self) -> None:
-        for name in ("checkpoint.npz", "checkpoint.json"):
-            with suppress(OSError):  # a reader may hold it, and the result is stored already
-                (self.directory / name).unlink()
+        file, folder, note = (self.directory / name for name in _IN_PROGRESS)
+        with suppress(OSError):  # a reader may hold it, and the result is stored already
+            for path in (file, note, *folder.glob("[0-9]*.npz")):
+                path.unlink(missing_ok=True)
+            folder.rmdir()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -91,6 +91,15 @@ class Result:
 
     def _as_guess(self) -> Guess:
         return Guess(self.path, self.momentum, self.time, self._memory, self._needs_search)
+
+    def _on(self, device: torch.device) -> Result:
+        """Moved there, and detached."""
+        tensors: dict[str, Any] = {
+            name: value.detach().to(device) for name, value in vars(self).items() if isinstance(value, Tensor)
+        }
+        rule = self._quadrature and Quadrature(*(part.to(device) for part in self._quadrature))
+        others = tuple(other._on(device) for other in self.local_minima)
+        return replace(self, **tensors, local_minima=others, _quadrature=rule)
 
     def __getstate__(self) -> dict[str, Any]:
         """A lambda cannot be pickled."""

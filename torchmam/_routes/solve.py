@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -37,6 +39,20 @@ _KEPT = 0.3  # of the memory of a solve, in its finished path
 _FINEST = 1e-12
 
 
+Solve = Callable[[Sequence[Problem], Solver | str | None, float | None, Callback | None], list[Result]]
+_diversion: ContextVar[Solve | None] = ContextVar("diversion", default=None)
+
+
+@contextmanager
+def diverted(other: Solve | None) -> Iterator[None]:
+    """Within this, every `solve` goes to `other`, whose own calls of it are not diverted."""
+    token = _diversion.set(other)
+    try:
+        yield
+    finally:
+        _diversion.reset(token)
+
+
 def solve(
     problems: Sequence[Problem],
     solver: Solver | str | None = None,
@@ -47,6 +63,9 @@ def solve(
 
     Bad input raises `InputError`. A member that fails, or runs out of time, is not `converged`.
     """
+    if problems and (other := _diversion.get()):
+        with diverted(None):
+            return other(problems, solver, tolerance, callback)
     found = solutions(problems, solver, tolerance, callback)
     if tolerance is None and isinstance(_as_solver(solver), Newton):
         # The action's gradient has about half as many digits as the action.

@@ -106,7 +106,7 @@ def _reused(problem: Problem, path: Any) -> Result:
     """The user's path, on the device of the ends, if it is a solution of this problem."""
     if not isinstance(path, Result):
         raise InputError(f"path must be one result of minimize_action, not a {type(path).__name__}")
-    start, end, path = problem.start, problem.end, _moved(path, problem.start.device)
+    start, end, path = problem.start, problem.end, path._on(problem.start.device)
     ends, reach = torch.stack([start, end]), _SAME_END * (end - start).norm()
     if path._needs_search and not path.converged and path.path.shape[-1] == len(start):
         return path  # time ran out on it
@@ -126,11 +126,3 @@ def _reused(problem: Problem, path: Any) -> Result:
                 "H does not vanish on this path, so it was found for another model or other values"
             )
     return path
-
-
-def _moved(result: Result, device: torch.device) -> Result:
-    tensors: dict[str, Any] = {
-        name: value.detach().to(device) for name, value in vars(result).items() if isinstance(value, Tensor)
-    }
-    others = tuple(_moved(other, device) for other in result.local_minima)
-    return dataclasses.replace(result, **tensors, local_minima=others)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,6 @@ from torchmam._analysis.diagrams.results import (
     TransitionLine,
     counts_of,
 )
-from torchmam._analysis.diagrams.sheet import as_line, crossings_of
-from torchmam._analysis.state_search import NoTransitionError
 from torchmam._api.scan import scan as scan_grid
 from torchmam._app.ends import choose_start
 from torchmam._app.job import Job, Report
@@ -84,18 +81,12 @@ def boundary(
     monitor, noise = SampleMonitor(job), _noise(noise, size)
     options: dict[str, Any] = {**job.options, "callback": monitor, "noise": noise}
     try:
-        found = None
-        if (narrower := job.earlier()) and noise is None:  # the rates may be equal outside it
-            with suppress(NoTransitionError):
-                found = critical_value(job.model, name, narrower, **options)
-        found = found or critical_value(job.model, name, bounds, **options)
+        with job.journal():
+            found = critical_value(job.model, name, bounds, **options)
     except ConvergenceError as error:
         summary: dict[str, Any] = {"parameter": name, "critical_value": None}
         text = [table(monitor.rows)] if monitor.rows else []
         return Report(summary=summary, tables={"boundary": monitor.rows}, text=text, failure=str(error))
-    # The middle of a range is tried first.
-    if not found.converged and (reach := min(abs(found.value - end) for end in bounds)):
-        job.keep((found.value - reach, found.value + reach))
     job.board.scalars({"critical_value": found.value}, len(monitor.rows))
     summary = {"parameter": name, "critical_value": found.value, "error_estimate": found.error_estimate}
     paths = {("low", "high"): found.up, ("high", "low"): found.down}
@@ -128,19 +119,8 @@ def line(
     name, bounds = _name(job, parameter, "task"), as_range(range, "task.range")
     other, values = call(_axis, "task.along", _along(along), job, "task.along")
     options: dict[str, Any] = {**job.options, "callback": SampleMonitor(job), "noise": _noise(noise, size)}
-    if (earlier := job.earlier()) is None:
+    with job.journal():
         found = transition_line(job.model, name, bounds, other, values, **options)
-    else:
-        known, seconds = crossings_of(earlier), earlier.seconds
-        rest = [value for value, facts in known.items() if facts["status"] in UNFINISHED]
-        try:
-            later = transition_line(job.model, name, bounds, other, rest, **options)
-            known, seconds = known | crossings_of(later), seconds + later.seconds
-        except NoTransitionError as error:
-            known |= {value: {"status": "no crossing", "message": str(error)} for value in rest}
-        found = as_line(known, job.device, parameter=name, along=other, noise=earlier.noise, seconds=seconds)
-    if not found.converged:
-        job.keep(found)
     for index, value in enumerate(found.critical.tolist()):
         job.board.scalars({"critical_value": value}, index)
     return line_report(found)

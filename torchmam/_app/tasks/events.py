@@ -45,18 +45,19 @@ def event(
     origin = states[start]
     function = observable_of(job, observable, origin)
     prefactors = prefactors and not isinstance(origin, LimitCycle)
-    found = event_tail(
-        job.model,
-        origin,
-        function,
-        levels,
-        duration=job.settings.duration,
-        prefactors=prefactors,
-        tolerance=tolerance,
-        solver=job.solver,
-        device=job.device,
-        callback=SolveMonitor(job, [(start, "event")]),
-    )
+    with job.journal():
+        found = event_tail(
+            job.model,
+            origin,
+            function,
+            levels,
+            duration=job.settings.duration,
+            prefactors=prefactors,
+            tolerance=tolerance,
+            solver=job.solver,
+            device=job.device,
+            callback=SolveMonitor(job, [(start, "event")]),
+        )
     rows = found.table()
     for own in noises if prefactors else ():
         for row, law in zip(rows, found.laws, strict=True):

@@ -67,7 +67,8 @@ def states(job: Job) -> Report:
 
 def state_network(job: Job, noise: Any = None) -> Report:
     noise = None if noise is None else as_number(noise, "task.noise", above=0)
-    found = connect(job.model, **job.options, callback=SampleMonitor(job))
+    with job.journal():
+        found = connect(job.model, **job.options, callback=SampleMonitor(job))
     results = dict(zip(found.pairs, found.results, strict=True))
     report = path_report(job, found.states, results, found.stable_phases if found.converged else ())
     report.outcome, names = found, list(found.states)

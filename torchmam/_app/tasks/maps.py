@@ -41,7 +41,8 @@ def quasipotential(
     if at is not None or observables is not None:
         job.line.show("solving a path to each point")
         chosen = at if at is not None else grid_of(range, _OBSERVED_POINTS if points is None else points)
-        return _points(job, quasipotential_at(job.model, chosen, observables=observables, **options))
+        with job.journal():
+            return _points(job, quasipotential_at(job.model, chosen, observables=observables, **options))
     job.line.show("mapping the landscape")
     options |= {"points": points} if range is None else {"x": grid_of(range, points)}
     found = on_grid(job.model, variables=variables, **options)

@@ -36,7 +36,8 @@ def transitions(job: Job) -> Report:
         value is None for value in (settings.start, settings.end, settings.duration, settings.initial)
     )
     if plain and len(states) > 2:  # only adjacent basins have a transition of their own
-        network = state_network(job.model, **job.options, callback=SampleMonitor(job))
+        with job.journal():
+            network = state_network(job.model, **job.options, callback=SampleMonitor(job))
         results = dict(zip(network.pairs, network.results, strict=True))
         results = {pair: results[pair] for pair in pairs if pair in results}
         return path_report(job, network.states, results, network.stable_phases if network.converged else ())

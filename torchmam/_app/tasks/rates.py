@@ -31,7 +31,8 @@ def rates(job: Job, noise: Any = None, size: Any = None, tolerance: Any = 1e-4) 
     if whole and len(states) > 2:  # only adjacent basins have a transition of their own
         if job.settings.initial is not None:
             raise InputError("with more than two states, initial needs start= and end=")
-        network = state_network(job.model, **job.options, callback=SampleMonitor(job), rates=tolerance)
+        with job.journal():
+            network = state_network(job.model, **job.options, callback=SampleMonitor(job), rates=tolerance)
         results = dict(zip(network.pairs, network.results, strict=True))
         found = dict(zip(network.pairs, network.rates, strict=True))
     else:
