@@ -137,8 +137,10 @@ def test_a_task_of_many_solves_does_not_repeat_those_that_it_finished(task, tmp_
     command(f"{BOX} {task}", tmp_path / "cut", status=130)
     resumed = command(f"{BOX} {task}", tmp_path / "cut")
     assert len(calls) == total + 1
-    key = "critical_values" if "line" in task else "action"
-    assert resumed[key] == pytest.approx(whole[key], rel=1e-5)
+    values = [
+        run.get("critical_values") or [row["action"] for row in run["levels"]] for run in (resumed, whole)
+    ]
+    assert values[0] == pytest.approx(values[1], rel=1e-5)
     assert not list((tmp_path / "cut").glob("checkpoint*"))
 
 

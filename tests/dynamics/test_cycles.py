@@ -83,7 +83,7 @@ def test_a_network_of_states_crosses_an_unstable_cycle_both_ways():
 
 
 @pytest.mark.slow
-def test_a_route_past_a_cycle_is_the_sum_of_its_legs():
+def test_a_route_past_a_cycle_is_the_sum_of_its_climbs():
     result = minimize_action(Diffusion(rings), [0, 0], [2.3, 0])
     assert result.action == pytest.approx(rise(0, 1) + rise(2, 2.3), rel=1e-5)
     assert result.path[-1].tolist() == [2.3, 0]
@@ -91,24 +91,29 @@ def test_a_route_past_a_cycle_is_the_sum_of_its_legs():
 
 @pytest.mark.slow
 def test_a_solve_in_legs_reports_progress_and_resumes_in_its_second_leg(tmp_path):
+    def slope(q):  # of the quasipotential against the square of the radius
+        return 2 * (q - 0.5) * (q - 1) * (q - 2) * (q - 3)
+
     def solve(**options):
-        return minimize_action(Diffusion(rings), [0, 0], [2.3, 0], checkpoint=tmp_path / "c.npz", **options)
+        model = Diffusion(
+            lambda z: -z * slope((z * z).sum(-1, keepdim=True)) + 6 * z.flip(-1) * tensor([-1, 1])
+        )
+        return minimize_action(model, [0, 0], limit_cycle(model, [1.75, 0]), **options)
 
     def interrupt(progress):
         assert progress.paths()[0].isfinite().all()
-        if progress.action[0] > 1.001 * rise(0, 1) and progress.step < last[0]:
+        steps.append(progress.step)
+        if steps != sorted(steps):  # they are counted anew in the second leg
             raise KeyboardInterrupt
-        last[0] = progress.step
 
-    last = [0]
+    steps, exact = [], quad(slope, 0, 0.5)[0] + quad(slope, 1, 2)[0]
     with pytest.raises(KeyboardInterrupt):
-        solve(callback=interrupt)
-    result = solve()
-    assert result.action == pytest.approx(rise(0, 1) + rise(2, 2.3), rel=1e-5)
-    for leg in (1, 2):
-        assert f"leg {leg}, the search for other routes: not run" in result.report()
-    again = minimize_action(Diffusion(rings), [0, 0], [2.35, 0], initial=result)
-    assert again.action == pytest.approx(rise(0, 1) + rise(2, 2.35), rel=1e-5)
+        solve(callback=interrupt, checkpoint=tmp_path / "c.npz")
+    result = solve(checkpoint=tmp_path / "c.npz")
+    again = solve(initial=result)
+    for found in (result, again):
+        assert found.action == pytest.approx(exact, rel=1e-5)
+        assert all(f"leg {leg}, the search for other routes: not run" in found.report() for leg in (1, 2))
 
 
 @pytest.mark.slow

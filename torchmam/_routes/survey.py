@@ -223,7 +223,8 @@ class Survey:
             if goal is home:
                 return
         beside = self.variables > 2 and (self.turning(owner) > WEAK_FOCUS or isinstance(home, Cycle))
-        for attractor, states in ((home, ends.states), (goal, ends.states.flip(0))):
+        sides, known = [(home, ends.states), (goal, ends.states.flip(0))], set(graph.cycles)
+        for attractor, states in sides:
             tops: list[Vertex] = [*graph.passes, *(cycle for cycle in graph.cycles if cycle.unstable == 1)]
             if attractor is None or not attractor.stable:
                 continue
@@ -238,6 +239,9 @@ class Survey:
             for cycle in graph.cycles:
                 if cycle.unstable == 1:
                     connect_cycle(system, graph, scales, cycle)
+            # A flow onto a cycle that was not known may have passed for one that goes home.
+            if attractor is goal and any(cycle.stable and cycle not in known for cycle in graph.cycles):
+                sides.append(sides[0])
 
     def crossings(self, saddles: Sequence[tuple[int, FixedPoint]]) -> list[Crossing | None]:
         """For each saddle with its problem, the descent to that problem's end, if there is one."""
