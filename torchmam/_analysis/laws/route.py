@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchmam._analysis.laws import validity
@@ -99,13 +100,15 @@ def _require_one_way_down(climb: Climb) -> None:
 
 
 def marks_of(result: Result) -> Tensor:
-    """`(K, n)`: the points of a path at which it has spent fixed shares of its action."""
+    """`(2, K, n)`: phi and theta at the points of a path at which it has spent fixed shares of its action."""
     spent = result.cumulative_action / result.cumulative_action[-1]
-    return interpolate(result.path, spent, spent.new_tensor(_SHARES))
+    return torch.stack(
+        [interpolate(part, spent, spent.new_tensor(_SHARES)) for part in (result.path, result.momentum)]
+    )
 
 
 def _sharp_marks(climb: Climb) -> Tensor:
     orbit, n = climb.orbit, len(climb.start.state)
     z = orbit.at(stage_times(stage_times(orbit.times)))
     spent = (0.5 * (z[1:, n:] + z[:-1, n:]) * z[:, :n].diff(dim=0)).sum(-1).clamp_min(0).cumsum(0)
-    return climb.lift(interpolate(z[1:], spent / spent[-1], spent.new_tensor(_SHARES)))[0]
+    return torch.stack(climb.lift(interpolate(z[1:], spent / spent[-1], spent.new_tensor(_SHARES))))

@@ -9,11 +9,12 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmam._analysis.laws.climb import Climb
 from torchmam._dynamics.chart import Chart
 from torchmam._dynamics.derivatives import linearise
-from torchmam._limits import EVERY_SWAP, MIRRORED_MODES, PLAIN_PREFACTOR
+from torchmam._limits import EVERY_SWAP, MIRRORED_MODES
 from torchmam._numerics.dense import identity
 from torchmam._numerics.seeded import seeded_normal
 from torchmam._problem.doubts import NotChecked
@@ -61,7 +62,10 @@ def pinning(climb: Climb, end: Tensor) -> dict[int, float]:
 
 
 class Images:
-    """The distinct copies of the points `marks (K, n)` of a route. A slide along `axes` makes no new one.
+    """The distinct copies of a route, which is known by `marks (2, K, n)`: its phi and theta at some points.
+
+    A slide along `axes` makes no new one. Nor does a change of phi alone: the momentum fixes a path, and
+    variables that only follow the others have none, so a map need not keep their part of H.
 
     Attributes:
         doubts: the searches that a limit on size has left out, and that could have found more.
@@ -76,8 +80,10 @@ class Images:
         ]
         found = [self._centred(marks)]
         for known in found:  # it grows until it is closed under the maps
-            for image in (self._centred(each(known, known)[0]) for each in maps if len(found) < _MOST_IMAGES):
-                if _gap(climb, torch.stack(found), image).min() > _DISTINCT:
+            for image in (
+                self._centred(torch.stack(each(*known))) for each in maps if len(found) < _MOST_IMAGES
+            ):
+                if _apart(climb, torch.stack(found), image).min() > _DISTINCT:
                     found.append(image)
         self._found = torch.stack(found)
         left_out = []
@@ -104,7 +110,7 @@ class Images:
 
     def distance(self, marks: Tensor) -> float:
         """From another route to the nearest copy, in units of the climb."""
-        return _gap(self._climb, self._found, self._centred(marks)).min().item()
+        return _apart(self._climb, self._found, self._centred(marks)).min().item()
 
     def _centred(self, marks: Tensor) -> Tensor:
         grid = self._climb.model._grid
@@ -118,6 +124,7 @@ class Images:
         """The orders of the waves along an axis that a route holds, and the phase of the longest."""
         grid = self._climb.model._grid
         assert grid is not None
+        marks = marks[0]
         fields = grid.unflatten(marks).movedim(grid.dim(axis), -1)
         waves = torch.fft.rfft(fields.reshape(len(marks), grid.components, -1, grid.shape[axis]).sum((0, 2)))
         waves = waves[waves[:, 1:].abs().sum(-1).argmax(), 1:]
@@ -129,6 +136,13 @@ def _gap(climb: Climb, a: Tensor, b: Tensor) -> Tensor:
     return climb.chart.coordinates(a - b).abs().amax((-2, -1))
 
 
+def _apart(climb: Climb, routes: Tensor, marks: Tensor) -> Tensor:
+    """From each of `routes (R, 2, K, n)`: the lesser of the gaps in phi, and in theta over its size."""
+    ours, theirs = (climb.chart.lower(*own.unbind(-3))[1] for own in (routes, marks))
+    turned = (ours - theirs).abs().amax((-2, -1)) / theirs.abs().max()
+    return _gap(climb, routes[:, 0], marks[0]).minimum(turned)
+
+
 def _is_symmetry(climb: Climb, end: Tensor, candidate: Map) -> bool:
     """Whether it keeps both ends, and H at points scattered around the climb."""
     ends = torch.stack([climb.chart.state(climb.start.state[None])[0], end])
@@ -136,17 +150,11 @@ def _is_symmetry(climb: Climb, end: Tensor, candidate: Map) -> bool:
         return False
     z = climb.orbit.stages[climb.orbit.middle - 1 : climb.orbit.middle + 1].flatten(0, 1)
     z = z * (1 + _SCATTER * seeded_normal(*z.shape, like=z))
-    if _keeps_energy(climb, z, candidate):
-        return True
-    if len(climb.start.state) <= PLAIN_PREFACTOR:
-        return False
-    # A variable that only follows the others has no momentum, so a map need not keep its part of H. A climb
-    # that was sharpened in a subspace has a trace there. Such a map gives a new route only by a new momentum.
     p = z.chunk(2, -1)[1]
-    p.mul_(p.abs().amax(0) > _NO_MOMENTUM * p.abs().max())
-    phi, theta = climb.lift(z)
-    turned = (candidate(phi, theta)[1] - theta).abs().max() > 10 * _SCATTER * theta.abs().max()
-    return bool(turned) and _keeps_energy(climb, z, candidate)
+    traces = p.abs().amax(0) < _NO_MOMENTUM * p.abs().max()
+    return _keeps_energy(climb, z, candidate) or _keeps_energy(
+        climb, z * ~pad(traces, (len(traces), 0)), candidate
+    )
 
 
 def _keeps_energy(climb: Climb, z: Tensor, candidate: Map) -> bool:
