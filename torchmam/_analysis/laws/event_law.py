@@ -6,8 +6,9 @@ import dataclasses
 import math
 from fractions import Fraction
 
+from torchmam._analysis.laws import validity
 from torchmam._analysis.laws.ends import NoLawError
-from torchmam._analysis.laws.fluctuations import FEWEST_STEPS, Fluctuations
+from torchmam._analysis.laws.fluctuations import FEWEST_STEPS, Fluctuations, Gaussian
 from torchmam._analysis.laws.law import exact_law, law_of, require_law, without_law
 from torchmam._analysis.laws.result import Rate
 from torchmam._analysis.laws.route import Route
@@ -88,24 +89,33 @@ def _route(problem: Problem, path: Result, tolerance: float, passage: bool) -> t
     assert isinstance(end, LevelSet)
     observable = end.event._on(problem.model._with_clock())
 
-    def log_at(around: Fluctuations, steps: int) -> tuple[float, bool]:
-        log, definite = around.gaussian(steps)
+    def log_at(around: Fluctuations, steps: int) -> Gaussian:
+        log, definite, reach = around.gaussian(steps)
         if passage:
             log += math.log(around.multiplier * max(around.speed, 1e-300))
-        return log + _lattice(problem, around), definite
+        return Gaussian(log + _lattice(problem, around), definite, reach)
 
     around = Fluctuations(problem.model, observable, path)
     if passage and around.speed * around.multiplier < _GRAZING * path.action / path.time[-1]:
         raise NoLawError("the path only grazes the level, since no noise acts on the observable directly")
 
-    def rough(around: Fluctuations) -> tuple[float, float]:
-        """The coarsest sum, and a value by which paths compare. With no duration their steps differ."""
-        log = log_at(around, FEWEST_STEPS)[0]
+    def mark(around: Fluctuations) -> float:
+        """A cheap value by which paths compare. With no duration their steps differ."""
         if problem.duration:
-            return log, log
-        return log, (4 * log_at(around, 4 * FEWEST_STEPS)[0] - log_at(around, 2 * FEWEST_STEPS)[0]) / 3
+            return log_at(around, FEWEST_STEPS).log
+        return (4 * log_at(around, 4 * FEWEST_STEPS).log - log_at(around, 2 * FEWEST_STEPS).log) / 3
 
-    (log, mark), definite = rough(around), False
+    def extrapolated(around: Fluctuations) -> tuple[Gaussian, float]:
+        """By Richardson's rule, with its error."""
+        found, value = log_at(around, FEWEST_STEPS), math.inf
+        for doubling in range(1, _DOUBLINGS + 1):
+            coarse, found, before = found, log_at(around, FEWEST_STEPS * 2**doubling), value
+            value = (4 * found.log - coarse.log) / 3
+            if (error := abs(value - before) / 3) < (1 - _SHARE) * tolerance:
+                break
+        return found._replace(log=value), error
+
+    marks, rougher = [mark(around)], None
     # With no duration, the stand-in for the endless way out of the start counts to first order.
     path_error = (
         _GAINED * math.sqrt(path.error_estimate / path.action.item()) if problem.duration else math.inf
@@ -116,15 +126,12 @@ def _route(problem: Problem, path: Result, tolerance: float, passage: bool) -> t
         finer = solution_of(problem, path).refine(accuracy, 200).to_result()
         if not finer.error_estimate < max(10 * accuracy * path.action.item(), 0.1 * path.error_estimate):
             break  # rounding may stall it a little short of its tolerance, which does no harm
-        path, around, before = finer, around.sharpened(finer), mark
-        log, mark = rough(around)
-        path_error = _GAINED * abs(mark - before)
-    value = error = math.inf
-    for doubling in range(1, _DOUBLINGS + 1):  # by Richardson's extrapolation
-        new, definite = log_at(around, FEWEST_STEPS * 2**doubling)
-        error, value, log = abs((4 * new - log) / 3 - value) / 3, (4 * new - log) / 3, new
-        if error < (1 - _SHARE) * tolerance:
-            break
+        path, around, rougher = finer, around.sharpened(finer), around
+        marks.append(mark(around))
+        path_error = _GAINED * abs(marks[-1] - marks[-2])
+    (value, definite, reach), error = extrapolated(around)
+    if rougher and path_error > _SHARE * tolerance:  # at a sharp bend the marks differ by their own errors
+        path_error = min(path_error, _GAINED * abs(extrapolated(rougher)[0].log - value))
     error += path_error
     failure = "" if error <= tolerance else f"the prefactor's error is {error:.1e}; loosen tolerance"
     if math.isinf(error):
@@ -134,7 +141,14 @@ def _route(problem: Problem, path: Result, tolerance: float, passage: bool) -> t
             "the fluctuations around the path have a flat or unstable direction, so the law fails; "
             "the set may be reached equally well along a continuous family of paths"
         )
-    return path, Route(value, path.action.item(), -0.5 if passage else 0.5, error, failure)
+    return path, Route(
+        value,
+        path.action.item(),
+        -0.5 if passage else 0.5,
+        error,
+        failure,
+        conditions=[validity.steep_tail(reach)],
+    )
 
 
 def _lattice(problem: Problem, around: Fluctuations) -> float:

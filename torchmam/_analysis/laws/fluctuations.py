@@ -10,12 +10,15 @@ as in Schorlepp, Grafke and Grauer, J. Phys. A 54, 235003 (2021). `Q` may pass t
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from torchmam._analysis.laws.ends import blocks_at
+from torchmam._analysis.laws.ends import NoLawError, blocks_at
+from torchmam._analysis.laws.kinks import Kinks
+from torchmam._analysis.laws.validity import FLAT_LEVEL
 from torchmam._dynamics.chart import chart_for
 from torchmam._dynamics.derivatives import stationary_covariance
 from torchmam._dynamics.neighbourhoods import NearPoint
@@ -23,7 +26,7 @@ from torchmam._dynamics.scales import Scales
 from torchmam._dynamics.system import System
 from torchmam._memory import pass_size
 from torchmam._numerics.autodiff import pullback
-from torchmam._numerics.curves import fractions
+from torchmam._numerics.curves import arclength, fractions
 from torchmam._numerics.piecewise import equidistributed
 from torchmam._numerics.riccati import Curvature, Propagator, propagators
 from torchmam._problem.result import Result
@@ -34,6 +37,12 @@ from torchmam.models._working import with_time
 FEWEST_STEPS = 24  # which finer ones divide evenly
 _FOLDS = 12.0  # of the distance from a stable state, that are added before a path that begins there
 _BATCH = 32  # passes' worth of matrices, that are held at once
+
+
+class Gaussian(NamedTuple):
+    log: float  # of the prefactor
+    definite: bool  # the path is a strict minimum
+    reach: float  # `S'² / |S''|` against the level: the action over which its slope changes by itself
 
 
 class Fluctuations:
@@ -64,7 +73,15 @@ class Fluctuations:
         self.slope, self.bend = _derivatives(lambda x: observable(chart.state(x[None])[0]), z[-1])
         self.speed = (self.slope @ chart.velocity(z[-1:], p[-1:])[1][0]).item()
         self.multiplier = result._multiplier or (p[-1] @ self.slope / self.slope.square().sum()).item()
+        if not self.multiplier > 0:
+            raise NoLawError(f"the law does not hold, since {FLAT_LEVEL}")
+        # The path's own points crowd into a sharp bend, and there it would not stand out.
+        length = arclength(both.chunk(2, -1)[0] / self.unit) + 1e-3 * fractions(len(both), both)
+        self.kinks = Kinks(chart, self._at, equidistributed(self.time, length, FEWEST_STEPS))
         self._nodes = equidistributed(self.time, fractions(len(self.time), self.time), FEWEST_STEPS)
+
+    def _at(self, times: Tensor) -> Tensor:
+        return times.new_tensor(self._spline(times.cpu().numpy()))
 
     def sharpened(self, result: Result) -> Fluctuations:
         """Along a better path. At a duration it keeps the steps, whose error a difference then lacks."""
@@ -72,18 +89,23 @@ class Fluctuations:
         other._nodes = other._nodes if result.duration is None else self._nodes
         return other
 
-    def gaussian(self, steps: int) -> tuple[float, bool]:
-        """The logarithm of the prefactor, and whether the path is a strict minimum.
+    def gaussian(self, steps: int) -> Gaussian:
+        """Of the fluctuations around the path.
 
         It is by the midpoint rule, whose error is even in the step. The steps follow the path's points.
         """
         nodes = equidistributed(self._nodes, fractions(FEWEST_STEPS + 1, self.time), steps)
-        middles = nodes.new_tensor(self._spline((0.5 * (nodes[1:] + nodes[:-1])).cpu().numpy()))
+        nodes = self.kinks.among(nodes)
+        middles = self._at(0.5 * (nodes[1:] + nodes[:-1]))
         durations, unit = nodes.diff(), self.unit
         square, size = unit * unit.unsqueeze(-1), max(1, _BATCH * pass_size(unit) // (16 * len(unit) ** 2))
         whole = _stretch(self.first / square, 0 * square)
-        for some, lasting in zip(middles.split(size), durations.split(size), strict=True):
-            noise, jacobian, second = blocks_at(self.chart, some)
+        for first in range(0, len(middles), size):
+            lasting = durations[first : first + size]
+            blocks = blocks_at(self.chart, middles[first : first + size, None])
+            noise, jacobian, second = (
+                b[:, 0] for b in self.kinks.mended(nodes[first : first + size + 1], blocks)
+            )
             blocks = Curvature(noise / square, jacobian * unit / unit.unsqueeze(-1), second * square)
             whole = whole.then(propagators(blocks, lasting).chained())
         whole = whole.then(_stretch(0 * square, self.multiplier * self.bend * square))
@@ -91,7 +113,8 @@ class Fluctuations:
         phi, momentum = self.chart.lift(*middles[None].chunk(2, -1))
         first_order = self.chart.model._correction(phi[0], momentum[0] / self.chart.weight) @ durations
         log = 0.5 * whole.growth + first_order - 0.5 * (2 * math.pi * variance.abs()).log()
-        return log.item() - math.log(self.multiplier), bool(whole.sign * variance > 0)
+        reach = self.multiplier**2 * variance.abs().item()
+        return Gaussian(log.item() - math.log(self.multiplier), bool(whole.sign * variance > 0), reach)
 
 
 def _stretch(covariance: Tensor, hessian: Tensor) -> Propagator:

@@ -52,6 +52,10 @@ class Instanton(NamedTuple):
         times, middle = mesh(
             (self.times[: self.middle + 1], pieces[before]), (self.times[after], pieces[after])
         )
+        return self.on(times, middle)
+
+    def on(self, times: Tensor, middle: int) -> Instanton:
+        """The same orbit on other nodes."""
         return Instanton(
             times, self.at(times), self.at(stage_times(times)).unflatten(0, (-1, STAGES)), middle
         )

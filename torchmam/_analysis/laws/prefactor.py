@@ -16,6 +16,7 @@ from torch import Tensor
 from torchmam._analysis.laws.climb import Climb
 from torchmam._analysis.laws.ends import blocks_at, vector_field
 from torchmam._analysis.laws.instanton import Gauge, sharpen
+from torchmam._analysis.laws.kinks import Kinks
 from torchmam._analysis.laws.orbit import STAGES, Instanton
 from torchmam._analysis.laws.symmetry import slide
 from torchmam._numerics.dense import identity
@@ -53,7 +54,7 @@ class Prefactor(NamedTuple):
 class _Flux(NamedTuple):
     log: float
     action: float
-    truncation: float  # the relative error from the finite tails
+    truncation: float  # the relative error from the finite tails, and from kinks between the nodes
     roughness: Tensor  # (E,)
     spread: Tensor
 
@@ -65,7 +66,8 @@ def prefactor(climb: Climb, axes: list[int], tolerance: float) -> Prefactor:
     for level in range(_MOST_MESHES):
         gauge = gauge_at(climb, orbit.nodes[orbit.middle], axes)
         sharp = sharpen(climb, orbit, gauge, fine)
-        flux = sharp and _flux(climb, sharp, gauge, axes, fine)
+        kinks = Kinks(climb.chart, (sharp or orbit).at, (sharp or orbit).times)
+        flux = sharp and _across_kinks(climb, sharp, kinks, gauge, axes, fine)
         if sharp is None or flux is None:  # a mesh that is too coarse can cause either
             best = best._replace(
                 log=math.nan, error=math.inf, failure=_UNSOLVED if sharp is None else _NO_MINIMUM
@@ -81,6 +83,7 @@ def prefactor(climb: Climb, axes: list[int], tolerance: float) -> Prefactor:
         if not failure:
             break
         orbit = sharp.refined((flux.roughness / _ROUGHNESS * _SHARPENING**level).clamp(*_REFINING))
+        orbit = orbit.on(kinks.snapped(orbit.times)[0], orbit.middle) if kinks else orbit
     return best
 
 
@@ -92,9 +95,27 @@ def gauge_at(climb: Climb, z: Tensor, axes: list[int]) -> Gauge:
     return Gauge(covectors * lengths[0] / (lengths * math.sqrt(climb.action)), phi)
 
 
-def _flux(climb: Climb, orbit: Instanton, gauge: Gauge, axes: list[int], tolerance: float) -> _Flux | None:
+def _across_kinks(
+    climb: Climb, orbit: Instanton, kinks: Kinks, gauge: Gauge, axes: list[int], tolerance: float
+) -> _Flux | None:
+    """On a mesh with short elements at any kink."""
+    if not kinks:
+        return _flux(climb, orbit, kinks, gauge, axes, tolerance)
+    times = kinks.among(orbit.times)
+    split = orbit.on(times, int((times - orbit.times[orbit.middle]).abs().argmin()))
+    if (flux := _flux(climb, split, kinks, gauge, axes, tolerance)) is None:
+        return None
+    places = torch.searchsorted(times, orbit.times).clamp_max(len(times) - 1)
+    own = flux.roughness[places[:-1].clamp_max(len(times) - 2)]
+    late = (kinks.snapped(orbit.times)[1] / orbit.nodes.chunk(2, -1)[1].abs().max()).item()
+    return flux._replace(truncation=flux.truncation + late, roughness=own)
+
+
+def _flux(
+    climb: Climb, orbit: Instanton, kinks: Kinks, gauge: Gauge, axes: list[int], tolerance: float
+) -> _Flux | None:
     start, top, n = climb.start, climb.top, len(climb.start.state)
-    blocks = blocks_at(climb.chart, orbit.stages)
+    blocks = kinks.mended(orbit.times, blocks_at(climb.chart, orbit.stages))
     swept = collocated_sweep(
         orbit.times.diff(), blocks, top.hessian, orbit.middle, gauge.stiffness, climb.action, tolerance
     )

@@ -30,10 +30,19 @@ _PROBES = 80  # noises below the action at which the drift is probed, two to an 
 _FREE = 5.0  # noise over the rise between sites, at which the sliding law is a tenth too high
 _HELD = 3.0  # that rise over the noise, at which the pinned law is a tenth too low
 _WHITE = 0.01  # the power at the grid's shortest wave, over that at its longest
+FLAT_LEVEL = (
+    "the action hardly changes with the level, as when there is time to cross a barrier at any moment; "
+    "the chance is then about the duration times the rate that transition_rate gives"
+)
 
 
 def barrier(action: float) -> Condition:
     return 0.0, action / LEAST_BARRIER, "the noise is too large for the barrier"
+
+
+def steep_tail(reach: float) -> Condition:
+    """The law takes the tail beyond the level for an exponential. A Gaussian's `reach` is `2 S`."""
+    return 0.0, reach / LEAST_BARRIER, FLAT_LEVEL
 
 
 def soft_saddle(climb: Climb, spread: Tensor, slides: int) -> Condition:
