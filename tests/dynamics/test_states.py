@@ -179,3 +179,13 @@ def test_a_ripple_that_shortens_newtons_steps_far_out_makes_no_states():
     assert list(states) == ["only"]
     assert states["only"].abs().max() < 1e-10
     assert len(states.saddles) == 0
+
+
+def test_many_states_in_a_bounded_region_are_all_found():
+    found = torchmam.stable_states(torchmam.Diffusion(lambda x: x - x**3, [1.0] * 5), saddles=False)
+    assert len({tuple(state.round().tolist()) for state in found.values()}) == 32
+
+
+def test_states_that_go_on_for_ever_are_refused():
+    with pytest.raises(torchmam.StatesError, match="perhaps without end"):
+        torchmam.stable_states(torchmam.Diffusion(torch.sin, [1.0]))

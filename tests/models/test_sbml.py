@@ -288,3 +288,19 @@ def test_biomodels_actions(number, actions):
         assert all(0 < result.error_estimate < 1e-4 * result.action < float("inf") for result in results)
     else:
         assert found == pytest.approx(actions, rel=1e-4)
+
+
+def test_a_compartment_of_no_dimensions_keeps_its_size_in_level_3(read):
+    text = sbml("compartment c = 2; species A in c = 3; J: A -> ; c*7*A")
+    assert 'spatialDimensions="3"' in text
+    assert_same_h(read(text.replace('spatialDimensions="3"', 'spatialDimensions="0"')), read(text))
+
+
+def test_rules_and_assignments_with_no_math_do_nothing(read):
+    text = sbml("species A = 3; var k = 7; var q = 1; J: A -> ; k*q*A")
+    assert 'level="3" version="2"' in text
+    empty = (
+        '<listOfInitialAssignments><initialAssignment symbol="A"/></listOfInitialAssignments><listOfRules>'
+        '<assignmentRule variable="k"/><rateRule variable="q"/></listOfRules><listOfReactions>'
+    )
+    assert_same_h(read(text.replace("<listOfReactions>", empty)), read(text))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import torch
 from torch import Tensor
@@ -27,6 +28,7 @@ from torchmam._numerics.curves import fractions
 from torchmam._numerics.seeded import seeded_normal
 
 _MOST = 200  # fixed points
+_MOST_CONFINED = 1000  # the same, within a region that has stopped growing
 _MOST_PASSES = 48  # saddles that are followed for one path
 _SEEDS = 192
 _LARGE_SEEDS = 24  # where no Jacobian is formed
@@ -65,9 +67,13 @@ class Search:
         if not (any(point.holds for point in graph.points) or graph.cycles):
             seeds = self.on_totals(seeds[[self._budget // 2, -self._budget // 4]])
             self._try(torch.cat([self._flowed(x[None], x[None]) for x in seeds]))
+        reach = math.inf
         for _ in range(_ROUNDS):
             marks, holding = graph.states(), sum(point.holds for point in graph.points)
-            if len(marks) > _MOST or holding > _MOST // 8:
+            # Many states are no reason to stop, as long as no new ones turn up further out.
+            before, reach = reach, marks.abs().max().item() if len(marks) else 0.0
+            most = _MOST if reach > 1.01 * before else _MOST_CONFINED
+            if len(marks) > most or holding > most // 8:
                 raise StatesError(
                     f"the model has at least {holding} stable states among {len(marks)} fixed points, "
                     "perhaps without end; give guesses for those that matter"

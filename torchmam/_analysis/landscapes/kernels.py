@@ -7,20 +7,20 @@ from __future__ import annotations
 
 import math
 
-import numba
 import numpy as np
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+from torchmam._numerics.compiled import compiled
+
 _Axis = tuple[float, float]  # the one-sided slope is `first * rise + second`, less the ellipsoid's centre
 
 
-@_compiled
+@compiled
 def _root(a: float, b: float, c: float) -> float:
     """The greater root of `a u^2 + 2 b u + c`, or NaN."""
     return (math.sqrt(b * b - a * c) - b) / a if b * b >= a * c else math.nan
 
 
-@_compiled
+@compiled
 def _face(x: _Axis, y: _Axis, xx: float, yy: float, xy: float, radius: float) -> float:
     """The rise of the best arrival between two axes. `xx`, `yy` and `xy` are of the ellipsoid's metric."""
     if x[0] > 0 and y[0] > 0:
@@ -35,7 +35,7 @@ def _face(x: _Axis, y: _Axis, xx: float, yy: float, xy: float, radius: float) ->
     return min(first, second)
 
 
-@_compiled
+@compiled
 def _orthant(x: _Axis, y: _Axis, z: _Axis, ellipsoid: tuple[float, ...]) -> float:
     """The same among three axes."""
     xx, yy, zz, xy, xz, yz, radius = ellipsoid
@@ -59,7 +59,7 @@ def _orthant(x: _Axis, y: _Axis, z: _Axis, ellipsoid: tuple[float, ...]) -> floa
     )
 
 
-@_compiled
+@compiled
 def _slope(
     base: float, near: float, far: float, stencil: tuple[float, ...], limit: float, damping: float
 ) -> _Axis:
@@ -77,7 +77,7 @@ def _slope(
     return inverse * (1 + share), slope + share * bend
 
 
-@_compiled
+@compiled
 def sweep(
     value: np.ndarray,  # (N,), changed in place; infinite where nothing has arrived
     momentum: np.ndarray,  # (N, 3), filled with the slopes on the side from which the best path arrives
@@ -184,7 +184,7 @@ def sweep(
     return moved, updates
 
 
-@_compiled
+@compiled
 def follow(
     field: np.ndarray,  # (nx, ny, nz, 3), in cells per unit time
     labels: np.ndarray,  # (nx, ny, nz): a curve ends in a cell whose corners have one label other than 0

@@ -8,13 +8,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
 from torchmam._analysis.simulation.channels import ARRIVED, BROKEN, FINISHED, PAUSED, STUCK, Channels
+from torchmam._numerics.compiled import compiled
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _operate(operation: int, a: float, b: float) -> float:
     """In the order of `kinetics.OPERATIONS`."""
     if operation < 4:
@@ -30,7 +30,7 @@ def _operate(operation: int, a: float, b: float) -> float:
     return (1.0 if a < b else 0.0) if operation == 13 else math.atan(a)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def advance(
     channels: Channels,
     counts: np.ndarray,  # (cells, n), changed in place

@@ -35,21 +35,24 @@ class _Reader:
             raise InputError(f"the id {twice[0]!r} is used twice")
         self.time = self.scheme.time = TIME if TIME not in self.ids else self._fresh(TIME)
         self.convert = Converter(model, self.time)
+        # Level 3 Version 2 allows a rule or an assignment with no math, which then does nothing.
+        rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
         self.rules = {
             rule.getVariable(): self.convert(rule.getMath(), f"the rule for {rule.getVariable()}")
-            for rule in model.getListOfRules()
+            for rule in rules
             if rule.isAssignment()
         }
         self.assigned = {
             item.getSymbol(): self.convert(item.getMath(), f"the initial assignment to {item.getSymbol()}")
             for item in model.getListOfInitialAssignments()
+            if item.isSetMath()
         }
         self.scheme.driven = {
             rule.getVariable(): self.convert(rule.getMath(), f"the rate rule for {rule.getVariable()}")
-            for rule in model.getListOfRules()
+            for rule in rules
             if rule.isRate()
         }
-        ruled = Counter(rule.getVariable() for rule in model.getListOfRules() if not rule.isAlgebraic())
+        ruled = Counter(rule.getVariable() for rule in rules if not rule.isAlgebraic())
         if twice := [name for name, count in ruled.items() if count > 1]:
             raise InputError(f"{twice[0]} has two rules")
         self.compartments = {item.getId(): item for item in model.getListOfCompartments()}
@@ -95,7 +98,13 @@ class _Reader:
                 continue
             if compartment is None:
                 raise InputError(f"species {name} is in an unknown compartment, {species.getCompartment()!r}")
-            size = ONE if compartment.getSpatialDimensionsAsDouble() == 0 else tree.name(compartment.getId())
+            sized = compartment.getLevel() > 2 and (
+                compartment.isSetSize() or compartment.getId() in self.assigned | self.rules
+            )
+            point = (
+                compartment.getSpatialDimensionsAsDouble() == 0 and not sized
+            )  # Level 3 lets even that have a size
+            size = ONE if point else tree.name(compartment.getId())
             volume = ONE if species.getHasOnlySubstanceUnits() else size
             factor = species.getConversionFactor() or self.model.getConversionFactor()
             self.scheme.species.append(name)
