@@ -15,6 +15,7 @@ from torchmam._solvers.newton.estimate import measured
 from torchmam._solvers.newton.workspace import Workspace
 
 _FAITHFUL = 64  # elements that keep a polygon in its channel
+_PARTS = 8  # of each element, for the last word on whether a path is lower
 _SIDES = (600, 100)  # of a polygon whose action is measured, in few variables and in many
 
 
@@ -54,6 +55,7 @@ def lowest_seen(work: Workspace, best: Candidate) -> Candidate | None:
     for claim in sorted(claims, key=lambda c: c.action) if math.isfinite(limit) else ():
         if claim.mesh.degree == 1 and (parts := _SIDES[work.variables > SMALL] // claim.mesh.elements) > 1:
             claim.mesh = claim.mesh.resample(claim.mesh.even_times(parts), 1)  # each side has one speed
+        given = claim.mesh
         # Few Gauss points can step over a barrier, so a low value is believed only from many.
         for count in (claim.mesh.degree + 2, 32) if claim.mesh.degree == 1 else (32,):
             point = measured(work, [claim], count, accuracy)
@@ -61,6 +63,12 @@ def lowest_seen(work: Workspace, best: Candidate) -> Candidate | None:
             if not claim.action < limit:
                 break
         else:
+            if claim.mesh.degree > 1 and work.variables <= SMALL:  # across a kink, even those are too few
+                finer = dataclasses.replace(
+                    claim, mesh=given.resample(given.even_times(_PARTS), given.degree)
+                )
+                if not measured(work, [finer], 32, accuracy).action.item() < limit:
+                    continue
             failure = (
                 "a path that it met is lower than every minimum that it found; pass this result as initial"
             )
