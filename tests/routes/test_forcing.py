@@ -11,6 +11,7 @@ from scipy.sparse import diags
 
 import torchmam
 from problems.cycles import REFERENCES, assert_solves, forced_well, macrospin, polar_macrospin, unit_vector
+from problems.kinds import KINDS, TILT
 from torchmam import Diffusion, InputError, minimize_action, stable_states
 
 
@@ -192,3 +193,48 @@ def test_a_point_in_the_basin_of_the_start_is_no_end_under_forcing():
     model = forced_well()
     with pytest.raises(torchmam.InputError, match="same periodic orbit"):
         minimize_action(model, torchmam.limit_cycle(model, [-1]), [-0.5])
+
+
+def test_an_orbit_that_stands_still_is_one():
+    model = Diffusion(lambda x, t: (1 + torch.sin(t) / 2) * (x - x**3), period=2 * math.pi)
+    orbit = torchmam.limit_cycle(model, [-0.9])
+    assert (orbit.path + 1).abs().max() < 1e-9
+    assert orbit.multipliers.abs().item() == pytest.approx(math.exp(-4 * math.pi), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_forced_angle_goes_the_cheaper_way_round(way):
+    def drift(x, t):
+        return way * 0.3 - torch.sin(2 * x) + 0.3 * torch.sin(t)
+
+    ends = [way * 0.15], [way * (0.15 + math.pi)]
+    unwrapped = minimize_action(Diffusion(drift, period=2 * math.pi), *ends)
+    result = minimize_action(Diffusion(drift, period=2 * math.pi, angles=[0]), *ends)
+    assert result.action.item() == pytest.approx(unwrapped.action.item(), rel=2e-5)
+
+
+def test_in_a_fixed_time_an_angle_takes_the_turns_of_its_flow():
+    result = minimize_action(Diffusion(lambda x: 1 + 0 * x, angles=[0]), [0], [0.5], duration=20.0)
+    assert result.action.item() == pytest.approx((20 - 6 * math.pi - 0.5) ** 2 / 40, rel=1e-5)
+
+
+@pytest.mark.parametrize("swing", [0.0, pytest.param(0.3, marks=pytest.mark.slow)])
+def test_between_cycles_that_run_straight_along_an_angle(swing):
+    model = Diffusion(lambda z: (1 + swing * z[:, 0].sin(), z[:, 1] - z[:, 1] ** 3), angles=[0])
+    low, high = (torchmam.limit_cycle(model, [0, y]) for y in (-1, 1))
+    assert low.period == pytest.approx(2 * math.pi / math.sqrt(1 - swing**2), rel=1e-7)
+    assert minimize_action(model, low, high).action.item() == pytest.approx(0.5, rel=1e-5)
+
+
+def test_a_duration_ends_exactly_on_a_forced_orbit():
+    model = Diffusion(lambda x, t: torch.sin(t) - x, period=2 * math.pi)
+    result = minimize_action(model, [1], torchmam.limit_cycle(model, [0]), duration=1.0)
+    assert result.action.item() == pytest.approx((1.5 / math.e) ** 2 / -math.expm1(-2), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_gradient_in_a_level_on_a_sphere():
+    kind, level = KINDS["sphere"], torch.tensor(-0.5, dtype=torch.float64, requires_grad=True)
+    minimize_action(kind.model(), kind.guesses()[0], torchmam.Event(kind.coordinate, level)).action.backward()
+    assert level.grad.item() == pytest.approx(kind.slope(-0.5, TILT), rel=1e-3)

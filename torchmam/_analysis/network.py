@@ -66,7 +66,9 @@ class StateNetwork:
 
     @property
     def potential(self) -> Tensor:
-        """`(N,)`: as the noise falls, each state's weight goes as `exp(-potential / noise)`."""
+        """`(N,)`: each state's weight goes as `exp(-potential / noise)`. It is NaN if time ran out."""
+        if any(result._needs_search and not result.converged for result in self.results):  # time ran out
+            return torch.full_like(self.action[0], math.nan)
         return 0.0 - self.action.new_tensor(jumps.log_weights(-self.action.cpu().numpy(), np.maximum))
 
     @property

@@ -15,6 +15,7 @@ from torchmam._dynamics.system import System
 from torchmam._numerics.curves import wrapped
 
 _LOG_SPAN = 4.0  # e-folds of a concentration that count as one span
+_ROUNDING = 1e-10  # of a variable: a smaller range, as along an orbit that stands still, is none
 _MOST_INFLATION = 30.0  # a noisy variable's span over its own move, where a quiet one sets the pace
 
 
@@ -50,6 +51,7 @@ class Scales:
             self.span = torch.full_like(self.floor, _LOG_SPAN)
             return
         extent = (marks.amax(1) - marks.amin(1) if marks.shape[1] > 1 else marks[:, 0].abs()).unsqueeze(1)
+        extent = extent * (extent > _ROUNDING * marks.abs().amax(1, keepdim=True))
         if system.on_grid and system.grid is not None:
             extent = extent.unflatten(-1, (-1, system.grid.cells)).amax(-1)
             extent, noisy = extent.repeat_interleave(system.grid.cells, -1), False

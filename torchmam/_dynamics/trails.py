@@ -25,6 +25,8 @@ _TOLERANCE = 3e-6  # spans
 _PER_SPAN = 8  # steps, at the least, in half a period
 _PER_DURATION = 200
 _CHECK = 12  # steps between two looks at whether all are done
+_HALF_TURN = 1.0  # the span of an angle
+_FILLED = 8  # points in each, where a step is longer
 _FOREVER = 1e30
 _MOST_STEPS = 50_000
 
@@ -62,6 +64,17 @@ def long_trails(
         stepper = LSODA(rates, 0.0, np.zeros(origin.size), duration, first_step=first, **options)
         points, times = [stepper.y.copy()], [0.0]
         while len(times) <= steps and stepper.status == "running" and stepper.step() is None:
+            # A uniform rotation is integrated exactly, in steps of any number of turns.
+            turned = (abs(stepper.y - points[-1]).reshape(-1, n) * (bounded == 0)).max()
+            if turned > _HALF_TURN:
+                between = (
+                    times[-1]
+                    + (stepper.t - times[-1]) / turned * np.arange(1, min(_FILLED * turned, steps)) / _FILLED
+                )
+                points += list(stepper.dense_output()(between).T)
+                times += between.tolist()
+                if len(times) > steps:
+                    break
             points.append(stepper.y.copy())
             times.append(stepper.t)
             if len(times) % _CHECK == 0:

@@ -16,6 +16,7 @@ from torchmam._dynamics.graph import flow_graphs
 from torchmam._dynamics.limit_cycle import as_limit_cycle
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.system import System
+from torchmam._dynamics.trails import flow_for
 from torchmam._errors import InputError
 from torchmam._limits import ANGLES
 from torchmam._numerics.curves import fractions, interpolate, wrapped
@@ -62,7 +63,13 @@ def variants(problem: Problem) -> list[Problem]:
     turns[len(turns) - system.clocked :] = 0
     if cycle := working.ends[0].orbit:  # from a cycle that runs along an angle, all windings of it are alike
         turns[: cycle.path.shape[-1]] *= ((cycle.path[-1] - cycle.path[0]).abs() < math.pi).to(turns)
-    images = {_turns(working, end): end for end in _windings(working, turns)}
+    ends = _windings(working, turns, working.start)
+    if working.duration is not None and working.explore and not working.ends[0].free and turns.any():
+        drifted = flow_for(system, working.start.detach(), working.duration)[0][
+            -1
+        ]  # turns cost nothing there
+        ends = [*_windings(working, turns, drifted), *ends]
+    images = {_turns(working, end): end for end in ends}
     guesses_to = [(_turns(working, _image(working, guess, turns)), guess) for guess in guesses]
     return [
         dataclasses.replace(working, end=end, guesses=tuple(g for own, g in guesses_to if own == key))
@@ -128,6 +135,12 @@ def _with_clock(problem: Problem, guess: Guess) -> Guess:
 def _forced(system: System, problem: Problem) -> Problem:
     """With no duration, an end that is a point stands for the periodic orbit that it flows to."""
     if problem.duration is not None:
+        if problem.ends[1].orbit is not None:  # its stored points give the state only roughly
+            (graph,) = flow_graphs(system, problem.start.detach()[None], [system.model])
+            cycle = problem.ends[1].cycle(system, graph, 1)
+            assert cycle is not None
+            phase, turns = cycle.nearest(problem.end)
+            problem = dataclasses.replace(problem, end=cycle.at(phase) + turns)
         return dataclasses.replace(
             problem, ends=(POINTS[0], problem.ends[1] if problem.ends[1].region else POINTS[1])
         )
@@ -156,12 +169,12 @@ def _forced(system: System, problem: Problem) -> Problem:
     return dataclasses.replace(problem, ends=(kinds[0], kinds[1]))
 
 
-def _windings(problem: Problem, turns: Tensor) -> list[Tensor]:
-    """The images of the end that are next to the start: the nearest, and those the other way round."""
+def _windings(problem: Problem, turns: Tensor, anchor: Tensor) -> list[Tensor]:
+    """The images of the end that are next to `anchor`: the nearest, and those the other way round."""
     if problem.guesses and not problem.explore:
         return [_image(problem, guess, turns) for guess in problem.guesses]
-    move = wrapped((problem.end - problem.start).detach(), turns)
-    nearest = problem.end + (problem.start + move - problem.end).detach()
+    move = wrapped((problem.end - anchor).detach(), turns)
+    nearest = problem.end + (anchor + move - problem.end).detach()
     if problem.duration is None and (move.abs() <= 1e-12 * (1 + problem.start.abs())).all():
         return [problem.start]
     moving = ((move.abs() > _HALF * turns) & (turns > 0)).nonzero()[:, 0].tolist()

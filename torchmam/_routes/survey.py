@@ -36,6 +36,7 @@ from torchmam._solvers.newton.boundary_problem import NEAR, BoundaryProblem
 from torchmam.models._network.spent import without_spent_species
 
 _STIFF = 1e3  # the most abundant species over the rarest
+_MOVES = 0.1  # radians
 _NEARER = 0.9  # of a saddle's distance from the ends, within which a path through a medium passes it
 _SPENT = (0.6, 0.9, 0.98, 0.998)  # where to look for a path's saddle, as parts of its action
 
@@ -242,6 +243,9 @@ class Survey:
             # A flow onto a cycle that was not known may have passed for one that goes home.
             if attractor is goal and any(cycle.stable and cycle not in known for cycle in graph.cycles):
                 sides.append(sides[0])
+        for states in _other_ways_round(system, ends.states) if isinstance(goal, Cycle) else ():
+            if isinstance(top := edge_state(system, graph, scales, home, *states), Cycle):
+                connect_cycle(system, graph, scales, top)
 
     def crossings(self, saddles: Sequence[tuple[int, FixedPoint]]) -> list[Crossing | None]:
         """For each saddle with its problem, the descent to that problem's end, if there is one."""
@@ -331,3 +335,12 @@ class Survey:
             end if end and end.unstable else near[0][0] if near else None
             for end, near in zip(ends, options, strict=True)
         ]
+
+
+def _other_ways_round(system: System, ends: Tensor) -> list[Tensor]:
+    """The ends `(2, n)`, with each angle that moves turned the other way. All images of a cycle are one."""
+    if system.wraps is None:
+        return []
+    move = (ends[1] - ends[0])[: len(ends[0]) - system.clocked]
+    flips = torch.diag(system.wraps)[: len(move)] * -move.sign().unsqueeze(-1)
+    return [torch.stack([ends[0], ends[1] + flip]) for flip in flips[move.abs() > _MOVES] if flip.any()]

@@ -62,7 +62,7 @@ class QuasipotentialPoints:
 
     @property
     def error_estimate(self) -> float:
-        return self.error.nan_to_num(0.0).max().item()
+        return self.error.nan_to_num(0.0, torch.inf).max().item()
 
     @property
     def converged(self) -> bool:

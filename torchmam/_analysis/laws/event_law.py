@@ -31,11 +31,11 @@ _MOST_DIVISIONS = 12  # of a jump of the observable, in the search for a spacing
 def require_event_law(problem: Problem) -> None:
     """Refuse what can be refused before a path is solved."""
     require_law(problem.model, problem.start)
-    if problem.ends[0].why_no_law(0) or (problem.model._timed and problem.duration is None):
-        raise NoLawError(
-            "no prefactor is known from a cycle; minimize_action gives the action, "
-            "and from one point with a duration there is a prefactor"
-        )
+    reason = problem.ends[0].why_no_law(0)
+    if problem.model._timed and problem.duration is None:
+        reason = "no prefactor is known under forcing with no duration; minimize_action gives the action"
+    if reason:
+        raise NoLawError(f"{reason}, and from one point with a duration there is a prefactor")
 
 
 def event_law(problem: Problem, best: Result, tolerance: float, *, passage: bool = False) -> Rate:

@@ -86,10 +86,8 @@ class LevelSet(End):
         return level.suited(z, chart.coordinates(aims.bases[nearest]), p, action or aims.actions[nearest])
 
     def boundary_term(self, model: Model, state: Tensor, result: Result, side: int) -> Tensor:
-        """The momentum at the end is the multiplier of the constraint times the observable's gradient."""
-        event, end = self.event, result.path[-1].detach().clone().requires_grad_()
-        (slope,) = torch.autograd.grad(self.depth(model, end), end)
-        multiplier = (result.momentum[-1] @ slope / (slope @ slope)).nan_to_num(0.0)
+        """The multiplier of the constraint is the slope of the action against the level."""
+        event, end, multiplier = self.event, result.path[-1], (result._multiplier or 0.0) / model._weight
         level = event.level if event._tensor is None else event._tensor.sum()
         return multiplier * (level - event._on(model)(end.detach()))
 

@@ -32,7 +32,7 @@ class AcrossCorners(Check):
         if not problem.explore and all(guess.memory is not None for guess in problem.guesses):
             return "the result that it starts from has been through it"
         if survey.kinds[owner].free or survey.turning(owner) > WOUND:
-            return "it needs two points, and a path that does not wind"
+            return "it is for ends that are points, and a start that is no weak focus"
         return ""
 
     def rivals(self, survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:

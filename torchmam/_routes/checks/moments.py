@@ -24,7 +24,7 @@ class AtOtherMoments(Check):
     name = "other moments of the jump"
 
     def declines(self, survey: Survey, owner: int) -> str:
-        return NOT_NEEDED if survey.geometric else "it needs two points" * survey.kinds[owner].free
+        return NOT_NEEDED if survey.geometric else "it is for ends that are points" * survey.kinds[owner].free
 
     def rivals(self, survey: Survey, work: Workspace, ranked: list[Candidate]) -> list[Candidate]:
         best, owner = ranked[0], ranked[0].owner

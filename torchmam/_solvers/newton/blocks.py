@@ -129,6 +129,13 @@ def _measure(bvp: BoundaryProblem, evened: bool, origins: Sequence[Cycle | None]
     for row, cycle in enumerate(origins):  # the Jacobian at one phase says little
         if cycle is not None and (near := NearCycle(chart.select([row]), 0, cycle)).usable:
             bvp.neighbourhoods[row, cycle, 0], spread[row, 0] = near, near.spread
+            if cycle.shift.any() and chart.basis is None and not chart.clocked:
+                # An angle that the cycle runs along may have no variance across it, only its phase diffusion.
+                slips = (
+                    jacobian[row, 0] @ near.spread @ jacobian[row, 0].mT / near.decay + noise[row, 0]
+                ) / near.decay
+                lacking = (_SHARED * slips - near.spread).diagonal().clamp_min(0)
+                spread[row, 0] = near.spread + torch.diag(lacking * (cycle.shift != 0))
             moves[row, 0] = moves[row, 0].abs().maximum(0.5 * near.extent * (cycle.shift == 0).all())
             bvp.rate[row] = max(2 * math.pi / cycle.period, min(near.decay, bvp.rate[row].item()))
             decay[row], bvp.turning[row] = min(near.decay, bvp.rate[row].item()), math.inf
