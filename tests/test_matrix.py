@@ -138,7 +138,10 @@ def quasipotential_at(kind, folder):
 def line_through(kind):
     """A grid from the low state to the event's level."""
     first, last = kind.state(kind.fixed(TILT)[0]), kind.state(kind.level)
-    axes = [np.linspace(first[0], last[0], 5), *[np.array([0.0, 0.05])] * (min(len(first), 3) - 1)]
+    axes = [
+        np.linspace(first[0], last[0], 5),
+        *[np.linspace(0, last[0] - first[0], 5) * 0.7] * (min(len(first), 3) - 1),
+    ]
     return axes[0] if len(axes) == 1 else axes
 
 

@@ -50,6 +50,7 @@ def test_opposite_corners_are_not_adjacent_and_equal_wells_tie():
     assert network.stable_phases == tuple(network.states)
 
 
+@pytest.mark.slow
 def test_a_high_saddle_gives_a_direct_jump_although_the_way_round_is_cheaper():
     def potential(point):
         x, y = point.unbind(-1)

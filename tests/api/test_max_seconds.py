@@ -77,7 +77,7 @@ def test_a_finished_member_of_a_batch_keeps_its_result(ticks):
 
 
 @pytest.mark.parametrize("share", [0.2, 0.97])
-@pytest.mark.parametrize("name", ["points", "event"])
+@pytest.mark.parametrize("name", ["points", pytest.param("event", marks=pytest.mark.slow)])
 def test_a_rate_resumes_from_its_path(ticks, name, share):
     kind = KINDS[name]
 
@@ -90,6 +90,7 @@ def test_a_rate_resumes_from_its_path(ticks, name, share):
     assert rate(path=partial.path).prefactor.item() == pytest.approx(kind.rate(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_tail_keeps_the_levels_that_it_has_reached(ticks):
     def tail(**options):
         model = Diffusion(lambda x: -x)

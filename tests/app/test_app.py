@@ -152,6 +152,7 @@ def test_ctrl_c_at_the_first_step_resumes_to_the_same_answer(tmp_path, capsys, m
     assert "already finished" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_with_other_settings(tmp_path, capsys):
     line = f"-m torchmam {BOX} solver=paper tolerance=1e-9 tensorboard=false figures=null"
     with subprocess.Popen([sys.executable, *line.split(), f"hydra.run.dir={tmp_path}"]) as process:

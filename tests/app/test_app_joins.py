@@ -55,6 +55,7 @@ def test_a_multirun_still_fails_on_bad_input(model, tmp_path):
     command(f"-m {model(WELL)} start=lwo model.parameters.h=0,0.1", tmp_path / "jobs", status=2)
 
 
+@pytest.mark.slow
 def test_a_multirun_of_events_merges_into_the_scan_of_that_event(model, merged, tmp_path):
     line = f"{model(WELL)} task.observable=x duration=2"
     found = merged(f"{line} task=event task.level=[-0.5,-0.4] model.parameters.a=1,2")
@@ -101,6 +102,7 @@ def test_a_task_for_points_names_the_cycle_that_it_cannot_take(tmp_path, capsys)
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_run_that_is_out_of_time_stores_what_it_has_and_goes_on(
     task, cut, key, value, tmp_path, monkeypatch
 ):
@@ -123,6 +125,7 @@ def test_a_run_that_is_out_of_time_stores_what_it_has_and_goes_on(
         "task=event task.observable=rho task.level=[0.6,0.7,0.8] task.prefactors=false",
     ],
 )
+@pytest.mark.slow
 def test_a_task_of_many_solves_does_not_repeat_those_that_it_finished(task, tmp_path, monkeypatch):
     def counted(*given):
         calls.append(None)

@@ -69,6 +69,7 @@ def test_line(task):
     assert [float(row["action"]) for row in table] == pytest.approx([0.5, 1.125], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_scan_in_two_parameters(task):
     line = "task=scan task.parameter=a task.range=[0.5,2] task.points=3 task.log=true"
     content, table = task(f"{line} task.along.parameter=h task.along.values=[0,2]", "scan")
@@ -195,6 +196,7 @@ def test_parallel_jobs_share_the_cores_and_take_the_gpus_in_turn(launcher, threa
     assert (resources.thread_share(job), str(resources.device_share(job, "auto"))) == (threads, device)
 
 
+@pytest.mark.slow
 def test_a_forced_file_goes_between_its_orbits_and_stores_them(tmp_path):
     content = command(
         f"+model=diffusion model.file={FILES}/seasons.yaml start=cycle1 end=cycle2", tmp_path, quiet=False

@@ -121,6 +121,7 @@ def test_a_large_lattice_has_uniform_states(boundary, growing):
     assert states.unstable_directions == (growing,)
 
 
+@pytest.mark.slow
 def test_a_turing_unstable_state_is_not_called_stable():
     lines = ["0 <-> X; 2, 1", "2 X + Y -> 3 X; 1", "X -> Y; 4"]
     model = ReactionNetwork(lines, sites=12, hopping={"X": 1, "Y": 1})

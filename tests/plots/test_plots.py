@@ -133,6 +133,7 @@ def test_every_panel_of_a_scan_has_its_x_label():
     assert {axes.get_xlabel() for axes in plots.scan(stored("scan")).axes[:3]} == {"κ"}
 
 
+@pytest.mark.slow
 def test_cycles_spheres_and_tails_have_their_figures():
     def labels(figure):
         figure.savefig(io.BytesIO(), dpi=30)

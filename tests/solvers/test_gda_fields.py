@@ -110,6 +110,7 @@ def test_the_plain_settings_are_algorithm_2_step_for_step(name, row):
     np.testing.assert_allclose(result.momentum, theta, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_an_interrupted_solve_resumes_where_it_was(tmp_path):
     def interrupt(progress):
         if progress.stage == "gda, 129 points":

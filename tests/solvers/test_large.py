@@ -149,6 +149,7 @@ def test_a_linear_field_at_a_fixed_duration(conserved):
     assert_exact(minimize_action(model, 0.0, x.cos() + (x + 2 * y).sin(), duration=duration), action)
 
 
+@pytest.mark.slow
 def test_sensitivities_scans_and_boundaries_at_size():
     def drift(u, space, tilt):
         return space.laplacian(u) + u - u**3 + tilt

@@ -68,6 +68,7 @@ def test_a_path_that_crosses_the_ridge_three_times_is_mended_or_refused(monkeypa
         torchmam.minimize_action(*double_well([1e-2], 0.1))
 
 
+@pytest.mark.slow
 def test_a_climb_back_from_a_state_on_the_way_is_cut_out():
     model, start, end = three_wells()
     stops = torch.tensor([-2.0, -1, -0.5, 0, -1, -0.5, 0, 1, 2], dtype=torch.float64)

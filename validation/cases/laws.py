@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import torchmam
-from problems import cycles, families, rates
+from problems import cycles, families, followers, kinked, rates
 from problems.families import Known
 from torchmam import Diffusion, Event
 from validation.measure import PREFACTOR, Cases, action_of, answer, law, seeded
@@ -58,9 +58,25 @@ def ring(sites: int) -> Outcome:
     return law(found, None, None, None)
 
 
+def followed(name: str) -> Outcome:
+    problem, prefactor = followers.RATES[name]
+    return law(torchmam.transition_rate(*problem()), None, prefactor, 0.0)
+
+
+def across_a_kink(make: Callable[[float], Any], value: float) -> Outcome:
+    *problem, prefactor = make(value)
+    if isinstance(problem[-1], Event):
+        return law(torchmam.event_probability(*problem), None, prefactor, 0.5)
+    return law(torchmam.transition_rate(*problem), None, prefactor, 0.0)
+
+
 CASES: Cases = {
     **{f"rates/known/{name}": partial(rate, make) for name, make in rates.REFERENCES.items()},
     **seeded("rates/rings", ring, (32, 40)),
+    **{f"rates/followers/{name}": partial(followed, name) for name in followers.RATES},
+    **{f"rates/kinks/clamp-{gain}": partial(across_a_kink, kinked.clamped, gain) for gain in (2, 4)},
+    **{f"rates/kinks/stommel-{F}": partial(across_a_kink, kinked.stommel, F) for F in (0.02, 0.1, 0.15, 0.2)},
+    **{f"events/kinks/rounded-{w:g}": partial(across_a_kink, kinked.stiffening, w) for w in (0, 1e-5, 1e-3)},
     "events/two-modes": lambda: probability(two_modes()),
     "events/poisson": lambda: probability(poisson()),
     "events/cubed-tail": cubed_tail,

@@ -30,6 +30,7 @@ WELLS = torchmam.Diffusion(lambda x, h: x - x**3 + h, parameters={"h": 0.0})
 BEYOND_ONE = torchmam.Event(lambda x: x[:, 0], 1.0)
 
 
+@pytest.mark.slow
 def test_a_forced_model_goes_between_its_orbits():
     found = torchmam.scan(FORCED, {"A": [0.1, 0.2]})
     assert found.up.tolist() == pytest.approx([0.399784, 0.309274], rel=1e-5)

@@ -14,7 +14,7 @@ def test_followers_change_no_rate(name):
     assert transition_rate(*problem()).prefactor.item() == pytest.approx(prefactor, rel=1e-4)
 
 
-@pytest.mark.parametrize("width", slow_except([0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2], 0.0, 1e-4))
+@pytest.mark.parametrize("width", slow_except([0.0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2], 0.0))
 def test_rounding_a_kink_ever_more_finely_changes_no_prefactor(width):
     for law, (*problem, exact) in (
         (transition_rate, kinked.clamped(3, width)),
@@ -42,3 +42,9 @@ def test_a_horizon_that_leaves_time_to_cross_a_barrier_is_doubted_or_refused():
     assert ["transition_rate" in doubt for doubt in (*law.warnings, *law.doubts(0.05))] == [True, True]
     with pytest.raises(InputError, match="duration times the rate"):
         event_probability(*problem, duration=20.0)
+
+
+@pytest.mark.parametrize("flux", slow_except([0.02, 0.1, 0.15, 0.2], 0.1))
+def test_stommels_boxes(flux):
+    *problem, exact = kinked.stommel(flux)
+    assert transition_rate(*problem).prefactor.item() == pytest.approx(exact, rel=1e-4)

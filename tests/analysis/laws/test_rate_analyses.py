@@ -175,6 +175,7 @@ def test_the_escape_figure_has_no_fitted_constant(well, tmp_path):
         ("boundary task.range=[-0.1,0.1] task.size=20", "coexistence", [0, 0]),
     ],
 )
+@pytest.mark.slow
 def test_rates_survive_a_merge(task, key, expected, well, tmp_path):
     command(f"-m {well} model.parameters.a=1,2 task={task} task.parameter=h", tmp_path / "many")
     merged = command(f"task=merge task.runs={tmp_path}/many", tmp_path / "merged")
