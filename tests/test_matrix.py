@@ -146,7 +146,9 @@ def line_through(kind):
 
 
 def quasipotential(kind, folder):
-    value = torchmam.quasipotential(kind.model(), line_through(kind), states=kind.guesses()).value
+    value = torchmam.quasipotential(
+        kind.model(), line_through(kind), states=kind.guesses(), tolerance=1e-2
+    ).value
     line = value.reshape(5, -1)[:, 0]
     assert (line[-1] - line[0]).item() == near(kind.reach(kind.level), 2e-3)
 
