@@ -42,6 +42,11 @@ PLAIN_PREFACTOR = Limit(
     "A prefactor is computed in all variables and in double precision",
     "a subspace and single precision then save time",
 )
+MIXED_SPHERES = Limit(
+    32,
+    "A unit vector among variables of other kinds is recognised, and not taken for degenerate noise",
+    "each place is tried in turn",
+)
 FEW_FOR_LSODA = Limit(
     64, "The flow over a fixed time is followed by LSODA", "its Jacobian is taken by differences"
 )

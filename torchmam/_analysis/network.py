@@ -67,7 +67,7 @@ class StateNetwork:
     @property
     def potential(self) -> Tensor:
         """`(N,)`: each state's weight goes as `exp(-potential / noise)`. It is NaN if time ran out."""
-        if any(result._needs_search and not result.converged for result in self.results):  # time ran out
+        if any(result._cut_off for result in self.results):
             return torch.full_like(self.action[0], math.nan)
         return 0.0 - self.action.new_tensor(jumps.log_weights(-self.action.cpu().numpy(), np.maximum))
 

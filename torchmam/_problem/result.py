@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmam._deadline import OUT_OF_TIME
 from torchmam._display import some
 from torchmam._dynamics.limit_cycle import LimitCycle
 from torchmam._problem.doubts import Doubt, as_doubt
@@ -88,6 +89,11 @@ class Result:
     @property
     def _doubts(self) -> tuple[Doubt, ...]:
         return tuple(map(as_doubt, self.warnings))
+
+    @property
+    def _cut_off(self) -> bool:
+        """Whether time ran out on it."""
+        return not self.converged and OUT_OF_TIME in self.message
 
     def _as_guess(self) -> Guess:
         return Guess(self.path, self.momentum, self.time, self._memory, self._needs_search)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Sequence
 
 import torch
@@ -16,24 +15,20 @@ from torchmam._dynamics.graph import flow_graphs
 from torchmam._dynamics.limit_cycle import as_limit_cycle
 from torchmam._dynamics.recurrence import attractor_of
 from torchmam._dynamics.system import System
-from torchmam._dynamics.trails import flow_for
 from torchmam._errors import InputError
-from torchmam._limits import ANGLES
-from torchmam._numerics.curves import fractions, interpolate, wrapped
-from torchmam._problem.doubts import Tie
+from torchmam._numerics.curves import fractions, interpolate
 from torchmam._problem.ends import POINTS
 from torchmam._problem.ends.base import SIDES
 from torchmam._problem.ends.orbit import Orbit
-from torchmam._problem.log import Log
 from torchmam._problem.problem import Callback, Guess, Problem, Progress
 from torchmam._problem.result import Result
+from torchmam._routes.angles import windings_of
 from torchmam._routes.progress import Reading, as_progress, readings
 from torchmam.models._spheres import ROUNDED
 from torchmam.models._working import with_time, working_model
 
 _INFINITE = 1e9  # times the noise half way
 _SHORT = 1e-4  # of the way; the action that it leaves out goes as its square
-_HALF = 1e-3  # of a turn: an angle that moves less than this has no other way round that is worth trying
 
 
 def variants(problem: Problem) -> list[Problem]:
@@ -57,34 +52,7 @@ def variants(problem: Problem) -> list[Problem]:
     )
     if public._timed:
         working = _forced(system, working)
-    if system.wraps is None or working.ends[1].free:
-        return [working]
-    turns = system.wraps.clone()
-    turns[len(turns) - system.clocked :] = 0
-    if cycle := working.ends[0].orbit:  # from a cycle that runs along an angle, all windings of it are alike
-        turns[: cycle.path.shape[-1]] *= ((cycle.path[-1] - cycle.path[0]).abs() < math.pi).to(turns)
-    ends = _windings(working, turns, working.start)
-    if working.duration is not None and working.explore and not working.ends[0].free and turns.any():
-        drifted = flow_for(system, working.start.detach(), working.duration)[0][
-            -1
-        ]  # turns cost nothing there
-        ends = [*_windings(working, turns, drifted), *ends]
-    images = {_turns(working, end): end for end in ends}
-    guesses_to = [(_turns(working, _image(working, guess, turns)), guess) for guess in guesses]
-    return [
-        dataclasses.replace(working, end=end, guesses=tuple(g for own, g in guesses_to if own == key))
-        for key, end in images.items()
-    ]
-
-
-def _image(problem: Problem, guess: Guess, turns: Tensor) -> Tensor:
-    """The image of the end that a guess winds to."""
-    last = (guess.path[-1] - guess.path[0] + problem.start).detach()
-    return last + wrapped(problem.end - last, turns)
-
-
-def _turns(problem: Problem, image: Tensor) -> tuple[int, ...]:
-    return tuple(((image - problem.end) / (2 * math.pi)).round().int().tolist())
+    return windings_of(system, working)
 
 
 def _off_the_poles(system: System, ends: Tensor) -> Tensor:
@@ -167,57 +135,6 @@ def _forced(system: System, problem: Problem) -> Problem:
             "and to reach a level at any time give an Event"
         )
     return dataclasses.replace(problem, ends=(kinds[0], kinds[1]))
-
-
-def _windings(problem: Problem, turns: Tensor, anchor: Tensor) -> list[Tensor]:
-    """The images of the end that are next to `anchor`: the nearest, and those the other way round."""
-    if problem.guesses and not problem.explore:
-        return [_image(problem, guess, turns) for guess in problem.guesses]
-    move = wrapped((problem.end - anchor).detach(), turns)
-    nearest = problem.end + (anchor + move - problem.end).detach()
-    if problem.duration is None and (move.abs() <= 1e-12 * (1 + problem.start.abs())).all():
-        return [problem.start]
-    moving = ((move.abs() > _HALF * turns) & (turns > 0)).nonzero()[:, 0].tolist()
-    if len(moving) <= ANGLES:
-        choices = [c for count in range(len(moving) + 1) for c in itertools.combinations(moving, count)]
-    else:
-        farthest = sorted(moving, key=lambda index: -move[index].abs())[: 2 * ANGLES]
-        choices = [(), *((index,) for index in farthest), tuple(moving)]
-    flips = -move.sign() * turns
-    index = torch.arange(len(turns), device=turns.device)
-    return [nearest + flips * torch.isin(index, index.new_tensor(choice)) for choice in choices]
-
-
-def lowest_of(results: Sequence[Result], logs: Sequence[Log]) -> tuple[Result, Log]:
-    """The best of one problem's variants. A failed one that is lower shows the others to be wrong."""
-    if len(results) == 1:
-        return results[0], logs[0]
-    log = Log()
-    for number, own in enumerate(logs, 1):
-        log.absorb(own, f"winding {number}")
-    ranked = sorted(results, key=lambda r: r.action.nan_to_num(math.inf, math.inf).item())
-    limit = ranked[0].action + sum(r.error_estimate for r in ranked[:2] if r.converged)
-    best = next((r for r in ranked if r.converged and r.action <= limit), ranked[0])
-    if unfinished := next((r for r in ranked if not r.converged and r._needs_search), None):
-        best = dataclasses.replace(best, converged=False, message=unfinished.message, _needs_search=True)
-    others = [
-        r
-        for r in ranked
-        if r.converged and r.action.isfinite() and not torch.allclose(r.path[-1], best.path[-1])
-    ]
-    moving = int((results[0].path[-1] - results[-1].path[-1]).abs().gt(math.pi).sum())  # the last winds all
-    if moving > ANGLES:  # if the nearest winding is not the lowest, nor may any of these be
-        reason = f"it takes at most {ANGLES} angles that move, not {moving}"
-        log.not_run("every combination of windings", reason, matters=best is not results[0])
-    minima = sorted([*best.local_minima, *others], key=lambda r: r.action.item())
-    tied = any(r.action - best.action <= 2 * (r.error_estimate + best.error_estimate) for r in others)
-    tie = (Tie("local_minima holds one that winds the other way, and their rates add"),)
-    return dataclasses.replace(
-        best,
-        local_minima=tuple(minima),
-        steps=sum(r.steps for r in results),
-        warnings=(*best.warnings, *log.doubts, *tie * tied),
-    ), log
 
 
 def restored(problem: Problem, result: Result) -> Result:

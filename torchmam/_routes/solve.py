@@ -22,7 +22,8 @@ from torchmam._problem.log import Log
 from torchmam._problem.problem import Callback, Problem
 from torchmam._problem.result import Result
 from torchmam._problem.solution import Solution, refine
-from torchmam._routes.forms import lowest_of, narrowed, restored, variants
+from torchmam._routes.angles import lowest_of
+from torchmam._routes.forms import narrowed, restored, variants
 from torchmam._routes.gradients import carries_gradient, differentiable
 from torchmam._routes.methods.base import TOLERANCES, Solver
 from torchmam._routes.plan import follow_plans

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchmam._errors import is_out_of_memory
+from torchmam._limits import MIXED_SPHERES
 from torchmam.models._base import Constant, Model, Parameters
 
 ROUNDED = 1e-3  # relative: a length as near as this to another is that one, typed with few digits
-_WINDOWS = 32  # variables, up to which a sphere may sit among variables of other kinds
 _PROBES = 6
 _NUDGE = 0.03
 _SLIGHT = 1e-2  # a momentum
@@ -137,7 +137,7 @@ def _layouts(model: Model, state: Tensor, unit: bool) -> Iterator[Tensor]:
         yield index[None]
     for size in (3, 2):
         chosen: list[Tensor] = []
-        for group in index.unfold(0, size, 1) if size < n <= _WINDOWS else ():
+        for group in index.unfold(0, size, 1) if size < n <= MIXED_SPHERES else ():
             apart = not (chosen and group[0] <= chosen[-1][-1]) and state[group].any()
             chosen += (
                 [group] if apart and _keeps(model, _through(state, group[None], unit), state, 0.0) else []

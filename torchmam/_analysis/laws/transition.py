@@ -80,7 +80,7 @@ def transition_rate(
     with torch.no_grad():
         if path is not None:
             path = _reused(problem, path)
-        if path is None or (path._needs_search and not path.converged):
+        if path is None or path._cut_off:
             path = solve(
                 [problem.starting_from(*([path._as_guess()] if path else []))], solver, None, callback
             )[0]
@@ -108,8 +108,8 @@ def _reused(problem: Problem, path: Any) -> Result:
         raise InputError(f"path must be one result of minimize_action, not a {type(path).__name__}")
     start, end, path = problem.start, problem.end, path._on(problem.start.device)
     ends, reach = torch.stack([start, end]), _SAME_END * (end - start).norm()
-    if path._needs_search and not path.converged and path.path.shape[-1] == len(start):
-        return path  # time ran out on it
+    if path._cut_off and path.path.shape[-1] == len(start):
+        return path
     if (
         path.path.shape[-1] != len(start)
         or wrapped(path.path[[0, -1]] - ends, problem.model._wraps(start)).norm() > reach
