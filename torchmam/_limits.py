@@ -104,7 +104,7 @@ CYCLES = Limit(
     "each element is a dense solve in five times as many",
 )
 PREFACTOR = Limit(
-    512, "Prefactors, and the quasipotential at many points, are computed", "they cost the cube of the size"
+    512, "Prefactors, and landscapes over observables, are computed", "they cost the cube of the size"
 )
 MOST_DENSE = Limit(
     2048,
