@@ -311,3 +311,16 @@ def test_eight_species_of_a_real_model_die_out_at_once_and_cannot_return(tmp_pat
     gone, alive = torchmam.stable_states(model, saddles=False).values()
     assert minimize_action(model, alive, gone).action.item() == pytest.approx(23.03089, rel=2e-5)
     assert minimize_action(model, gone + 1e-73, alive).action.isinf()
+
+
+def test_a_first_path_that_is_not_finite_is_left_out(monkeypatch):
+    def overflowing(survey, owner, earlier):
+        path = torch.tensor([[-1, 0], [math.inf, 0], [1, 0]], dtype=torch.float64)
+        return [
+            first_paths.FirstPath(
+                owner, first_paths.Guess(path, time=path[:, 0].nan_to_num(posinf=0)), wound=True
+            )
+        ]
+
+    monkeypatch.setattr(first_paths, "KINDS", (overflowing, first_paths.lines))
+    assert action(models.MaierStein(beta=1.0), [-1, 0], [1, 0]) == pytest.approx(0.5, rel=1e-5)

@@ -44,7 +44,9 @@ def first_paths(survey: Survey, kinds: Sequence[Kind]) -> list[FirstPath]:
             survey.logs[owner].not_run("the search for other routes", "a path was given to start from")
         for kind in kinds if problem.explore or not problem.guesses else ():
             try:
-                own += (found := kind(survey, owner, own))
+                # The linear theory overflows on its way to a state at which a species has died out.
+                found = [path for path in kind(survey, owner, own) if path.blind or path.guess.finite]
+                own += found
                 survey.logs[owner].first_paths[kind.__name__.replace("_", " ")] += len(found)
             except Exception as error:  # a search goes where the path need not, and a model may refuse that
                 frames = traceback.extract_tb(error.__traceback__)
