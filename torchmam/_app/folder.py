@@ -31,6 +31,7 @@ _UNRECORDED = {
     "escape": (*_PATHS, "escape_times.csv", "escape_times"),
 }
 _DRAWING_TIME = 60.0  # seconds around result.json within which such a run wrote its other files
+_own_locks: set[Path] = set()  # a run claims its directory before Hydra writes there, and again after
 
 
 @contextmanager
@@ -38,8 +39,10 @@ def claimed(directory: Path | None) -> Iterator[None]:
     """Keep other runs out. The lock is the operating system's, so it ends with a process that is killed."""
     with ExitStack() as held:
         try:
-            if directory is not None:
-                held.enter_context(FileLock(directory.resolve() / ".lock", timeout=0, is_singleton=True))
+            if directory is not None and (lock := directory.resolve() / ".lock") not in _own_locks:
+                held.enter_context(FileLock(lock, timeout=0))
+                _own_locks.add(lock)
+                held.callback(_own_locks.discard, lock)
         except Timeout:
             raise InputError(
                 f"another run is using {directory}; wait for it, or choose another directory"
